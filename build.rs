@@ -1,0 +1,90 @@
+//! Turns the files in `dictionaries/` into the constants of `diameter::codes`.
+
+use std::error::Error;
+use std::fmt::Write;
+use std::path::Path;
+use std::{env, fs};
+
+#[expect(dead_code, reason = "grammars are read at run time only")]
+#[path = "src/dictionary/schema.rs"]
+mod schema;
+
+use schema::{DataType, File, MandatoryRule};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=dictionaries");
+    let mut names = Vec::new();
+    for entry in fs::read_dir("dictionaries")? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if name.ends_with(".toml") {
+            names.push(name);
+        }
+    }
+    // Every other file builds on the base protocol.
+    names.sort_by_key(|name| (name != "base.toml", name.clone()));
+
+    let mut files = Vec::new();
+    let mut embedded = String::from("[");
+    for name in &names {
+        let text = fs::read_to_string(Path::new("dictionaries").join(name))?;
+        files.push(toml::from_str(&text).map_err(|error| format!("{name}: {error}"))?);
+        let path = format!("concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/dictionaries/{name}\")");
+        write!(embedded, "({name:?}, include_str!({path})),")?;
+    }
+    embedded.push(']');
+
+    let out = env::var("OUT_DIR")?;
+    fs::write(Path::new(&out).join("dictionaries.rs"), embedded)?;
+    for (module, code) in constants(&files)? {
+        fs::write(Path::new(&out).join(format!("{module}.rs")), code)?;
+    }
+    Ok(())
+}
+
+fn constants(files: &[File]) -> Result<[(&'static str, String); 4], Box<dyn Error>> {
+    let [mut applications, mut commands, mut avps, mut values] = [const { String::new() }; 4];
+    for file in files {
+        for (name, id) in &file.application {
+            let constant = upper(name);
+            writeln!(applications, "/// {name}, {id}.\npub const {constant}: u32 = {id};")?;
+        }
+        for command in &file.command {
+            if let Some(code) = command.code {
+                let (name, constant) = (&command.name, upper(&command.name));
+                writeln!(commands, "/// {name}, {code}.\npub const {constant}: u32 = {code};")?;
+            }
+        }
+        for (name, avp) in &file.avp {
+            let (constant, kind) = (upper(name), format!("kind::{:?}", avp.data_type));
+            let (code, vendor) = (avp.code, avp.vendor);
+            let mandatory = avp.m == MandatoryRule::Always;
+            writeln!(avps, "/// {name}, {code}.")?;
+            writeln!(
+                avps,
+                "pub const {constant}: Key<{kind}> = Key::new({code}, {vendor}, {mandatory});"
+            )?;
+        }
+        for (name, named) in &file.values {
+            let avp = (files.iter().find_map(|file| file.avp.get(name)))
+                .ok_or(format!("values are given for {name}, which is not defined"))?;
+            let signed = avp.data_type == DataType::Enumerated;
+            let integer = if signed { "i32" } else { "u32" };
+            let module = upper(name).to_lowercase();
+            writeln!(values, "/// Values of {name}.\npub mod {module} {{")?;
+            for (label, number) in named {
+                let constant = upper(label);
+                writeln!(values, "/// {number}.\npub const {constant}: {integer} = {number};")?;
+            }
+            values.push_str("}\n");
+        }
+    }
+    Ok([("application", applications), ("command", commands), ("avp", avps), ("values", values)])
+}
+
+fn upper(name: &str) -> String {
+    let name = name.to_uppercase().replace('-', "_");
+    match name.strip_prefix("3GPP") {
+        Some(rest) => format!("TGPP{rest}"),
+        None => name,
+    }
+}

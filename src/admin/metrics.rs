@@ -1,0 +1,110 @@
+//! Prometheus metrics, made from a snapshot at each scrape so that the relay path keeps only
+//! plain counters. Peers are labelled by their `[[peer]]`, which bounds the series.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use crate::peer::Traffic;
+use crate::routing::Snapshot;
+
+pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Labels = Vec<(&'static str, String)>;
+type Reading = fn(&Traffic) -> u64;
+
+const BY_PEER: [(&str, &str, Reading); 7] = [
+    ("requests_received", "Requests from the peer", |traffic| traffic.requests_in),
+    ("requests_sent", "Requests given to the peer", |traffic| traffic.requests_out),
+    ("answers_received", "Answers from the peer", |traffic| traffic.answers_in),
+    ("answers_sent", "Answers given to the peer", |traffic| traffic.answers_out),
+    ("failovers", "Requests moved from the peer to another", |traffic| traffic.failovers),
+    ("stray_answers", "Answers that matched no pending request", |traffic| traffic.stray_answers),
+    ("malformed_messages", "Messages with a bad header or bad framing", |traffic| {
+        traffic.malformed
+    }),
+];
+
+pub(super) fn render(snapshot: &Snapshot) -> Result<String, fmt::Error> {
+    let mut metrics = Metrics(Registry::with_prefix("caliper"));
+    let peer = |name: &String| vec![("peer", name.clone())];
+    let entries = || snapshot.traffic_by_entry.iter();
+
+    let mut now: HashMap<&String, (usize, usize)> =
+        entries().map(|(name, _)| (name, (0, 0))).collect();
+    for status in &snapshot.peers {
+        let (open, pending) = now.entry(&status.configured_as).or_default();
+        *open += usize::from(status.is_open());
+        *pending += status.pending;
+    }
+    metrics.gauges(
+        "peers_open",
+        "Links that can take requests",
+        now.iter().map(|(name, now)| (peer(name), now.0)),
+    );
+    metrics.gauges(
+        "pending_requests",
+        "Requests that await the peer's answer",
+        now.iter().map(|(name, now)| (peer(name), now.1)),
+    );
+    for (name, help, read) in BY_PEER {
+        metrics.counters(
+            name,
+            help,
+            entries().map(|(entry, traffic)| (peer(entry), read(traffic))),
+        );
+    }
+
+    let totals = &snapshot.totals;
+    let classes = ["other", "1xxx", "2xxx", "3xxx", "4xxx", "5xxx"]
+        .map(|class| vec![("class", class.to_owned())]);
+    metrics.counters(
+        "relayed_answers",
+        "Answers passed back, by Result-Code",
+        classes.into_iter().zip(totals.relayed_answers),
+    );
+    let by_code =
+        totals.own_answers.iter().map(|(code, count)| (vec![("code", code.to_string())], *count));
+    metrics.counters("own_answers", "Answers made by this node, by Result-Code", by_code);
+
+    let (duplicates, refused, in_hand): (Counter, Counter, Gauge) = Default::default();
+    duplicates.inc_by(totals.duplicates);
+    refused.inc_by(snapshot.refused_connections);
+    in_hand.set(snapshot.pending_local as i64);
+    metrics.0.register("duplicate_requests", "Requests answered again without effect", duplicates);
+    metrics.0.register(
+        "refused_connections",
+        "Connections refused at their first message",
+        refused,
+    );
+    metrics.0.register(
+        "local_requests",
+        "Requests that this node's applications have in hand",
+        in_hand,
+    );
+
+    let mut text = String::new();
+    encode(&mut text, &metrics.0)?;
+    Ok(text)
+}
+
+struct Metrics(Registry);
+
+impl Metrics {
+    fn counters(&mut self, name: &str, help: &str, series: impl Iterator<Item = (Labels, u64)>) {
+        let family = Family::<Labels, Counter>::default();
+        series.for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        self.0.register(name, help, family);
+    }
+
+    fn gauges(&mut self, name: &str, help: &str, series: impl Iterator<Item = (Labels, usize)>) {
+        let family = Family::<Labels, Gauge>::default();
+        series.for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value as i64));
+        self.0.register(name, help, family);
+    }
+}

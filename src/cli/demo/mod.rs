@@ -1,0 +1,124 @@
+//! `caliper demo`: the files of `config/`, run as a consortium on loopback.
+
+mod flow;
+mod ports;
+mod roaming;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Args;
+use serde_json::json;
+
+use super::init::{self, Role};
+use super::output::quoted;
+use super::{Output, StopSignals, accounting, block_on, logging};
+use crate::config::{Config, LogLevel, LogSettings, Settings};
+use crate::dictionary::Dictionary;
+use crate::home::import::Import;
+use crate::node::Node;
+use crate::store::Store;
+use flow::Flow;
+use ports::Ports;
+
+const SUBSCRIBERS: &str = include_str!("../../../config/subscribers.csv");
+/// In the order of starting, so that each finds the peer that it dials.
+const NODES: [Role; 3] = [Role::Home, Role::Broker, Role::Visited];
+const PEERING_TIME: Duration = Duration::from_secs(20);
+
+#[derive(Args)]
+pub(super) struct Demo {
+    /// Exit after the tour
+    #[arg(long)]
+    once: bool,
+}
+
+impl Demo {
+    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        let _logs = logging::start(LogSettings { level: LogLevel::Warn, ..LogSettings::default() });
+        let folder = tempfile::Builder::new()
+            .prefix("caliper-demo-")
+            .tempdir()
+            .context("cannot make a folder for the demo")?;
+        block_on(self.tour(folder.path(), output))
+    }
+
+    async fn tour(&self, dir: &Path, output: &mut Output) -> anyhow::Result<()> {
+        let mut stop = StopSignals::new()?;
+        let mut ports = Ports::default();
+        for role in NODES.into_iter().chain([Role::Client]) {
+            init::write(dir, role, &ports.make_free(role.starter())?)?;
+        }
+        let settings = |role: Role| anyhow::Ok(Config::load(dir.join(role.file_name()))?.0);
+        output.remark(format_args!(
+            "Made a CA, certificates and configurations in {}",
+            dir.display()
+        ))?;
+
+        let home = settings(Role::Home)?;
+        let mut store = Store::open(&home.node.state_dir)?;
+        let import = Import::parse(SUBSCRIBERS, &home.node.realm)?;
+        let imported = store.write(|tables| import.apply(tables, || {}))?;
+        output.remark(format_args!(
+            "Imported {} subscribers of {}\n",
+            imported.added, home.node.realm
+        ))?;
+
+        let (mut flow, mut nodes) = (Flow::new(), Vec::new());
+        for role in NODES {
+            let settings = settings(role)?;
+            ports.release(&settings);
+            nodes.push(start(settings, &flow, output).await?);
+        }
+        roaming::tour(&settings(Role::Client)?, &mut flow, output).await?;
+        output.remark("\nThe home server has stored:")?;
+        accounting::export(&mut store, Dictionary::builtin(), output)?;
+
+        if !self.once {
+            suggest(dir, &nodes[1], output)?;
+            flow.follow(stop.next(), output).await?;
+        }
+        for node in nodes.into_iter().rev() {
+            node.shutdown().await?;
+        }
+        Ok(())
+    }
+}
+
+async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::Result<Node> {
+    let identity = settings.node.identity.to_string();
+    let dialled = settings.peers.iter().filter(|peer| peer.connect.is_some());
+    let dialled: Vec<_> = dialled.map(|peer| peer.identity.to_string()).collect();
+    let node = Node::builder(Config(settings)).observer(flow.observer(&identity)).start().await?;
+    let mut text = format!("{identity:21} listens on {}", node.listening_on().join(", "));
+    for peer in &dialled {
+        node.wait_for_peer(peer, PEERING_TIME).await?;
+        text += &format!(" and is peered with {peer}");
+    }
+    output.report(
+        &json!({ "node": identity, "listen": node.listening_on(), "peered_with": dialled }),
+        text,
+    )?;
+    Ok(node)
+}
+
+fn suggest(dir: &Path, broker: &Node, output: &mut Output) -> anyhow::Result<()> {
+    let caliper = std::env::current_exe().map_or("caliper".to_owned(), |path| quoted(&path));
+    let [client, home] = [Role::Client, Role::Home].map(|role| quoted(&dir.join(role.file_name())));
+    let mut commands = vec![
+        format!(
+            "{caliper} send -c {client} AAR User-Name=bob@home.example User-Password=looking-glass"
+        ),
+        format!("{caliper} subscriber add carol --password queen-of-hearts -c {home}"),
+        format!("{caliper} accounting export -c {home} --json"),
+        format!("{caliper} bench load -c {client} --duration 3s"),
+    ];
+    commands.extend(broker.admin_address.map(|address| format!("curl http://{address}/metrics")));
+    let lines: String = commands.iter().map(|command| format!("  {command}\n")).collect();
+    let text = format!(
+        "\nThe nodes are still up. In another terminal, try:\n{lines}Ctrl-C stops them and removes the folder.\n"
+    );
+    output.report(&json!({ "try": commands }), text)?;
+    output.flush()
+}

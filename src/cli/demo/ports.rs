@@ -1,0 +1,48 @@
+//! Lets the demo run where the ports of `config/` are taken.
+
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, TcpListener};
+
+use crate::config::Settings;
+
+const LOOPBACK: &str = "127.0.0.1:";
+
+#[derive(Default)]
+pub(super) struct Ports {
+    chosen: HashMap<u16, u16>,
+    /// Keeps each port ours until its node starts.
+    held: HashMap<u16, TcpListener>,
+}
+
+impl Ports {
+    /// Gives `text` with a free port in place of each loopback port that is taken.
+    pub fn make_free(&mut self, text: &str) -> anyhow::Result<String> {
+        let mut parts = text.split(LOOPBACK);
+        let mut rewritten = parts.next().unwrap_or_default().to_owned();
+        for part in parts {
+            let rest = part.trim_start_matches(|digit: char| digit.is_ascii_digit());
+            let port = self.choose(part[..part.len() - rest.len()].parse()?)?;
+            rewritten += &format!("{LOOPBACK}{port}{rest}");
+        }
+        Ok(rewritten)
+    }
+
+    fn choose(&mut self, wanted: u16) -> std::io::Result<u16> {
+        if let Some(port) = self.chosen.get(&wanted) {
+            return Ok(*port);
+        }
+        let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
+        let socket = bind(wanted).or_else(|_| bind(0))?;
+        let port = socket.local_addr()?.port();
+        self.held.insert(port, socket);
+        self.chosen.insert(wanted, port);
+        Ok(port)
+    }
+
+    pub fn release(&mut self, node: &Settings) {
+        let admin = node.admin.as_ref().map(|admin| admin.listen.port());
+        for port in node.node.listen.iter().map(|endpoint| endpoint.port).chain(admin) {
+            self.held.remove(&port);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The command line. Results go to stdout and logs to stderr.
+
+mod accounting;
+mod bench;
+mod demo;
+mod init;
+mod logging;
+mod output;
+mod pki;
+mod run;
+mod send;
+mod subscriber;
+mod target;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Config, Settings};
+use crate::store::Store;
+use output::Output;
+
+/// A Diameter AAA broker, agent and home server
+#[derive(Parser)]
+#[command(name = "caliper", version, after_help = "New here? Try `caliper demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Report as JSON, one object on each line
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a roaming consortium on loopback and log a subscriber in across it
+    Demo(demo::Demo),
+    /// Write a commented starter configuration, with a certificate to go with it
+    Init(init::Init),
+    /// Validate a configuration and the files that it names; start nothing
+    Check(run::Check),
+    /// Run a node in the foreground; SIGTERM drains it
+    Run(run::Run),
+    /// Manage a home server's subscribers
+    #[command(subcommand)]
+    Subscriber(subscriber::Command),
+    /// Read a home server's accounting records
+    #[command(subcommand)]
+    Accounting(accounting::Command),
+    /// Keep a certificate authority
+    #[command(subcommand)]
+    Pki(pki::Command),
+    /// Send one request and print its answer
+    Send(send::Send),
+    /// Measure a node under load
+    #[command(subcommand)]
+    Bench(bench::Command),
+}
+
+/// A mistake in the arguments that only shows once they are used. It exits with status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+/// Runs the `caliper` command. It is not part of the library's interface.
+pub fn main() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let mut output = Output::new(json);
+    let outcome = match command {
+        Command::Demo(demo) => demo.run(&mut output),
+        Command::Init(init) => init.run(&mut output),
+        Command::Check(check) => check.run(&mut output),
+        Command::Run(run) => run.run(json),
+        Command::Subscriber(command) => command.run(&mut output),
+        Command::Accounting(command) => command.run(&mut output),
+        Command::Pki(command) => command.run(&mut output),
+        Command::Send(send) => send.run(&mut output),
+        Command::Bench(command) => command.run(&mut output),
+    };
+    let flushed = output.flush();
+    match outcome.and(flushed) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::ReaderLeft>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {error:#}"));
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The node's configuration
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> anyhow::Result<Settings> {
+        Ok(Config::load(&self.config)?.0)
+    }
+
+    fn open_store(&self) -> anyhow::Result<(Settings, Store)> {
+        let settings = self.load()?;
+        ensure!(
+            settings.home.is_some(),
+            "{} has no [home] section, so it has no store",
+            self.config.display()
+        );
+        let store = Store::open(&settings.node.state_dir)?;
+        Ok((settings, store))
+    }
+}
+
+/// Runs `work` with threads for handshakes and the admin port. A name lookup that hangs does not
+/// hold up the exit.
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(4);
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Listens for SIGTERM and SIGINT from the moment that it is made.
+struct StopSignals([tokio::signal::unix::Signal; 2]);
+
+impl StopSignals {
+    fn new() -> std::io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// Each peer takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // Where this is refused, the soft limit simply stays.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

@@ -1,0 +1,72 @@
+//! Standard output, as text or as JSON lines.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, Stdout, Write};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+/// The reading end of the pipe has had enough, as `head` does. That is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+pub(super) struct ReaderLeft;
+
+pub(super) struct Output {
+    json: bool,
+    stdout: BufWriter<Stdout>,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json, stdout: BufWriter::new(io::stdout()) }
+    }
+
+    /// One result, in whichever form was asked for.
+    pub fn report(&mut self, json: &impl Serialize, text: impl Display) -> anyhow::Result<()> {
+        match self.json {
+            true => checked(writeln!(self.stdout, "{}", serde_json::to_string(json)?)),
+            false => self.remark(text),
+        }
+    }
+
+    /// For what people are told on standard error instead.
+    pub fn report_json_only(&mut self, json: &impl Serialize) -> anyhow::Result<()> {
+        if self.json { self.report(json, "") } else { Ok(()) }
+    }
+
+    /// A line for people, which JSON output leaves out.
+    pub fn remark(&mut self, text: impl Display) -> anyhow::Result<()> {
+        if self.json { Ok(()) } else { checked(writeln!(self.stdout, "{text}")) }
+    }
+
+    pub fn flush(&mut self) -> anyhow::Result<()> {
+        checked(self.stdout.flush())
+    }
+}
+
+fn checked(written: io::Result<()>) -> anyhow::Result<()> {
+    written.map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ReaderLeft.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    })
+}
+
+/// A line on standard error. Unlike `eprintln!`, it does not panic if that is closed.
+pub(super) fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Draws on standard error, and only if that is a terminal.
+pub(super) fn progress_bar(length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{bar:40} {percent:>3}% {msg}");
+    ProgressBar::new(length).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// A path as a shell would need it typed.
+pub(super) fn quoted(path: &std::path::Path) -> String {
+    let text = path.display().to_string();
+    match text.chars().all(|found| found.is_alphanumeric() || "/._-".contains(found)) {
+        true => text,
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}

@@ -1,0 +1,89 @@
+//! `caliper run` and `caliper check`.
+
+use anyhow::bail;
+use clap::Args;
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{ConfigFile, Output, StopSignals, block_on, logging, output, raise_descriptor_limit};
+use crate::config::{Config, LogFormat, LogLevel, Settings};
+use crate::dictionary::Dictionary;
+use crate::node::Node;
+
+#[derive(Args)]
+pub(super) struct Check {
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Check {
+    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        let checked = self.file.load().and_then(|settings| {
+            settings.credentials()?;
+            Dictionary::with_files(&settings.node.dictionaries)?;
+            Ok(settings)
+        });
+        let settings = match checked {
+            Ok(settings) => settings,
+            Err(error) => {
+                output
+                    .report_json_only(&json!({ "valid": false, "error": format!("{error:#}") }))?;
+                return Err(error);
+            }
+        };
+        let warnings = settings.warnings();
+        warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
+        let (identity, peers, routes) =
+            (&*settings.node.identity, settings.peers.len(), settings.routes.len());
+        output.report(
+            &json!({ "valid": true, "identity": identity, "peers": peers, "routes": routes, "warnings": warnings }),
+            format_args!("{} is valid: {identity}, peers: {peers}, routes: {routes}", self.file.config.display()),
+        )
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Run {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// In place of the level in [log]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<LogLevel>,
+}
+
+impl Run {
+    pub fn run(self, json: bool) -> anyhow::Result<()> {
+        let mut settings = self.file.load()?;
+        settings.log.level = self.log_level.unwrap_or(settings.log.level);
+        if json {
+            settings.log.format = LogFormat::Json;
+        }
+        let _logs = logging::start(settings.log);
+        settings.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        raise_descriptor_limit();
+        block_on(serve(settings))
+    }
+}
+
+async fn serve(settings: Settings) -> anyhow::Result<()> {
+    let (mut stop, mut hangup) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+    let identity = settings.node.identity.clone();
+    let mut node = Node::builder(Config(settings)).start().await?;
+    let (listen, admin) =
+        (node.listening_on().join(" "), node.admin_address.map(|address| address.to_string()));
+    tracing::info!(%identity, listen, admin, version = env!("CARGO_PKG_VERSION"), "started");
+    loop {
+        tokio::select! {
+            () = stop.next() => break,
+            _ = hangup.recv() => tracing::warn!("SIGHUP ignored: a new configuration needs a restart"),
+            ended = node.stopped() => return ended,
+        }
+    }
+    tracing::info!("draining");
+    tokio::select! {
+        drained = node.shutdown() => drained?,
+        () = stop.next() => bail!("stopped by a second signal before the drain had finished"),
+    }
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,56 @@
+use super::*;
+
+const NODE: &str = "[node]\nidentity = \"relay.broker.example\"\nrealm = \"broker.example\"\n";
+
+#[test]
+fn each_mistake_is_reported_with_its_line_and_cause() {
+    let peer = "[[peer]]\nidentity = \"server.home.example\"\n";
+    let route = "[[route]]\nrealm = \"home.example\"\n";
+    for (rest, expected) in [
+        ("lisen = []", "4: unknown key `lisen`; the nearest valid key is `listen`"),
+        ("[[peers]]", "4: unknown key `peers`; the nearest valid key is `peer`"),
+        ("listen = [\"udp://a:1\"]", "4: \"udp://a:1\" must start with"),
+        ("listen = [\n\"tls://a:1\"]", "5: tls://a:1 needs a [tls] section"),
+        ("[timers]\nreconnect = 30", "5: \"30\" is not a duration such as"),
+        ("[timers]\nwatchdog = \"5s\"", "5: watchdog must be at least 6s"),
+        ("[limits]\nmessage_size = \"16MiB\"", "5: message_size must be from 4096 to"),
+        (&format!("{peer}plain_from = [\"10.0.0.0/33\"]"), "6: \"10.0.0.0/33\" is not an address"),
+        (&format!("{peer}{peer}"), "7: [[peer]] server.home.example is there twice"),
+        ("[[peer]]\nidentity = \"*.a\"\nconnect = \"tcp://a\"", "6: a wildcard such as *.a cannot"),
+        (
+            &format!("{peer}{route}peers = [\"sever.home.example\"]"),
+            "8: the route for home.example names sever.home.example, which no [[peer]] matches; \
+             the nearest is server.home.example",
+        ),
+        (
+            &format!("{peer}{route}peers = [{{ identity = \"server.home.example\", wieght = 2 }}]"),
+            "8: unknown key `wieght`; the nearest valid key is `weight`",
+        ),
+        (
+            &format!("{peer}{route}peers = [\"*\"]\n{route}peers = [\"*\"]"),
+            "10: realm home.example has two routes",
+        ),
+    ] {
+        let error = format!("{NODE}{rest}").parse::<Config>().unwrap_err().to_string();
+        assert!(error.starts_with(&format!("configuration:{expected}")), "{error}");
+    }
+}
+
+#[test]
+fn paths_are_relative_to_the_file() {
+    let text = format!("{NODE}[tls]\ncert = \"a.pem\"\nkey = \"/keys/a.key\"\nca = \"ca.pem\"");
+    let settings = Settings::parse("file", &text, Path::new("/etc/caliper")).unwrap();
+    assert_eq!(settings.node.state_dir, Path::new("/etc/caliper/state"));
+    let tls = settings.tls.unwrap();
+    assert_eq!(
+        (tls.cert.to_str(), tls.key.to_str()),
+        (Some("/etc/caliper/a.pem"), Some("/keys/a.key"))
+    );
+}
+
+#[test]
+fn a_peer_with_no_way_in_draws_a_warning() {
+    let config: Config =
+        format!("{NODE}listen = [\"tcp://0.0.0.0\"]\n[[peer]]\nidentity = \"a\"").parse().unwrap();
+    assert!(config.0.warnings()[0].starts_with("[[peer]] a can never connect"));
+}

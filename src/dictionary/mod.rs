@@ -1,0 +1,169 @@
+//! Names, types and grammars of AVPs and commands, from the files in `dictionaries/`.
+
+mod answer;
+mod compose;
+mod grammar;
+mod load;
+mod print;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod value;
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use foldhash::HashMap;
+
+use crate::diameter::{AvpId, AvpWriter, Avps, Header, Key, application, avp};
+use crate::text;
+use grammar::Grammar;
+use schema::{DataType, MandatoryRule};
+
+pub(crate) use answer::{Origin, Refusal, return_proxy_info};
+pub(crate) use compose::Draft;
+pub(crate) use print::Secrets;
+pub(crate) use validate::Strictness;
+
+const EMBEDDED: &[(&str, &str)] = &include!(concat!(env!("OUT_DIR"), "/dictionaries.rs"));
+const MAX_FILE_SIZE: u64 = 16 << 20;
+
+/// Definitions of applications, commands and AVPs.
+#[derive(Clone)]
+pub struct Dictionary {
+    applications: Vec<(String, u32)>,
+    commands: Vec<CommandDefinition>,
+    avps: HashMap<AvpId, AvpDefinition>,
+    /// By name in lower case.
+    avp_names: HashMap<String, AvpId>,
+    fragments: HashMap<String, String>,
+}
+
+#[derive(Clone)]
+struct AvpDefinition {
+    name: String,
+    id: AvpId,
+    data_type: DataType,
+    m: MandatoryRule,
+    members: Grammar,
+    values: Vec<(String, i64)>,
+    /// Whether values beyond the named ones are valid, as in a registry that still grows.
+    open: bool,
+    secret: bool,
+    holds_address: bool,
+}
+
+#[derive(Clone)]
+struct CommandDefinition {
+    name: String,
+    short: String,
+    code: u32,
+    application: u32,
+    proxiable: bool,
+    request: Grammar,
+    answer: Grammar,
+}
+
+impl Dictionary {
+    /// The dictionaries built into the library.
+    pub fn builtin() -> &'static Self {
+        static BUILTIN: LazyLock<Dictionary> = LazyLock::new(|| {
+            let mut dictionary = Dictionary {
+                applications: Vec::new(),
+                commands: Vec::new(),
+                avps: HashMap::default(),
+                avp_names: HashMap::default(),
+                fragments: HashMap::default(),
+            };
+            for (name, text) in EMBEDDED {
+                dictionary.add(name, text).expect("the tests load the built-in dictionaries");
+            }
+            dictionary
+        });
+        &BUILTIN
+    }
+
+    /// The built-in dictionaries and then these files, each of which may use what came before.
+    pub fn with_files(paths: &[impl AsRef<Path>]) -> Result<Self, crate::Error> {
+        let mut dictionary = Self::builtin().clone();
+        for path in paths.iter().map(AsRef::as_ref) {
+            dictionary.add(&path.display().to_string(), &text::read_file(path, MAX_FILE_SIZE)?)?;
+        }
+        Ok(dictionary)
+    }
+
+    /// An application by name or number.
+    pub(crate) fn application_id(&self, name: &str) -> Result<u32, String> {
+        let named = self.applications.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        named.map(|(_, id)| *id).or(name.parse().ok()).ok_or_else(|| {
+            let known: Vec<_> = self.applications.iter().map(|(name, _)| name.as_str()).collect();
+            format!("{name:?} is not an application: give a number or one of {}", known.join(", "))
+        })
+    }
+
+    /// "AAR", "DWA", or the code where the command is unknown.
+    pub(crate) fn short_name(&self, header: &Header) -> String {
+        let (letter, word) = if header.is_request() { ('R', "request") } else { ('A', "answer") };
+        match self.command(header) {
+            Some(command) => format!("{}{letter}", command.short),
+            None => format!("{word} {}", header.command),
+        }
+    }
+
+    /// "2001 SUCCESS", or the bare number where it has no name.
+    pub(crate) fn result_name(&self, code: u32) -> String {
+        match self.value_name(avp::RESULT_CODE.id(), code.into()) {
+            Some(name) => format!("{code} {name}"),
+            None => code.to_string(),
+        }
+    }
+
+    pub(crate) fn value_name(&self, id: AvpId, value: i64) -> Option<&str> {
+        self.avps.get(&id)?.value_name(value)
+    }
+
+    /// For AVPs that have been validated, which bounds their nesting.
+    pub(crate) fn copy_without_secrets(&self, avps: Avps<'_>, out: &mut AvpWriter) {
+        for avp in avps.iter() {
+            match self.avps.get(&avp.id()) {
+                Some(definition) if definition.secret => {}
+                Some(definition) if definition.data_type == DataType::Grouped => {
+                    let key = Key::new(avp.id().code, avp.id().vendor, avp.is_mandatory());
+                    out.group(key, |out| self.copy_without_secrets(Avps::new(avp.data()), out));
+                }
+                _ => drop(out.copy(avp)),
+            }
+        }
+    }
+
+    /// The application's own definition, or else the base protocol's.
+    fn command(&self, header: &Header) -> Option<&CommandDefinition> {
+        [header.application, application::COMMON].into_iter().find_map(|application| {
+            let wanted = (header.command, application);
+            self.commands.iter().find(|command| (command.code, command.application) == wanted)
+        })
+    }
+
+    fn avp_named(&self, name: &str) -> Result<&AvpDefinition, String> {
+        let found = self.avp_names.get(&name.to_lowercase()).and_then(|id| self.avps.get(id));
+        found.ok_or_else(|| {
+            let nearest = text::nearest(name, self.avps.values().map(|avp| avp.name.as_str()));
+            format!("no AVP is called {name:?}; the nearest is {}", nearest.unwrap_or("none"))
+        })
+    }
+
+    fn avp_name(&self, id: AvpId) -> String {
+        self.avps.get(&id).map_or_else(|| format!("AVP {id}"), |known| known.name.clone())
+    }
+}
+
+impl AvpDefinition {
+    fn value_name(&self, value: i64) -> Option<&str> {
+        self.values.iter().find(|(_, number)| *number == value).map(|(name, _)| name.as_str())
+    }
+
+    fn sends_mandatory(&self) -> bool {
+        self.m == MandatoryRule::Always
+    }
+}

@@ -1,0 +1,5 @@
+//! The `caliper` command.
+
+fn main() -> std::process::ExitCode {
+    caliper::cli_main()
+}

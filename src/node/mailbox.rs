@@ -1,0 +1,76 @@
+//! How other threads reach the I/O thread.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use crate::diameter::Message;
+use crate::peer::Dial;
+use crate::routing::{Reply, Snapshot};
+use crate::transport::{ConnectionInfo, Stream};
+
+const CAPACITY: usize = 4096;
+
+pub(super) enum Input {
+    Accepted(Box<(Stream, ConnectionInfo)>, Vec<u8>),
+    Dialled(Box<(Dial, std::io::Result<(Stream, ConnectionInfo)>)>),
+    Reply(Reply),
+    Originate(Message, oneshot::Sender<Message>),
+    Snapshot(oneshot::Sender<Snapshot>),
+    Drain,
+}
+
+/// An input, with its place in the queue.
+pub(super) type Letter = (Input, Option<OwnedSemaphorePermit>);
+
+pub(super) struct Mailbox {
+    letters: mpsc::Sender<Letter>,
+    room: Arc<Semaphore>,
+    waker: mio::Waker,
+    /// Saves a system call for each letter that follows the first.
+    awake: AtomicBool,
+}
+
+impl Mailbox {
+    pub fn new(waker: mio::Waker) -> (Arc<Self>, mpsc::Receiver<Letter>) {
+        let (letters, inbox) = mpsc::channel();
+        let room = Arc::new(Semaphore::new(CAPACITY));
+        (Arc::new(Self { letters, room, waker, awake: AtomicBool::new(false) }), inbox)
+    }
+
+    /// Waits for room.
+    pub async fn post(&self, input: Input) {
+        self.send((input, self.room.clone().acquire_owned().await.ok()));
+    }
+
+    /// For inputs whose number is bounded elsewhere, as replies are by the requests in hand.
+    pub fn post_now(&self, input: Input) {
+        self.send((input, None));
+    }
+
+    /// After the I/O thread has ended, the input is dropped, which tells whoever waits on it.
+    fn send(&self, letter: Letter) {
+        if self.letters.send(letter).is_ok() {
+            self.wake();
+        }
+    }
+
+    pub fn wake(&self) {
+        if !self.awake.swap(true, Ordering::AcqRel) {
+            let _ = self.waker.wake();
+        }
+    }
+
+    /// To be called before the inbox is emptied.
+    pub fn rearm(&self) {
+        self.awake.swap(false, Ordering::AcqRel);
+    }
+
+    /// `None` once the node has stopped.
+    pub async fn snapshot(&self) -> Option<Snapshot> {
+        let (reply, snapshot) = oneshot::channel();
+        self.post(Input::Snapshot(reply)).await;
+        snapshot.await.ok()
+    }
+}

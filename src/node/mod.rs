@@ -1,0 +1,277 @@
+//! A running node: the roles of a configuration, wired to sockets.
+
+mod mailbox;
+mod reactor;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, ensure};
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
+
+use crate::config::{Config, Settings};
+use crate::diameter::{Message, MessageBuilder, application};
+use crate::dictionary::{Dictionary, Origin};
+use crate::home::HomeServer;
+use crate::peer::{ApplicationId, Dial, Local, Peers};
+use crate::routing::{Application, Applications, Observer, ReplySink, Router};
+use crate::store::Store;
+use crate::transport::{Connection, Credentials, Endpoint, HandshakeLimits, Listener, bind_tcp};
+use crate::{Error, admin};
+use mailbox::{Input, Mailbox};
+use reactor::Reactor;
+
+const PEER_POLL: Duration = Duration::from_millis(10);
+
+/// A node that has not started yet.
+pub struct NodeBuilder {
+    settings: Settings,
+    applications: Vec<Box<dyn Application>>,
+    observer: Option<Observer>,
+}
+
+/// A running Diameter node. Dropping it starts a shutdown without waiting for the end.
+pub struct Node {
+    origin: Origin,
+    mailbox: Arc<Mailbox>,
+    pub(crate) endpoints: Vec<Endpoint>,
+    pub(crate) admin_address: Option<SocketAddr>,
+    listeners: JoinSet<()>,
+    _admin: JoinSet<()>,
+    /// Its sender goes when the I/O thread ends, and leaves `true` if the end was orderly.
+    drained: watch::Receiver<bool>,
+}
+
+impl NodeBuilder {
+    /// Serves an application of the program's own, beside the roles in the configuration.
+    pub fn application(mut self, application: impl Application) -> Self {
+        self.applications.push(Box::new(application));
+        self
+    }
+
+    pub(crate) fn observer(self, observer: Observer) -> Self {
+        Self { observer: Some(observer), ..self }
+    }
+
+    /// Opens the listeners and begins to dial. Handshakes run on the caller's Tokio runtime, and
+    /// established connections on a thread of the node's own.
+    pub async fn start(self) -> Result<Node, Error> {
+        Ok(self.assemble()?)
+    }
+
+    fn assemble(self) -> anyhow::Result<Node> {
+        let Self { settings, mut applications, observer } = self;
+        let credentials = settings.credentials()?;
+        let dictionary = Arc::new(Dictionary::with_files(&settings.node.dictionaries)?);
+        let bind = |endpoint| Listener::bind(endpoint, credentials.as_ref());
+        let listeners =
+            settings.node.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
+        let admin_socket = (settings.admin.as_ref())
+            .map(|admin| {
+                bind_tcp(admin.listen).with_context(|| format!("cannot listen on {}", admin.listen))
+            })
+            .transpose()?;
+        if let Some(home) = &settings.home {
+            let store = Store::open(&settings.node.state_dir)?;
+            applications.push(Box::new(HomeServer::start(
+                home.clone(),
+                settings.node.realm.clone(),
+                store,
+            )?));
+        }
+        let local = local_end(&settings, &applications)?;
+
+        let poll = mio::Poll::new()?;
+        let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
+        let replies = mailbox.clone();
+        let send = Box::new(move |reply| replies.post_now(Input::Reply(reply)));
+        let sink = ReplySink { origin: settings.origin(), dictionary, send };
+        let applications = Applications::new(applications, sink, !settings.node.ignore_wrong_m_bit);
+        let peers = Peers::new(
+            local,
+            &settings.peers,
+            settings.timers,
+            settings.limits,
+            Instant::now(),
+            fastrand::Rng::new(),
+        );
+        let router = Router::new(peers, &settings.routes, applications, observer);
+        let dial = dialler(credentials, settings.timers.handshake, mailbox.clone());
+        let reactor = Reactor {
+            poll,
+            router,
+            mailbox: mailbox.clone(),
+            inbox,
+            dial,
+            sockets: Default::default(),
+        };
+
+        let mut node = Node {
+            origin: settings.origin(),
+            mailbox,
+            endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
+            admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
+            listeners: JoinSet::new(),
+            _admin: JoinSet::new(),
+            drained: spawn_io_thread(reactor, &settings.node.identity)?,
+        };
+        let limits =
+            HandshakeLimits { count: settings.limits.handshakes, time: settings.timers.handshake };
+        for listener in listeners {
+            node.listeners.spawn(listen(listener, limits, node.mailbox.clone()));
+        }
+        if let Some(socket) = admin_socket {
+            let mailbox = node.mailbox.clone();
+            node._admin.spawn(admin::serve(socket, move || {
+                let mailbox = mailbox.clone();
+                Box::pin(async move { mailbox.snapshot().await })
+            }));
+        }
+        Ok(node)
+    }
+}
+
+/// A node advertises what it serves and, unless it only serves, that it is a relay.
+fn local_end(settings: &Settings, applications: &[Box<dyn Application>]) -> anyhow::Result<Local> {
+    let mut advertised: Vec<ApplicationId> = Vec::new();
+    for application in applications {
+        let ids = application.ids();
+        let taken = ids.iter().find(|new| advertised.iter().any(|earlier| earlier.id == new.id));
+        ensure!(
+            taken.is_none(),
+            "application {} is served twice",
+            taken.map_or(0, |taken| taken.id)
+        );
+        advertised.extend(ids);
+    }
+    match &settings.node.applications[..] {
+        [] if applications.is_empty() || !settings.routes.is_empty() => {
+            advertised.push(ApplicationId::auth(application::RELAY));
+        }
+        named => {
+            let others: Vec<_> = named.iter().filter(|id| !advertised.contains(id)).collect();
+            advertised.extend(others);
+        }
+    }
+    Ok(Local {
+        origin: settings.origin(),
+        applications: advertised,
+        addresses: settings.node.host_ip_addresses.clone(),
+    })
+}
+
+fn spawn_io_thread(reactor: Reactor, identity: &str) -> std::io::Result<watch::Receiver<bool>> {
+    let (report, drained) = watch::channel(false);
+    let identity = identity.to_owned();
+    std::thread::Builder::new().name("caliper-io".into()).spawn(move || match reactor.run() {
+        Ok(()) => drop(report.send(true)),
+        Err(error) => tracing::error!(node = identity, "the I/O thread failed: {error}"),
+    })?;
+    Ok(drained)
+}
+
+fn dialler(
+    credentials: Option<Credentials>,
+    patience: Duration,
+    mailbox: Arc<Mailbox>,
+) -> Box<dyn Fn(Dial) + Send> {
+    let runtime = tokio::runtime::Handle::current();
+    Box::new(move |dial| {
+        let (credentials, mailbox) = (credentials.clone(), mailbox.clone());
+        runtime.spawn(async move {
+            let connection =
+                Connection::dial(&dial.endpoint, &dial.identity, credentials.as_ref(), patience)
+                    .await;
+            mailbox
+                .post(Input::Dialled(Box::new((
+                    dial,
+                    connection.and_then(Connection::into_stream),
+                ))))
+                .await;
+        });
+    })
+}
+
+async fn listen(listener: Listener, limits: HandshakeLimits, mailbox: Arc<Mailbox>) {
+    let arrived = move |connection: Connection, first| {
+        let mailbox = mailbox.clone();
+        async move {
+            match connection.into_stream() {
+                Ok(stream) => mailbox.post(Input::Accepted(Box::new(stream), first)).await,
+                Err(error) => tracing::warn!("cannot take over a connection: {error}"),
+            }
+        }
+    };
+    listener.run(limits, arrived).await;
+}
+
+impl Node {
+    /// Prepares a node with the roles that `config` gives it.
+    pub fn builder(config: Config) -> NodeBuilder {
+        NodeBuilder { settings: config.0, applications: Vec::new(), observer: None }
+    }
+
+    /// The URLs that it listens on, with the ports that were really bound.
+    pub fn listening_on(&self) -> Vec<String> {
+        self.endpoints.iter().map(Endpoint::to_string).collect()
+    }
+
+    /// Starts a request for a new session: Session-Id, Origin-Host and Origin-Realm.
+    pub fn new_request(&self, command: u32, application: u32) -> MessageBuilder {
+        self.origin.new_request(command, application)
+    }
+
+    /// Routes a request like any other, with failover. If no peer answers in time, the answer
+    /// is the node's own error, so this fails only when the node has stopped.
+    pub async fn send(&self, request: Message) -> Result<Message, Error> {
+        let (reply, answer) = oneshot::channel();
+        self.mailbox.post(Input::Originate(request, reply)).await;
+        Ok(answer.await.map_err(|_| anyhow!("the node has stopped"))?)
+    }
+
+    /// Waits until requests can go to this peer. The error says what stands in the way.
+    pub async fn wait_for_peer(&self, identity: &str, patience: Duration) -> Result<(), Error> {
+        let started = Instant::now();
+        loop {
+            let snapshot = self.mailbox.snapshot().await.context("the node has stopped")?;
+            match snapshot
+                .peers
+                .into_iter()
+                .find(|peer| peer.identity.eq_ignore_ascii_case(identity))
+            {
+                Some(peer) if peer.is_open() => return Ok(()),
+                _ if started.elapsed() < patience => tokio::time::sleep(PEER_POLL).await,
+                peer => {
+                    let why = peer
+                        .and_then(|peer| peer.last_error)
+                        .unwrap_or("it has not connected".into());
+                    return Err(anyhow!("{identity} is not open after {patience:?}: {why}").into());
+                }
+            }
+        }
+    }
+
+    /// Stops listening, finishes the requests in hand, and sends each peer a DPR.
+    pub async fn shutdown(mut self) -> Result<(), Error> {
+        self.listeners.shutdown().await;
+        self.mailbox.post_now(Input::Drain);
+        Ok(self.stopped().await?)
+    }
+
+    /// Waits for the I/O thread to end, which before a shutdown means that it has failed.
+    pub(crate) async fn stopped(&mut self) -> anyhow::Result<()> {
+        self.drained
+            .wait_for(|drained| *drained)
+            .await
+            .map(drop)
+            .map_err(|_| anyhow!("the I/O thread has failed"))
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.mailbox.post_now(Input::Drain);
+    }
+}

@@ -1,0 +1,265 @@
+//! The I/O thread. It owns every established connection and the router, so the relay path takes
+//! no lock and wakes no other thread.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use slotmap::{Key, KeyData, SecondaryMap};
+
+use super::mailbox::{Input, Letter, Mailbox};
+use crate::peer::{Dial, LinkId};
+use crate::routing::{Intake, Router};
+use crate::transport::{Progress, Stream};
+
+pub(super) const MAILBOX: Token = Token(usize::MAX);
+const TICK: Duration = Duration::from_millis(50);
+/// Also the most that one link is read before the others have their turn.
+const READ_SIZE: usize = 128 << 10;
+const LETTERS_PER_TURN: usize = 4096;
+/// Closing a socket with unread input resets it, which can destroy our last answer.
+const LINGER: Duration = Duration::from_secs(2);
+const MAX_LINGERING: usize = 256;
+
+pub(super) struct Reactor {
+    pub poll: Poll,
+    pub router: Router,
+    pub mailbox: Arc<Mailbox>,
+    pub inbox: mpsc::Receiver<Letter>,
+    pub dial: Box<dyn Fn(Dial) + Send>,
+    pub sockets: Sockets,
+}
+
+#[derive(Default)]
+pub(super) struct Sockets {
+    by_link: SecondaryMap<LinkId, Socket>,
+    readable: VecDeque<LinkId>,
+    lingering: VecDeque<(Instant, LinkId)>,
+}
+
+struct Socket {
+    stream: Stream,
+    reading: Reading,
+    /// The peer has closed, so a short read is not the last.
+    hung_up: bool,
+    /// A write has come up short, and no event has said that there is room again.
+    full: bool,
+    closing: Closing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reading {
+    Idle,
+    Queued,
+    Paused,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Closing {
+    No,
+    Flushing,
+    AwaitingPeer,
+}
+
+impl Sockets {
+    fn queue_read(&mut self, link: LinkId) {
+        if let Some(socket) =
+            self.by_link.get_mut(link).filter(|socket| socket.reading != Reading::Queued)
+        {
+            socket.reading = Reading::Queued;
+            self.readable.push_back(link);
+        }
+    }
+}
+
+impl Reactor {
+    /// Returns when the node has drained.
+    pub fn run(mut self) -> io::Result<()> {
+        let mut events = Events::with_capacity(1024);
+        let mut scratch = vec![0; READ_SIZE];
+        let mut now = Instant::now();
+        let mut next_tick = now;
+        while !self.router.has_stopped() {
+            let idle = self.sockets.readable.is_empty();
+            let patience =
+                if idle { next_tick.saturating_duration_since(now) } else { Duration::ZERO };
+            match self.poll.poll(&mut events, Some(patience)) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => events.clear(),
+                outcome => outcome?,
+            }
+            now = Instant::now();
+            self.router.set_time(now);
+
+            let mut has_mail = false;
+            for event in &events {
+                match event.token() {
+                    MAILBOX => has_mail = true,
+                    Token(token) => self.note(KeyData::from_ffi(token as u64).into(), event, now),
+                }
+            }
+            for _ in 0..self.sockets.readable.len() {
+                if let Some(link) = self.sockets.readable.pop_front() {
+                    self.read(link, &mut scratch);
+                }
+            }
+            // After the reads, so that a peer's old connection ends before its new one is judged.
+            if has_mail {
+                self.open_mail();
+            }
+            if now >= next_tick {
+                next_tick = now + TICK;
+                self.tick(now);
+            }
+            while let Some(link) = self.router.next_to_flush() {
+                self.flush(link, now);
+            }
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, link: LinkId, event: &mio::event::Event, now: Instant) {
+        let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
+        socket.hung_up |= event.is_read_closed() || event.is_error();
+        let (readable, writable) =
+            (event.is_readable() || socket.hung_up, event.is_writable() || event.is_error());
+        if writable && std::mem::take(&mut socket.full) {
+            self.flush(link, now);
+        }
+        if readable {
+            self.sockets.queue_read(link);
+        }
+    }
+
+    fn read(&mut self, link: LinkId, scratch: &mut [u8]) {
+        let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
+        if self.router.intake(link) == Intake::Pause {
+            socket.reading = Reading::Paused;
+            return;
+        }
+        socket.reading = Reading::Idle;
+        match socket.stream.read(scratch, |bytes| self.router.receive(link, bytes)) {
+            Ok(Progress::More) => self.sockets.queue_read(link),
+            Ok(Progress::Short) if socket.hung_up => self.sockets.queue_read(link),
+            Ok(Progress::Short | Progress::Empty) => {}
+            Ok(Progress::Ended) => {
+                // It may have closed only its own direction, and still read what we owe it.
+                let _ = write(&mut self.router, link, socket);
+                self.close(link, "the peer closed the connection");
+            }
+            Err(error) => self.close(link, &error.to_string()),
+        }
+    }
+
+    fn flush(&mut self, link: LinkId, now: Instant) {
+        let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
+        if let Err(error) = write(&mut self.router, link, socket) {
+            return self.close(link, &error.to_string());
+        }
+        let intake = self.router.intake(link);
+        if intake == Intake::Finish {
+            if socket.closing == Closing::No {
+                socket.closing = Closing::Flushing;
+                self.sockets.lingering.push_back((now + LINGER, link));
+            }
+            if socket.closing == Closing::Flushing && !socket.full {
+                socket.closing = Closing::AwaitingPeer;
+                socket.stream.finish();
+            }
+        }
+        if socket.reading == Reading::Paused && intake != Intake::Pause {
+            self.sockets.queue_read(link);
+        }
+        if intake == Intake::Finish {
+            self.end_lingering(now);
+        }
+    }
+
+    fn close(&mut self, link: LinkId, reason: &str) {
+        self.sockets.by_link.remove(link);
+        self.router.closed(link, reason);
+    }
+
+    fn end_lingering(&mut self, now: Instant) {
+        while let Some(&(deadline, link)) = self.sockets.lingering.front()
+            && (deadline <= now || self.sockets.lingering.len() > MAX_LINGERING)
+        {
+            self.sockets.lingering.pop_front();
+            self.close(link, "closed");
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.router.tick();
+        self.end_lingering(now);
+        while let Some(dial) = self.router.next_dial() {
+            (self.dial)(dial);
+        }
+    }
+
+    fn open_mail(&mut self) {
+        self.mailbox.rearm();
+        for _ in 0..LETTERS_PER_TURN {
+            let Ok((input, _place)) = self.inbox.try_recv() else { return };
+            match input {
+                Input::Reply(reply) => self.router.reply(reply),
+                Input::Originate(request, answer) => self.router.originate(&request, answer),
+                Input::Snapshot(reply) => drop(reply.send(self.router.snapshot())),
+                Input::Drain => self.router.drain(),
+                Input::Accepted(connection, first) => {
+                    let (stream, info) = *connection;
+                    let link = self.router.accepted(info, &first);
+                    self.adopt(link, stream);
+                }
+                Input::Dialled(outcome) => match *outcome {
+                    (dial, Err(error)) => drop(self.router.dialled(&dial, Err(error.to_string()))),
+                    (dial, Ok((stream, info))) => {
+                        if let Some(link) = self.router.dialled(&dial, Ok(info)) {
+                            self.adopt(link, stream);
+                        }
+                    }
+                },
+            }
+        }
+        self.mailbox.wake();
+    }
+
+    fn adopt(&mut self, link: LinkId, stream: Stream) {
+        let token = Token(link.data().as_ffi() as usize);
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        if let Err(error) =
+            self.poll.registry().register(&mut SourceFd(&stream.descriptor()), token, interest)
+        {
+            return self.router.closed(link, &error.to_string());
+        }
+        let socket = Socket {
+            stream,
+            reading: Reading::Idle,
+            hung_up: false,
+            full: false,
+            closing: Closing::No,
+        };
+        self.sockets.by_link.insert(link, socket);
+        // TLS may hold messages that came with the handshake, and those raise no event.
+        self.sockets.queue_read(link);
+    }
+}
+
+/// Writes until nothing is left or the socket is full.
+fn write(router: &mut Router, link: LinkId, socket: &mut Socket) -> io::Result<()> {
+    while !socket.full && socket.closing != Closing::AwaitingPeer {
+        match router.unsent(link) {
+            [] => {
+                socket.full = !socket.stream.flush()?;
+                break;
+            }
+            unsent => match socket.stream.write(unsent)? {
+                0 => socket.full = true,
+                written => router.written(link, written),
+            },
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! One connection to one peer, on the async runtime, with no routing and no reconnection.
+//! The client and the command-line tools stand on it.
+
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::{Limits, Local, Remote};
+use crate::diameter::framer::declared_length;
+use crate::diameter::values::disconnect_cause;
+use crate::diameter::{Header, Message, command, patch, result};
+use crate::dictionary::Refusal;
+use crate::transport::{Connection, Credentials, Endpoint};
+
+/// Whom to dial, and as whom.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub local: Local,
+    pub endpoint: Endpoint,
+    /// If not given, any is accepted that the certificate for the endpoint's host also names.
+    pub identity: Option<String>,
+    pub credentials: Option<Credentials>,
+    /// For the handshake, and for each answer.
+    pub patience: Duration,
+}
+
+pub(crate) struct DirectLink {
+    pub connection: Connection,
+    pub remote: Remote,
+    local: Local,
+    patience: Duration,
+    last_hop_by_hop: u32,
+    /// Kept here, so that giving up a wait never loses or cuts a message.
+    unread: Vec<u8>,
+    unsent: Vec<u8>,
+}
+
+impl DirectLink {
+    /// Connects and exchanges capabilities.
+    pub async fn open(target: &Target) -> anyhow::Result<Self> {
+        let Target { local, endpoint, identity, credentials, patience } = target;
+        let name = identity.as_deref().unwrap_or(&endpoint.host);
+        let connection = Connection::dial(endpoint, name, credentials.as_ref(), *patience).await;
+        let mut link = Self {
+            connection: connection.with_context(|| format!("cannot connect to {endpoint}"))?,
+            remote: Remote::default(),
+            local: local.clone(),
+            patience: *patience,
+            last_hop_by_hop: fastrand::u32(..),
+            unread: Vec::new(),
+            unsent: Vec::new(),
+        };
+        let failed = || format!("the capabilities exchange with {endpoint} failed");
+        let cer = local.cer(&link.connection.info).into_bytes();
+        let cea = link.request(&cer).await.with_context(failed)?;
+        let remote = local.process_cea(cea.as_bytes(), identity.as_deref(), &link.connection.info);
+        link.remote = remote.map_err(|reason| anyhow!(reason)).with_context(failed)?;
+        Ok(link)
+    }
+
+    /// Sends a request and waits for its answer, serving the peer's watchdog meanwhile.
+    pub async fn request(&mut self, request: &[u8]) -> anyhow::Result<Message> {
+        self.last_hop_by_hop = self.last_hop_by_hop.wrapping_add(1);
+        let start = self.unsent.len();
+        self.unsent.extend_from_slice(request);
+        patch::hop_by_hop(&mut self.unsent[start..], self.last_hop_by_hop);
+        let patience = self.patience;
+        let answer = timeout(patience, self.await_answer()).await;
+        answer.map_err(|_| anyhow!("no answer within {patience:?}"))?
+    }
+
+    async fn await_answer(&mut self) -> anyhow::Result<Message> {
+        loop {
+            self.flush().await?;
+            let message = self.receive().await?;
+            let header = message.header();
+            if header.is_request() {
+                self.unsent.extend(answer_unasked(&self.local, message.as_bytes()));
+            } else if header.hop_by_hop == self.last_hop_by_hop {
+                return Ok(message);
+            }
+        }
+    }
+
+    async fn flush(&mut self) -> anyhow::Result<()> {
+        while !self.unsent.is_empty() {
+            let written = self.connection.write(&self.unsent).await?;
+            self.unsent.drain(..written);
+        }
+        Ok(self.connection.flush().await?)
+    }
+
+    async fn receive(&mut self) -> anyhow::Result<Message> {
+        loop {
+            if let Some(header) = self.unread.first_chunk() {
+                let length = declared_length(header, Limits::default().message_size);
+                let length = length.context("the peer does not seem to speak Diameter")?;
+                if length <= self.unread.len() {
+                    let message = Message::parse(self.unread.drain(..length).collect());
+                    return message.context("the peer sent a malformed message");
+                }
+            }
+            self.unread.reserve(4096);
+            if self.connection.read_buf(&mut self.unread).await? == 0 {
+                bail!("the peer closed the connection");
+            }
+        }
+    }
+
+    /// The connection, and what has been read from it but not handled.
+    pub fn into_parts(self) -> (Connection, Vec<u8>) {
+        (self.connection, self.unread)
+    }
+
+    /// Sends a DPR and waits for the DPA.
+    pub async fn close(mut self) -> anyhow::Result<()> {
+        self.request(&self.local.dpr(disconnect_cause::REBOOTING).into_bytes()).await?;
+        // The peer may have closed first, which is as good.
+        let _ = self.connection.shutdown().await;
+        Ok(())
+    }
+}
+
+/// The answer of an end that serves no application.
+pub(crate) fn answer_unasked(local: &Local, request: &[u8]) -> Vec<u8> {
+    let refusal = match Header::of(request).command {
+        command::DEVICE_WATCHDOG | command::DISCONNECT_PEER => None,
+        _ => Some(Refusal::new(result::COMMAND_UNSUPPORTED, "this client serves no requests")),
+    };
+    local.answer(request, refusal.as_ref()).into_bytes()
+}

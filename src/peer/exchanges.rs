@@ -1,0 +1,103 @@
+//! The messages that concern a link itself: CEA, DWR and DWA, DPR and DPA.
+
+use super::machine::{Event, State};
+use super::transitions::Cause;
+use super::{LinkId, PeerId, Peers};
+use crate::diameter::values::disconnect_cause;
+use crate::diameter::{Avps, Header, avp, command, result};
+use crate::dictionary::{Dictionary, Refusal};
+
+impl Peers {
+    /// Takes whatever arrives on a link that is not yet open.
+    pub fn receive_before_open(&mut self, id: PeerId, link: LinkId, message: &[u8]) {
+        let peer = &mut self.all[id];
+        if peer.initiator != Some(link) {
+            return self.disconnect(link, "it did not wait for our CEA");
+        }
+        let outcome =
+            self.local.process_cea(message, Some(&peer.identity), &self.links.all[link].info);
+        match outcome {
+            Err(reason) => self.disconnect(link, &reason),
+            // RFC 6733 section 3: an answer to no request of ours is discarded.
+            Ok(_) if peer.awaited != Some(Header::of(message).hop_by_hop) => {}
+            Ok(remote) => {
+                peer.remote = remote;
+                self.raise(id, Event::IRcvCea);
+            }
+        }
+    }
+
+    /// Takes a CER, DWR or DPR from an open link. The caller sends the refusal, if any.
+    pub fn receive_link_request(
+        &mut self,
+        id: PeerId,
+        link: LinkId,
+        request: &[u8],
+    ) -> Result<(), Refusal> {
+        Dictionary::builtin().validate(request, self.strictness(false))?;
+        match Header::of(request).command {
+            command::DEVICE_WATCHDOG => {
+                self.links.send_answer(link, self.local.answer(request, None))
+            }
+            command::DISCONNECT_PEER => self.receive_dpr(id, request),
+            _ => self.receive_repeated_cer(id, link, request)?,
+        }
+        Ok(())
+    }
+
+    /// RFC 3588 let a peer update its capabilities on an open link.
+    fn receive_repeated_cer(
+        &mut self,
+        id: PeerId,
+        link: LinkId,
+        cer: &[u8],
+    ) -> Result<(), Refusal> {
+        let (peer, info) = (&mut self.all[id], &self.links.all[link].info);
+        let remote = self.local.negotiate(cer, info)?;
+        if !remote.identity.eq_ignore_ascii_case(&peer.identity) {
+            let reason = format!("this connection belongs to {}", peer.identity);
+            return Err(Refusal::new(result::UNABLE_TO_COMPLY, reason));
+        }
+        peer.remote = remote;
+        let cea = self.local.cea(cer, info, None);
+        self.links.send_answer(link, cea);
+        Ok(())
+    }
+
+    fn receive_dpr(&mut self, id: PeerId, dpr: &[u8]) {
+        let cause = Avps::of_message(dpr).get(avp::DISCONNECT_CAUSE).unwrap_or_default();
+        let name = Dictionary::builtin().value_name(avp::DISCONNECT_CAUSE.id(), cause.into());
+        let mut reason = format!("it sent DPR with cause {}", name.unwrap_or_default());
+        let peer = &mut self.all[id];
+        let we_dial = self.entries[peer.entry].settings.connect.is_some();
+        peer.held_off = we_dial && cause != disconnect_cause::REBOOTING;
+        if peer.held_off {
+            let wait = humantime::format_duration(self.timers.hold_off);
+            reason += &format!(", so we hold off dialling it for {wait}");
+        }
+        tracing::info!(peer = %peer.identity, "link closing: {reason}");
+        peer.last_error = Some(reason);
+        self.raise_for(id, Event::RcvDpr, &Cause::Dpr(dpr));
+    }
+
+    /// Takes a CEA, DWA or DPA from an open link.
+    pub fn receive_link_answer(&mut self, id: PeerId, header: &Header) {
+        let peer = &mut self.all[id];
+        if peer.awaited != Some(header.hop_by_hop) {
+            peer.traffic.stray_answers += 1;
+            return;
+        }
+        match (header.command, &mut peer.watchdog) {
+            (command::DEVICE_WATCHDOG, Some(watchdog)) => {
+                peer.awaited = None;
+                if let Some(verdict) = watchdog.answered(self.now) {
+                    self.obey_watchdog(id, verdict);
+                }
+            }
+            (command::DISCONNECT_PEER, _) if peer.state == State::Closing => {
+                self.raise(id, Event::RcvDpa)
+            }
+            _ => {}
+        }
+    }
+}

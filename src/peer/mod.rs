@@ -1,0 +1,34 @@
+//! Peers and their connections: RFC 6733 section 5 and RFC 3539.
+//!
+//! Apart from [`direct`], nothing here touches a socket or reads a clock. Bytes, connection
+//! events and the time go in; bytes to send and connections to dial come out.
+
+mod admission;
+mod capabilities;
+pub(crate) mod direct;
+mod exchanges;
+mod link;
+mod machine;
+mod settings;
+mod status;
+mod table;
+mod transitions;
+mod watchdog;
+
+pub use capabilities::ApplicationId;
+pub(crate) use capabilities::{Local, Remote};
+pub(crate) use link::{LinkId, Links};
+pub(crate) use settings::{Limits, MIN_WATCHDOG, PeerSettings, Timers};
+pub(crate) use status::{PeerStatus, Traffic};
+pub(crate) use table::{Dial, Peer, PeerId, Peers};
+
+use crate::diameter::command;
+
+/// Whether a command belongs to the connection itself, and so is never routed.
+#[inline]
+pub(crate) fn is_link_command(code: u32) -> bool {
+    matches!(
+        code,
+        command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG | command::DISCONNECT_PEER
+    )
+}

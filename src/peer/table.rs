@@ -1,0 +1,292 @@
+//! The peer table (RFC 6733 section 2.6), and the connection events that reach it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use slotmap::SlotMap;
+
+use super::machine::{Event, State};
+use super::watchdog::{Health, Watchdog};
+use super::{Limits, LinkId, Links, Local, PeerSettings, Remote, Timers, Traffic};
+use crate::diameter::name::{Pattern, PatternMap, with_lower_case};
+use crate::dictionary::Strictness;
+use crate::throttle::Throttle;
+use crate::transport::{ConnectionInfo, Endpoint};
+
+/// Until a peer has been reached once, the wait starts here and doubles up to Tc, so that
+/// nodes can be started in any order.
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+
+slotmap::new_key_type! {
+    pub(crate) struct PeerId;
+}
+
+/// One `[[peer]]` of the configuration.
+pub(super) struct Entry {
+    pub settings: PeerSettings,
+    /// Of the peers that its wildcard let in and that have left.
+    pub past_traffic: Traffic,
+}
+
+pub(crate) struct Peer {
+    /// In lower case.
+    pub identity: Arc<str>,
+    /// From its latest CER or CEA.
+    pub remote: Remote,
+    /// The AVP to append to the requests that we pass on for it.
+    pub route_record: Vec<u8>,
+    pub message_size: usize,
+    pub traffic: Traffic,
+    /// Whether only a wildcard stands for it, so that it is forgotten when it leaves.
+    pub transient: bool,
+
+    pub(super) entry: usize,
+    pub(super) state: State,
+    /// The state's Timeout or, when closed, the next dial.
+    pub(super) deadline: Option<Instant>,
+    /// Tells the current dial from those abandoned.
+    pub(super) dial_serial: u64,
+    pub(super) early_retry: Option<Duration>,
+    pub(super) initiator: Option<LinkId>,
+    pub(super) responder: Option<LinkId>,
+    /// The responder's CER, while the election keeps its answer back.
+    pub(super) candidate: Option<(Vec<u8>, Remote)>,
+    /// The Hop-by-Hop id of our unanswered CER, DWR or DPR.
+    pub(super) awaited: Option<u32>,
+    pub(super) watchdog: Option<Watchdog>,
+    /// Whether its last open link ended without a DPR: RFC 3539's DOWN.
+    pub(super) failed: bool,
+    pub(super) held_off: bool,
+    pub(super) last_error: Option<String>,
+}
+
+impl Peer {
+    /// The link on which it may be sent new requests.
+    #[inline]
+    pub fn usable_link(&self) -> Option<LinkId> {
+        self.watchdog.as_ref().filter(|watchdog| watchdog.health == Health::Okay)?;
+        self.link()
+    }
+
+    /// Its one connection, outside an election.
+    #[inline]
+    pub(super) fn link(&self) -> Option<LinkId> {
+        self.initiator.or(self.responder)
+    }
+}
+
+/// A connection that the caller is to make, and then report to [`Peers::dialled`].
+pub(crate) struct Dial {
+    pub identity: Arc<str>,
+    pub endpoint: Endpoint,
+    pub(super) peer: PeerId,
+    pub(super) serial: u64,
+}
+
+pub(crate) struct Peers {
+    pub local: Local,
+    pub timers: Timers,
+    pub limits: Limits,
+    pub now: Instant,
+    pub all: SlotMap<PeerId, Peer>,
+    pub links: Links,
+    pub dials: Vec<Dial>,
+    /// Links that are lost or suspect, whose requests the caller is to fail over.
+    pub failing: Vec<LinkId>,
+    /// Changes whenever a peer is added or removed.
+    pub version: u64,
+    pub refused_connections: u64,
+
+    pub(super) entries: Vec<Entry>,
+    pub(super) entry_by_pattern: PatternMap<Option<usize>>,
+    pub(super) by_identity: HashMap<Box<[u8]>, PeerId>,
+    pub(super) named_count: usize,
+    pub(super) refusals: Throttle,
+    pub(super) stopping: bool,
+    pub(super) rng: fastrand::Rng,
+}
+
+impl Peers {
+    pub fn new(
+        local: Local,
+        settings: &[PeerSettings],
+        timers: Timers,
+        limits: Limits,
+        now: Instant,
+        rng: fastrand::Rng,
+    ) -> Self {
+        let entry = |settings| Entry { settings, past_traffic: Traffic::default() };
+        let mut peers = Self {
+            local,
+            timers,
+            limits,
+            now,
+            all: SlotMap::default(),
+            links: Links::default(),
+            dials: Vec::new(),
+            failing: Vec::new(),
+            version: 0,
+            refused_connections: 0,
+            entries: settings.iter().cloned().map(entry).collect(),
+            entry_by_pattern: PatternMap::default(),
+            by_identity: HashMap::default(),
+            named_count: 0,
+            refusals: Throttle::default(),
+            stopping: false,
+            rng,
+        };
+        for (index, settings) in settings.iter().enumerate() {
+            *peers.entry_by_pattern.entry(&settings.identity) = Some(index);
+            if let Some(identity) = settings.identity.exact() {
+                peers.add(identity, index);
+                peers.named_count += 1;
+            }
+        }
+        peers
+    }
+
+    pub(super) fn add(&mut self, identity: &str, entry: usize) -> PeerId {
+        let settings = &self.entries[entry].settings;
+        let identity = identity.to_ascii_lowercase();
+        let id = self.all.insert(Peer {
+            identity: identity.as_str().into(),
+            remote: Remote::default(),
+            route_record: Vec::new(),
+            message_size: settings.message_size.unwrap_or(self.limits.message_size),
+            traffic: Traffic::default(),
+            transient: settings.identity.exact().is_none(),
+            entry,
+            state: State::Closed,
+            deadline: settings.connect.as_ref().map(|_| self.now),
+            dial_serial: 0,
+            early_retry: Some(FIRST_RETRY),
+            initiator: None,
+            responder: None,
+            candidate: None,
+            awaited: None,
+            watchdog: None,
+            failed: false,
+            held_off: false,
+            last_error: None,
+        });
+        self.by_identity.insert(identity.into_bytes().into(), id);
+        self.version += 1;
+        id
+    }
+
+    pub(super) fn remove(&mut self, id: PeerId) {
+        if let Some(peer) = self.all.remove(id) {
+            self.by_identity.remove(peer.identity.as_bytes());
+            self.entries[peer.entry].past_traffic.add(&peer.traffic);
+            self.version += 1;
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, identity: &[u8]) -> Option<PeerId> {
+        let exact = self.by_identity.get(identity).copied();
+        exact.or_else(|| with_lower_case(identity, |lower| self.by_identity.get(lower).copied()))
+    }
+
+    pub fn matching(&self, pattern: &Pattern) -> impl Iterator<Item = PeerId> {
+        let named = pattern.exact().and_then(|identity| self.find(identity.as_bytes()));
+        let searched = self.all.iter().take_while(|_| pattern.exact().is_none());
+        searched.filter(|(_, peer)| pattern.matches(&peer.identity)).map(|(id, _)| id).chain(named)
+    }
+
+    pub fn strictness(&self, check_m_bit: bool) -> Strictness {
+        Strictness { max_avps: self.limits.avps, max_nesting: self.limits.nesting, check_m_bit }
+    }
+
+    /// Gives no link where the dial failed or is no longer wanted.
+    pub fn dialled(
+        &mut self,
+        dial: &Dial,
+        outcome: Result<ConnectionInfo, String>,
+    ) -> Option<LinkId> {
+        let peer = self.all.get_mut(dial.peer).filter(|peer| peer.dial_serial == dial.serial)?;
+        match outcome {
+            Ok(info) => {
+                let link = self.links.add(info, self.limits.message_size, self.rng.u32(..));
+                self.links.all[link].peer = Some(dial.peer);
+                peer.initiator = Some(link);
+                peer.early_retry = None;
+                self.raise(dial.peer, Event::IRcvConnAck);
+                Some(link)
+            }
+            Err(error) => {
+                let reason = format!("cannot connect to {}: {error}", dial.endpoint);
+                self.fail(dial.peer, Event::IRcvConnNack, reason);
+                None
+            }
+        }
+    }
+
+    /// Ends a link that can no longer be used.
+    pub fn disconnect(&mut self, link: LinkId, reason: &str) {
+        let Some(id) = self.links.all.get(link).and_then(|link| link.peer) else { return };
+        let peer = &self.all[id];
+        let event = if peer.initiator == Some(link) { Event::IPeerDisc } else { Event::RPeerDisc };
+        match peer.state {
+            // One of the connections is meant to go.
+            State::Closing | State::WaitReturns | State::WaitConnAckElect => self.raise(id, event),
+            _ => self.fail(id, event, reason.to_owned()),
+        }
+    }
+
+    /// Notes that whole messages have come from a peer.
+    #[inline]
+    pub fn heard(&mut self, id: PeerId) {
+        if let Some(peer) = self.all.get_mut(id)
+            && let Some(watchdog) = &mut peer.watchdog
+        {
+            if watchdog.health == Health::Suspect {
+                tracing::info!(peer = %peer.identity, "no longer suspect");
+            }
+            watchdog.heard(self.now);
+        }
+    }
+
+    /// Runs the timers.
+    pub fn tick(&mut self) {
+        self.links.shrink_idle();
+        let (now, mut verdicts, mut due) = (self.now, Vec::new(), Vec::new());
+        for (id, peer) in &mut self.all {
+            let verdict =
+                peer.watchdog.as_mut().and_then(|watchdog| watchdog.tick(now, &mut self.rng));
+            verdicts.extend(verdict.map(|verdict| (id, verdict)));
+            due.extend(
+                peer.deadline.take_if(|deadline| *deadline <= now).map(|_| (id, peer.state)),
+            );
+        }
+        for (id, verdict) in verdicts {
+            self.obey_watchdog(id, verdict);
+        }
+        for (id, state) in due {
+            match state {
+                State::Closed if self.stopping => {}
+                State::Closed => self.raise(id, Event::Start),
+                State::Closing => self.raise(id, Event::Timeout),
+                _ => self.fail(
+                    id,
+                    Event::Timeout,
+                    format!("no CEA within {:?}", self.timers.handshake),
+                ),
+            }
+        }
+    }
+
+    /// Takes leave of every peer, and makes and accepts no more connections.
+    pub fn stop(&mut self) {
+        if !std::mem::replace(&mut self.stopping, true) {
+            for id in self.all.keys().collect::<Vec<_>>() {
+                self.raise(id, Event::Stop);
+            }
+        }
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.stopping && self.links.all.is_empty()
+    }
+}

@@ -1,0 +1,146 @@
+//! An answer's way back, whether a peer made it or we did: RFC 6733 section 6.2.
+
+use super::failover::Setback;
+use super::pending::Requester;
+use super::router::Router;
+use crate::diameter::{AvpId, Avps, Flags, Header, Message, MessageBuilder, avp, patch, result};
+use crate::dictionary::{Dictionary, Refusal};
+use crate::peer::{LinkId, PeerId};
+use crate::throttle::warn_throttled;
+
+const RESULT_CODE: AvpId = avp::RESULT_CODE.id();
+/// Keeps the metric's labels bounded whatever an application answers.
+const MAX_COUNTED_CODES: usize = 256;
+
+impl Router {
+    #[inline]
+    pub(super) fn answer_from_link(
+        &mut self,
+        peer: PeerId,
+        link: LinkId,
+        header: &Header,
+        answer: &[u8],
+    ) {
+        let transaction =
+            self.pending.get_mut(link).and_then(|pending| pending.take_answered(header));
+        let traffic = &mut self.peers.all[peer].traffic;
+        let Some(mut transaction) = transaction else {
+            traffic.stray_answers += 1;
+            return;
+        };
+        traffic.answers_in += 1;
+
+        let mut code = 0;
+        let framing = Avps::of_message(answer).checked().walk(self.peers.limits.avps, |avp| {
+            if avp.id() == RESULT_CODE && code == 0 {
+                code = avp.data().try_into().map_or(0, u32::from_be_bytes);
+            }
+        });
+        if let Err(error) = framing {
+            traffic.malformed += 1;
+            return self.fail_over_or_refuse(transaction, Setback::MalformedAnswer(error));
+        }
+        if matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY)
+            && let Some(hop) = self.alternative(&transaction)
+        {
+            return self.resend(hop, transaction, Setback::Refused);
+        }
+        let class = code as usize / 1000;
+        self.totals.relayed_answers[if class < 6 { class } else { 0 }] += 1;
+        if answer.len() > self.size_limit(&transaction.requester) {
+            self.send_own_answer(&mut transaction.requester, &transaction.request, answer.to_vec());
+        } else {
+            self.deliver(&mut transaction.requester, answer);
+        }
+        self.pool.give(transaction);
+    }
+
+    /// Answers with an error of our own, and logs why.
+    #[cold]
+    pub(super) fn refuse(&mut self, requester: &mut Requester, request: &[u8], refusal: &Refusal) {
+        let (dictionary, now) = (Dictionary::builtin(), self.peers.now);
+        let (from, throttle) = match requester {
+            Requester::Link { link, .. } => {
+                let Some(link) = self.peers.links.all.get_mut(*link) else { return };
+                let Some(peer) = link.peer else { return };
+                (&*self.peers.all[peer].identity, &mut link.complaints)
+            }
+            Requester::Program(_) => ("this node", &mut self.own_complaints),
+        };
+        warn_throttled!(
+            throttle,
+            now,
+            peer = %from,
+            command = %dictionary.short_name(&Header::of(request)),
+            code = refusal.code,
+            "request refused: {}",
+            refusal.reason
+        );
+        let answer = dictionary.refuse(request, &self.peers.local.origin, refusal).into_bytes();
+        self.send_own_answer(requester, request, answer);
+    }
+
+    /// An answer over the peer's limit would cost it the link, so a short error goes instead.
+    pub(super) fn send_own_answer(
+        &mut self,
+        requester: &mut Requester,
+        request: &[u8],
+        mut answer: Vec<u8>,
+    ) {
+        let limit = self.size_limit(requester);
+        if answer.len() > limit {
+            let mut short = MessageBuilder::answer(Header::of(request));
+            let session = Avps::of_message(request).first(avp::SESSION_ID.id());
+            if let Some(session) = session.filter(|session| session.data().len() < limit / 2) {
+                short.copy(session);
+            }
+            short.add_flags(Flags::ERROR).put(avp::RESULT_CODE, result::UNABLE_TO_COMPLY);
+            self.peers.local.origin.write(&mut short);
+            short
+                .put(avp::ERROR_MESSAGE, &format!("the answer is over the limit of {limit} bytes"));
+            answer = short.into_bytes();
+        }
+        let (counts, code) =
+            (&mut self.totals.own_answers, Avps::of_message(&answer).get(avp::RESULT_CODE));
+        let code =
+            code.filter(|code| counts.len() < MAX_COUNTED_CODES || counts.contains_key(code));
+        *counts.entry(code.unwrap_or(0)).or_default() += 1;
+        patch::hop_by_hop(&mut answer, Header::of(request).hop_by_hop);
+        self.deliver(requester, &answer);
+    }
+
+    #[inline(always)]
+    fn size_limit(&self, requester: &Requester) -> usize {
+        let peer = self.peer_of(requester).and_then(|peer| self.peers.all.get(peer));
+        peer.map_or(self.peers.limits.message_size, |peer| peer.message_size)
+    }
+
+    #[inline(always)]
+    pub(super) fn peer_of(&self, requester: &Requester) -> Option<PeerId> {
+        let Requester::Link { link, .. } = requester else { return None };
+        self.peers.links.all.get(*link)?.peer
+    }
+
+    /// If the requester's link has gone, so has the answer: that peer sends the request again.
+    #[inline(always)]
+    fn deliver(&mut self, requester: &mut Requester, answer: &[u8]) {
+        match *requester {
+            Requester::Link { link: id, hop_by_hop } => {
+                let links = &mut self.peers.links;
+                let Some(link) = links.all.get_mut(id) else { return };
+                let Some(peer) = link.peer else { return };
+                link.send(id, &mut links.to_flush, answer, hop_by_hop);
+                self.peers.all[peer].traffic.answers_out += 1;
+                if link.unsent().len() > self.peers.limits.send_queue * 2 {
+                    self.peers.disconnect(id, "it does not read its answers");
+                }
+            }
+            Requester::Program(ref mut waiting) => {
+                if let Some(waiting) = waiting.take() {
+                    // The program may have stopped waiting.
+                    let _ = waiting.send(Message::from_checked(answer.to_vec()));
+                }
+            }
+        }
+    }
+}

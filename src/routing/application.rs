@@ -1,0 +1,96 @@
+//! The interface through which an application serves requests.
+
+use std::sync::Arc;
+
+use crate::diameter::{Message, MessageBuilder, result};
+use crate::dictionary::{Dictionary, Origin, Refusal};
+use crate::peer::ApplicationId;
+
+/// Serves the requests of one or more Diameter applications for the node's own realm.
+pub trait Application: Send + 'static {
+    /// What it serves, and what the node advertises for it.
+    fn ids(&self) -> Vec<ApplicationId>;
+
+    /// Takes a request that has passed its grammar and is not a duplicate.
+    ///
+    /// This runs on the node's I/O thread and must not block. For anything slow, move the
+    /// request to another thread or task and answer it from there.
+    fn handle(&mut self, request: Request);
+}
+
+/// An application's answer, on its way to the I/O thread.
+pub(crate) struct Reply {
+    pub(super) fingerprint: u128,
+    pub(super) answer: Vec<u8>,
+}
+
+/// What every [`Request`] needs in order to be answered.
+pub(crate) struct ReplySink {
+    pub origin: Origin,
+    pub dictionary: Arc<Dictionary>,
+    pub send: Box<dyn Fn(Reply) + Send + Sync>,
+}
+
+/// A request that is owed one answer. Dropping it answers 5012.
+pub struct Request {
+    pub(super) message: Message,
+    pub(super) peer: Option<Arc<str>>,
+    /// Taken by the answer.
+    pub(super) fingerprint: Option<u128>,
+    pub(super) sink: Arc<ReplySink>,
+}
+
+impl Request {
+    /// The request itself.
+    pub fn message(&self) -> &Message {
+        &self.message
+    }
+
+    /// The peer that it came from, which may be an agent. `None` if this node made it.
+    pub fn peer(&self) -> Option<&str> {
+        self.peer.as_deref()
+    }
+
+    /// Starts the answer with Session-Id, Result-Code, Origin-Host, Origin-Realm, and the AVPs
+    /// that its grammar requires and the request has too. The node adds Proxy-Info.
+    pub fn answer(&self, result_code: u32) -> MessageBuilder {
+        self.sink.dictionary.answer(self.message.as_bytes(), &self.sink.origin, result_code)
+    }
+
+    /// Sends the answer.
+    pub fn reply(mut self, answer: MessageBuilder) {
+        self.send(answer);
+    }
+
+    /// Sends an answer that has only this Result-Code and Error-Message to add.
+    pub fn reject(self, result_code: u32, reason: &str) {
+        self.refuse(&Refusal::new(result_code, reason));
+    }
+
+    pub(crate) fn refuse(mut self, refusal: &Refusal) {
+        self.send_refusal(refusal);
+    }
+
+    fn send_refusal(&mut self, refusal: &Refusal) {
+        let mut answer = self.answer(refusal.code);
+        refusal.write(&mut answer);
+        self.send(answer);
+    }
+
+    fn send(&mut self, answer: MessageBuilder) {
+        if let Some(fingerprint) = self.fingerprint.take() {
+            (self.sink.send)(Reply { fingerprint, answer: answer.into_bytes() });
+        }
+    }
+}
+
+impl Drop for Request {
+    fn drop(&mut self) {
+        if self.fingerprint.is_some() {
+            self.send_refusal(&Refusal::new(
+                result::UNABLE_TO_COMPLY,
+                "the application gave no answer",
+            ));
+        }
+    }
+}

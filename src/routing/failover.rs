@@ -1,0 +1,151 @@
+//! Moves a request to another peer, or gives it up: RFC 6733 section 5.5.4.
+
+use std::time::Duration;
+
+use slotmap::SecondaryMap;
+
+use super::choice::{Hop, Search};
+use super::envelope::Envelope;
+use super::pending::{Pending, Transaction};
+use super::router::Router;
+use crate::diameter::{Flags, Malformed, patch, result};
+use crate::dictionary::Refusal;
+use crate::peer::{LinkId, Peers};
+
+/// How often a request that is overdue looks again for another peer.
+const RECHECK: Duration = Duration::from_millis(500);
+
+/// What ended an attempt.
+#[derive(Clone, Copy)]
+pub(super) enum Setback {
+    LinkLost,
+    Silence,
+    MalformedAnswer(Malformed),
+    /// 3002 or 3004.
+    Refused,
+}
+
+impl Router {
+    /// Fails over the requests of every link that has been lost or has become suspect.
+    #[inline]
+    pub(super) fn settle(&mut self) {
+        while let Some(link) = self.peers.failing.pop() {
+            self.abandon(link);
+        }
+    }
+
+    fn abandon(&mut self, link: LinkId) {
+        let again = self.peers.now + RECHECK;
+        let Some(pending) = self.pending.get_mut(link) else { return };
+        let ids = pending.due(None, again);
+        if self.peers.links.all.get(link).is_some_and(|link| link.open) {
+            return self.move_if_possible(link, ids);
+        }
+        let mut pending = self.pending.remove(link).unwrap_or_default();
+        for transaction in ids.into_iter().filter_map(|id| pending.take(id)) {
+            self.fail_over_or_refuse(transaction, Setback::LinkLost);
+        }
+    }
+
+    pub(super) fn expire_pending(&mut self) {
+        let now = self.peers.now;
+        let due = |(link, pending): (LinkId, &mut Pending)| {
+            pending.tidy();
+            Some((link, pending.due(Some(now), now + RECHECK))).filter(|(_, ids)| !ids.is_empty())
+        };
+        for (link, ids) in self.pending.iter_mut().filter_map(due).collect::<Vec<_>>() {
+            self.move_if_possible(link, ids);
+        }
+        self.settle();
+    }
+
+    /// One with nowhere else to go stays until its deadline, since its answer may yet come.
+    fn move_if_possible(&mut self, link: LinkId, ids: Vec<u32>) {
+        for id in ids {
+            let Some(transaction) = self.pending.get(link).and_then(|pending| pending.get(id))
+            else {
+                continue;
+            };
+            let expired = transaction.deadline <= self.peers.now;
+            let choose =
+                |search: &Search<'_>| if expired { None } else { search.choose(&mut self.routes) };
+            let hop = search_again(&self.peers, &self.pending, transaction, choose);
+            if (expired || hop.is_some())
+                && let Some(transaction) = self.pending[link].take(id)
+            {
+                match hop {
+                    Some(hop) => self.resend(hop, transaction, Setback::Silence),
+                    None => self.give_up(transaction, Setback::Silence),
+                }
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
+        search_again(&self.peers, &self.pending, transaction, |search| {
+            search.choose(&mut self.routes)
+        })
+    }
+
+    #[cold]
+    pub(super) fn fail_over_or_refuse(&mut self, transaction: Box<Transaction>, setback: Setback) {
+        match self.alternative(&transaction) {
+            Some(hop) => self.resend(hop, transaction, setback),
+            None => self.give_up(transaction, setback),
+        }
+    }
+
+    #[cold]
+    pub(super) fn resend(&mut self, hop: Hop, mut transaction: Box<Transaction>, setback: Setback) {
+        // RFC 6733 section 3: the T flag must not be set once an error answer has come.
+        if !matches!(setback, Setback::Refused) {
+            patch::add_flags(&mut transaction.request, Flags::RETRANSMITTED);
+        }
+        if let Some(peer) = self.peers.all.get_mut(transaction.peer) {
+            peer.traffic.failovers += 1;
+        }
+        transaction.tried.push(transaction.peer);
+        transaction.fail_over_at = self.fail_over_at.min(transaction.deadline);
+        self.forward(hop, transaction);
+    }
+
+    fn give_up(&mut self, mut transaction: Box<Transaction>, setback: Setback) {
+        let peer = self.peers.all.get(transaction.peer).map_or("the peer", |peer| &peer.identity);
+        let event = match setback {
+            Setback::LinkLost => format!("the link to {peer} was lost"),
+            Setback::Silence => {
+                format!("no answer from {peer} within {:?}", self.peers.timers.request)
+            }
+            Setback::MalformedAnswer(error) => format!("{peer} sent a malformed answer ({error})"),
+            Setback::Refused => format!("{peer} refused it"),
+        };
+        let explain = |search: &Search<'_>| Some(search.explain(&self.routes, Some(&event)));
+        let refusal = search_again(&self.peers, &self.pending, &transaction, explain);
+        let refusal = refusal.unwrap_or_else(|| Refusal::new(result::UNABLE_TO_DELIVER, event));
+        self.refuse(&mut transaction.requester, &transaction.request, &refusal);
+    }
+}
+
+/// The request now carries its sender's Route-Record, which rules the sender out.
+fn search_again<R>(
+    peers: &Peers,
+    pending: &SecondaryMap<LinkId, Pending>,
+    transaction: &Transaction,
+    then: impl FnOnce(&Search<'_>) -> Option<R>,
+) -> Option<R> {
+    let envelope = Envelope::of(&transaction.request, usize::MAX).ok()?;
+    let tried = [&transaction.tried[..], &[transaction.peer]].concat();
+    let destination = envelope.host.and_then(|host| peers.find(host));
+    let search = Search {
+        peers,
+        pending,
+        envelope: &envelope,
+        length: transaction.request.len(),
+        sender: None,
+        tried: &tried,
+        destination,
+        pinned: transaction.pinned || destination.is_some(),
+    };
+    then(&search)
+}

@@ -1,0 +1,222 @@
+//! Requests that this node serves itself: validation, duplicates, and the wait for the
+//! application. RFC 6733 sections 3 (End-to-End Identifier) and 6.1.4.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aws_lc_rs::digest;
+use foldhash::HashMap;
+
+use super::application::{Application, Reply, ReplySink, Request};
+use super::pending::{OVERHEAD, Requester};
+use super::router::Router;
+use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, patch, result};
+use crate::dictionary::{Refusal, return_proxy_info};
+use crate::peer::PeerId;
+
+/// How long a sender must keep an End-to-End id unique.
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(240);
+const ANSWER_CACHE_BYTES: usize = 32 << 20;
+
+pub(crate) struct Applications {
+    handlers: Vec<Box<dyn Application>>,
+    by_id: Vec<(u32, usize)>,
+    sink: Arc<ReplySink>,
+    check_m_bit: bool,
+    /// By fingerprint. Several wait where a duplicate has come before the answer.
+    working: HashMap<u128, Work>,
+    working_cost: usize,
+    answered: AnswerCache,
+}
+
+struct Work {
+    waiting: Vec<(Requester, Message)>,
+    deadline: Instant,
+}
+
+impl Applications {
+    pub fn new(handlers: Vec<Box<dyn Application>>, sink: ReplySink, check_m_bit: bool) -> Self {
+        let by_id = (handlers.iter().enumerate())
+            .flat_map(|(index, handler)| {
+                handler.ids().into_iter().map(move |served| (served.id, index))
+            })
+            .collect();
+        Self {
+            handlers,
+            by_id,
+            sink: Arc::new(sink),
+            check_m_bit,
+            working: HashMap::default(),
+            working_cost: 0,
+            answered: AnswerCache::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn serves(&self, id: u32) -> bool {
+        self.handler_of(id).is_some()
+    }
+
+    #[inline]
+    fn handler_of(&self, id: u32) -> Option<usize> {
+        self.by_id.iter().find(|(served, _)| *served == id).map(|(_, index)| *index)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.handlers.is_empty()
+    }
+
+    pub(super) fn in_hand(&self) -> usize {
+        self.working.len()
+    }
+}
+
+impl Router {
+    pub(super) fn serve(
+        &mut self,
+        mut requester: Requester,
+        sender: Option<PeerId>,
+        request: &[u8],
+    ) {
+        let handler = match self.admit(request) {
+            Ok(handler) => handler,
+            Err(refusal) => return self.refuse(&mut requester, request, &refusal),
+        };
+        let local = &mut self.applications;
+        let fingerprint = fingerprint(request);
+        if let Some(answer) = local.answered.by_fingerprint.get(&fingerprint) {
+            let answer = with_proxy_info(answer, request);
+            self.totals.duplicates += 1;
+            return self.send_own_answer(&mut requester, request, answer);
+        }
+        let message = Message::from_checked(request.to_vec());
+        local.working_cost += request.len() + OVERHEAD;
+        match local.working.entry(fingerprint) {
+            Entry::Occupied(work) => {
+                self.totals.duplicates += 1;
+                work.into_mut().waiting.push((requester, message));
+            }
+            Entry::Vacant(slot) => {
+                slot.insert(Work {
+                    waiting: vec![(requester, message.clone())],
+                    deadline: self.deadline,
+                });
+                let peer = sender.map(|peer| self.peers.all[peer].identity.clone());
+                let (fingerprint, sink) = (Some(fingerprint), local.sink.clone());
+                local.handlers[handler].handle(Request { message, peer, fingerprint, sink });
+            }
+        }
+    }
+
+    fn admit(&self, request: &[u8]) -> Result<usize, Refusal> {
+        let (local, header) = (&self.applications, Header::of(request));
+        let handler = local.handler_of(header.application);
+        let handler = handler.ok_or_else(|| self.unsupported_application(&header))?;
+        local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
+        if local.working_cost + request.len() + OVERHEAD > self.peers.limits.pending {
+            return Err(Refusal::new(result::TOO_BUSY, "too many requests are being served"));
+        }
+        Ok(handler)
+    }
+
+    pub(super) fn unsupported_application(&self, header: &Header) -> Refusal {
+        // Every node supports the common application; what it lacks then is the command.
+        if header.application == application::COMMON {
+            return Refusal::unsupported_command(header);
+        }
+        let (host, id) = (&self.peers.local.origin.host, header.application);
+        Refusal::new(
+            result::APPLICATION_UNSUPPORTED,
+            format!("{host} does not serve application {id}"),
+        )
+    }
+
+    /// Takes an application's answer. One that comes after the deadline is dropped.
+    pub fn reply(&mut self, Reply { fingerprint, answer }: Reply) {
+        let Some(work) = self.applications.working.remove(&fingerprint) else { return };
+        self.finish(work, |router, requester, request| {
+            router.send_own_answer(requester, request, with_proxy_info(&answer, request));
+        });
+        // A failure of the moment must not be replayed to a sender who tries again.
+        let code = Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0);
+        if code / 1000 != 3 && !matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY) {
+            self.applications.answered.insert(fingerprint, answer, self.peers.now);
+        }
+    }
+
+    pub(super) fn expire_local(&mut self) {
+        let now = self.peers.now;
+        self.applications.answered.trim(now);
+        let overdue = self.applications.working.extract_if(|_, work| work.deadline <= now);
+        for (_, work) in overdue.collect::<Vec<_>>() {
+            let reason =
+                format!("the request was not served within {:?}", self.peers.timers.request);
+            let refusal = Refusal::new(result::TOO_BUSY, reason);
+            self.finish(work, |router, requester, request| {
+                router.refuse(requester, request, &refusal)
+            });
+        }
+        self.settle();
+    }
+
+    fn finish(&mut self, work: Work, answer: impl Fn(&mut Self, &mut Requester, &[u8])) {
+        for (mut requester, request) in work.waiting {
+            self.applications.working_cost -= request.as_bytes().len() + OVERHEAD;
+            answer(self, &mut requester, request.as_bytes());
+        }
+    }
+}
+
+/// The RFC knows a duplicate by Origin-Host and End-to-End id. We take in all else that agents
+/// leave alone, so that another request under a reused id can never collect a stored Accept.
+fn fingerprint(request: &[u8]) -> u128 {
+    let Header { command, application, end_to_end, .. } = Header::of(request);
+    let mut content = Vec::with_capacity(request.len());
+    content.extend([command, application, end_to_end].map(u32::to_be_bytes).as_flattened());
+    for avp in Avps::of_message(request).iter() {
+        if ![avp::ROUTE_RECORD.id(), avp::PROXY_INFO.id()].contains(&avp.id()) {
+            content.extend_from_slice(avp.encoded());
+        }
+    }
+    let hash = digest::digest(&digest::SHA256, &content);
+    hash.as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes)
+}
+
+/// A duplicate may have come by another path, so each copy gets its own Proxy-Info back.
+fn with_proxy_info(answer: &[u8], request: &[u8]) -> Vec<u8> {
+    let mut returned = AvpWriter::default();
+    return_proxy_info(request, &mut returned);
+    let mut answer = [answer, &returned.into_bytes()].concat();
+    patch::length(&mut answer);
+    answer
+}
+
+#[derive(Default)]
+struct AnswerCache {
+    by_fingerprint: HashMap<u128, Box<[u8]>>,
+    oldest_first: VecDeque<(Instant, u128)>,
+    cost: usize,
+}
+
+impl AnswerCache {
+    fn insert(&mut self, fingerprint: u128, answer: Vec<u8>, now: Instant) {
+        self.cost += answer.len() + OVERHEAD;
+        self.by_fingerprint.insert(fingerprint, answer.into());
+        self.oldest_first.push_back((now + DUPLICATE_WINDOW, fingerprint));
+        self.trim(now);
+    }
+
+    fn trim(&mut self, now: Instant) {
+        while let Some(&(expiry, fingerprint)) = self.oldest_first.front()
+            && (expiry <= now || self.cost > ANSWER_CACHE_BYTES)
+        {
+            self.oldest_first.pop_front();
+            self.cost -= self
+                .by_fingerprint
+                .remove(&fingerprint)
+                .map_or(0, |answer| answer.len() + OVERHEAD);
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! The requests that await an answer on one link: RFC 6733 section 5.5.4.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use tokio::sync::oneshot;
+
+use crate::diameter::{Header, Message};
+use crate::peer::{LinkId, PeerId};
+
+const MIN_SLOTS: usize = 64;
+/// What a pending request is counted as costing, besides its bytes.
+pub(super) const OVERHEAD: usize = 160;
+const POOL_SIZE: usize = 8192;
+const POOLED_CAPACITY: usize = 1024;
+
+/// Who is owed the answer.
+pub(super) enum Requester {
+    Link {
+        link: LinkId,
+        hop_by_hop: u32,
+    },
+    /// Code in this process.
+    Program(Option<oneshot::Sender<Message>>),
+}
+
+/// A request on its way, over as many attempts as it takes.
+pub(super) struct Transaction {
+    pub requester: Requester,
+    /// As it is sent, but for the Hop-by-Hop id.
+    pub request: Vec<u8>,
+    pub hop_by_hop: u32,
+    pub peer: PeerId,
+    /// The peers before `peer`.
+    pub tried: Vec<PeerId>,
+    /// Whether it is for a Destination-Host that is our own peer.
+    pub pinned: bool,
+    /// When to look for another peer; never after `deadline`.
+    pub fail_over_at: Instant,
+    pub deadline: Instant,
+}
+
+/// Finished transactions, kept so that the next ones need no allocation.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "the boxes are what is reused")]
+pub(super) struct Pool(Vec<Box<Transaction>>);
+
+impl Pool {
+    /// The caller sets every field but `tried`, which is empty, and fills the empty `request`.
+    #[inline]
+    pub fn take(&mut self, now: Instant) -> Box<Transaction> {
+        self.0.pop().unwrap_or_else(|| {
+            Box::new(Transaction {
+                requester: Requester::Program(None),
+                request: Vec::new(),
+                hop_by_hop: 0,
+                peer: PeerId::default(),
+                tried: Vec::new(),
+                pinned: false,
+                fail_over_at: now,
+                deadline: now,
+            })
+        })
+    }
+
+    #[inline]
+    pub fn give(&mut self, mut transaction: Box<Transaction>) {
+        if self.0.len() < POOL_SIZE && transaction.request.capacity() <= POOLED_CAPACITY {
+            transaction.request.clear();
+            transaction.tried.clear();
+            self.0.push(transaction);
+        }
+    }
+}
+
+/// A ring indexed by the low bits of the Hop-by-Hop id. Ids count up and step over slots that
+/// are taken, so a late answer could meet its id again only after four billion requests.
+pub(super) struct Pending {
+    slots: Vec<Option<Box<Transaction>>>,
+    count: usize,
+    cost: usize,
+    /// Requests not yet copied to the link's send buffer. Holding them here keeps one copy of
+    /// each, and lets answers and watchdogs go first.
+    pub backlog: VecDeque<u32>,
+    /// No transaction is due before this.
+    earliest: Option<Instant>,
+}
+
+impl Default for Pending {
+    fn default() -> Self {
+        Self {
+            slots: empty_slots(MIN_SLOTS),
+            count: 0,
+            cost: 0,
+            backlog: VecDeque::new(),
+            earliest: None,
+        }
+    }
+}
+
+fn empty_slots(count: usize) -> Vec<Option<Box<Transaction>>> {
+    std::iter::repeat_with(|| None).take(count).collect()
+}
+
+impl Pending {
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    /// In bytes.
+    pub fn cost(&self) -> usize {
+        self.cost
+    }
+
+    #[inline]
+    fn index(&self, hop_by_hop: u32) -> usize {
+        hop_by_hop as usize & (self.slots.len() - 1)
+    }
+
+    /// Files the transaction under the first id from `next_id` whose slot is free.
+    #[inline]
+    pub fn insert(
+        &mut self,
+        mut transaction: Box<Transaction>,
+        mut next_id: impl FnMut() -> u32,
+    ) -> &Transaction {
+        if self.count * 2 >= self.slots.len() {
+            self.grow();
+        }
+        self.count += 1;
+        self.cost += transaction.request.len() + OVERHEAD;
+        if self.earliest.is_none_or(|earliest| transaction.fail_over_at < earliest) {
+            self.earliest = Some(transaction.fail_over_at);
+        }
+        loop {
+            transaction.hop_by_hop = next_id();
+            let index = self.index(transaction.hop_by_hop);
+            if self.slots[index].is_none() {
+                return self.slots[index].insert(transaction);
+            }
+        }
+    }
+
+    /// Ids that differ in their low bits still differ with one bit more.
+    #[cold]
+    fn grow(&mut self) {
+        let larger = empty_slots(self.slots.len() * 2);
+        for transaction in std::mem::replace(&mut self.slots, larger).into_iter().flatten() {
+            let index = self.index(transaction.hop_by_hop);
+            self.slots[index] = Some(transaction);
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, hop_by_hop: u32) -> Option<&Transaction> {
+        self.slots[self.index(hop_by_hop)].as_deref().filter(|found| found.hop_by_hop == hop_by_hop)
+    }
+
+    /// Removes the request that `answer` is for. An Accept must never reach the wrong request,
+    /// so the End-to-End id and the command have to agree too.
+    #[inline]
+    pub fn take_answered(&mut self, answer: &Header) -> Option<Box<Transaction>> {
+        let request = Header::of(&self.get(answer.hop_by_hop)?.request);
+        let agrees = (request.end_to_end, request.command) == (answer.end_to_end, answer.command);
+        if agrees { self.take(answer.hop_by_hop) } else { None }
+    }
+
+    #[inline]
+    pub fn take(&mut self, hop_by_hop: u32) -> Option<Box<Transaction>> {
+        let index = self.index(hop_by_hop);
+        let transaction = self.slots[index].take_if(|found| found.hop_by_hop == hop_by_hop)?;
+        self.count -= 1;
+        self.cost -= transaction.request.len() + OVERHEAD;
+        Some(transaction)
+    }
+
+    /// The ids of those due by `now`, or of all, oldest first. Any that the caller leaves in
+    /// place come due again at `again`.
+    pub fn due(&mut self, now: Option<Instant>, again: Instant) -> Vec<u32> {
+        if now.is_some_and(|now| self.earliest.is_none_or(|earliest| now < earliest)) {
+            return Vec::new();
+        }
+        let mut due = Vec::new();
+        for transaction in self.slots.iter_mut().flatten() {
+            if now.is_none_or(|now| transaction.fail_over_at <= now) {
+                transaction.fail_over_at = again.min(transaction.deadline);
+                due.push((transaction.deadline, transaction.hop_by_hop));
+            }
+        }
+        self.earliest = self.slots.iter().flatten().map(|left| left.fail_over_at).min();
+        due.sort_unstable();
+        due.into_iter().map(|(_, hop_by_hop)| hop_by_hop).collect()
+    }
+
+    /// Forgets what has left the backlog by another way, and gives back the room of a burst.
+    pub fn tidy(&mut self) {
+        if self.count == 0 && self.slots.len() > MIN_SLOTS {
+            *self = Self::default();
+        } else if self.backlog.len() > self.count {
+            let mut backlog = std::mem::take(&mut self.backlog);
+            backlog.retain(|id| self.get(*id).is_some());
+            self.backlog = backlog;
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! A request's way in: refused, served here, or passed on. RFC 6733 section 6.1.
+
+use tokio::sync::oneshot;
+
+use super::choice::{Hop, Search};
+use super::envelope::{Envelope, same_name};
+use super::pending::{Requester, Transaction};
+use super::router::{Router, SEND_BUFFER_TARGET};
+use crate::diameter::{Flags, Header, Message, patch, result};
+use crate::dictionary::{Dictionary, Refusal};
+use crate::peer::{LinkId, PeerId, is_link_command};
+use crate::text::Printable;
+
+enum Decision {
+    Serve,
+    Forward { hop: Hop, pinned: bool },
+}
+
+impl Router {
+    /// `unread` is what the sender has yet to read from us.
+    #[inline]
+    pub(super) fn request_from_link(
+        &mut self,
+        peer: PeerId,
+        link: LinkId,
+        request: &[u8],
+        unread: usize,
+    ) {
+        self.peers.all[peer].traffic.requests_in += 1;
+        let mut requester = Requester::of(link, request);
+        if unread > self.peers.limits.send_queue / 2 {
+            let refusal = Refusal::new(result::TOO_BUSY, "earlier answers have not been read");
+            return self.refuse(&mut requester, request, &refusal);
+        }
+        self.route(requester, Some(peer), request);
+    }
+
+    /// Routes a request that this process originates. `answer` gets exactly one message.
+    pub fn originate(&mut self, request: &Message, answer: oneshot::Sender<Message>) {
+        let (header, request) = (request.header(), request.as_bytes());
+        let mut requester = Requester::Program(Some(answer));
+        if !header.is_request() || is_link_command(header.command) {
+            let refusal = Refusal::new(
+                result::COMMAND_UNSUPPORTED,
+                "only an application's request can be routed",
+            );
+            return self.refuse(&mut requester, request, &refusal);
+        }
+        self.route(requester, None, request);
+    }
+
+    #[inline(always)]
+    fn route(&mut self, mut requester: Requester, sender: Option<PeerId>, request: &[u8]) {
+        match self.decide(sender, request) {
+            Ok(Decision::Forward { hop, pinned }) => {
+                let route_record =
+                    sender.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
+                let mut transaction = self.pool.take(self.deadline);
+                transaction.request.reserve_exact(request.len() + route_record.len());
+                transaction.request.extend_from_slice(request);
+                transaction.request.extend_from_slice(route_record);
+                patch::length(&mut transaction.request);
+                transaction.requester = requester;
+                transaction.pinned = pinned;
+                transaction.deadline = self.deadline;
+                transaction.fail_over_at = self.fail_over_at;
+                self.forward(hop, transaction);
+            }
+            Ok(Decision::Serve) => self.serve(requester, sender, request),
+            Err(refusal) => self.refuse(&mut requester, request, &refusal),
+        }
+    }
+
+    #[inline(always)]
+    fn decide(&mut self, sender: Option<PeerId>, request: &[u8]) -> Result<Decision, Refusal> {
+        Refusal::check_request_flags(&Header::of(request))?;
+        let envelope = match Envelope::of(request, self.peers.limits.avps) {
+            Ok(envelope) => envelope,
+            Err(error) => {
+                sender.into_iter().for_each(|peer| self.peers.all[peer].traffic.malformed += 1);
+                return Err(Dictionary::builtin().malformed(error));
+            }
+        };
+        let origin = &self.peers.local.origin;
+        if self.draining {
+            return Err(Refusal::new(
+                result::TOO_BUSY,
+                format!("{} is shutting down", origin.host),
+            ));
+        }
+        if self.is_for_us(&envelope) {
+            return Ok(Decision::Serve);
+        }
+        if envelope.has_passed(&origin.host) {
+            let reason = format!("the request has passed {} before", origin.host);
+            return Err(Refusal::new(result::LOOP_DETECTED, reason));
+        }
+        let destination = envelope.host.and_then(|host| self.peers.find(host));
+        let search = Search {
+            peers: &self.peers,
+            pending: &self.pending,
+            envelope: &envelope,
+            length: request.len()
+                + sender.map_or(0, |peer| self.peers.all[peer].route_record.len()),
+            sender,
+            tried: &[],
+            destination,
+            pinned: destination.is_some(),
+        };
+        match search.choose(&mut self.routes) {
+            Some(hop) => Ok(Decision::Forward { hop, pinned: search.pinned }),
+            None => Err(self.undeliverable(&search)),
+        }
+    }
+
+    /// RFC 6733 sections 3 (the P flag) and 6.1.4.
+    #[inline(always)]
+    fn is_for_us(&self, envelope: &Envelope<'_>) -> bool {
+        let origin = &self.peers.local.origin;
+        match (envelope.host, envelope.realm) {
+            _ if !envelope.header.flags.contains(Flags::PROXIABLE) => true,
+            (Some(host), _) => same_name(host, &origin.host),
+            (None, Some(realm)) => {
+                self.applications.serves(envelope.header.application)
+                    && same_name(realm, &origin.realm)
+            }
+            (None, None) => true,
+        }
+    }
+
+    #[cold]
+    fn undeliverable(&self, search: &Search<'_>) -> Refusal {
+        let Envelope { header, host, realm, .. } = search.envelope;
+        let origin = &self.peers.local.origin;
+        match (host, realm) {
+            (None, Some(realm)) if self.routes.find(realm, header.application).is_none() => {
+                if same_name(realm, &origin.realm) {
+                    return self.unsupported_application(header);
+                }
+                if self.routes.all.is_empty() && !self.applications.is_empty() {
+                    let (host, ours, asked) = (&origin.host, &origin.realm, Printable::of(realm));
+                    let reason =
+                        format!("{host} serves realm {ours}, and has no route to realm {asked}");
+                    return Refusal::new(result::REALM_NOT_SERVED, reason);
+                }
+            }
+            _ => {}
+        }
+        search.explain(&self.routes, None)
+    }
+
+    #[inline(always)]
+    pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) {
+        let links = &mut self.peers.links;
+        let link = &mut links.all[hop.link];
+        if !self.pending.contains_key(hop.link) {
+            self.pending.insert(hop.link, Default::default());
+        }
+        let pending = &mut self.pending[hop.link];
+        let must_wait = !pending.backlog.is_empty() || link.unsent().len() >= SEND_BUFFER_TARGET;
+        transaction.peer = hop.peer;
+        let transaction = pending.insert(transaction, || link.next_hop_by_hop());
+        let hop_by_hop = transaction.hop_by_hop;
+        if must_wait {
+            pending.backlog.push_back(hop_by_hop);
+        } else {
+            link.send(hop.link, &mut links.to_flush, &transaction.request, hop_by_hop);
+        }
+        self.peers.all[hop.peer].traffic.requests_out += 1;
+    }
+}

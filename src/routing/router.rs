@@ -1,0 +1,274 @@
+//! The router's state, and the events that its driver feeds it.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use slotmap::SecondaryMap;
+
+use super::local::Applications;
+use super::pending::{Pending, Pool, Requester};
+use super::routes::{RouteSettings, Routes};
+use crate::diameter::framer::Frame;
+use crate::diameter::{Header, Malformed};
+use crate::dictionary::Dictionary;
+use crate::peer::{Dial, LinkId, PeerId, PeerStatus, Peers, Traffic, is_link_command};
+use crate::throttle::Throttle;
+use crate::transport::ConnectionInfo;
+
+/// Requests wait in the backlog while a link's send buffer holds this much.
+pub(super) const SEND_BUFFER_TARGET: usize = 256 << 10;
+
+/// Is shown each message that arrives on an open link, with the peer's identity.
+pub(crate) type Observer = Box<dyn FnMut(&str, &[u8]) + Send>;
+
+/// What the driver should do about reading a link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Intake {
+    Read,
+    /// The peer leaves so much unread that only TCP's own push-back can bound it.
+    Pause,
+    /// Send what is queued, then close.
+    Finish,
+}
+
+pub(crate) struct Router {
+    pub(super) peers: Peers,
+    pub(super) routes: Routes,
+    pub(super) pending: SecondaryMap<LinkId, Pending>,
+    pub(super) applications: Applications,
+    pub(super) pool: Pool,
+    /// For a request that arrives now.
+    pub(super) fail_over_at: Instant,
+    pub(super) deadline: Instant,
+    pub(super) draining: bool,
+    pub(super) totals: Totals,
+    pub(super) own_complaints: Throttle,
+    observer: Option<Observer>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Totals {
+    /// Relayed answers by the thousands digit of their Result-Code; 0 for any other.
+    pub relayed_answers: [u64; 6],
+    /// Answers that this node made, by Result-Code.
+    pub own_answers: BTreeMap<u32, u64>,
+    pub duplicates: u64,
+}
+
+/// The node as an operator sees it.
+pub(crate) struct Snapshot {
+    pub peers: Vec<PeerStatus>,
+    pub traffic_by_entry: Vec<(String, Traffic)>,
+    pub totals: Totals,
+    pub refused_connections: u64,
+    pub pending_local: usize,
+    /// Why it should not be sent traffic, if so.
+    pub not_ready: Option<&'static str>,
+}
+
+impl Router {
+    pub fn new(
+        peers: Peers,
+        routes: &[RouteSettings],
+        applications: Applications,
+        observer: Option<Observer>,
+    ) -> Self {
+        let now = peers.now;
+        let mut router = Self {
+            peers,
+            routes: Routes::new(routes),
+            pending: SecondaryMap::new(),
+            applications,
+            pool: Pool::default(),
+            fail_over_at: now,
+            deadline: now,
+            draining: false,
+            totals: Totals::default(),
+            own_complaints: Throttle::default(),
+            observer,
+        };
+        router.set_time(now);
+        router
+    }
+
+    /// Sets the time for all the events that follow.
+    pub fn set_time(&mut self, now: Instant) {
+        self.peers.now = now;
+        self.deadline = now + self.peers.timers.request;
+        self.fail_over_at = self.deadline.min(now + self.peers.timers.failover);
+    }
+
+    /// Runs the timers. They are as fine as the calls to this are frequent.
+    pub fn tick(&mut self) {
+        self.peers.tick();
+        self.settle();
+        self.expire_pending();
+        self.expire_local();
+        if self.draining
+            && self.applications.in_hand() == 0
+            && self.pending.values().all(|pending| pending.len() == 0)
+        {
+            self.peers.stop();
+        }
+    }
+
+    /// Refuses new requests, finishes the others, and then takes leave of the peers.
+    pub fn drain(&mut self) {
+        self.draining = true;
+        self.tick();
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.peers.has_stopped()
+    }
+
+    pub fn next_dial(&mut self) -> Option<Dial> {
+        self.peers.dials.pop()
+    }
+
+    pub fn dialled(
+        &mut self,
+        dial: &Dial,
+        outcome: Result<ConnectionInfo, String>,
+    ) -> Option<LinkId> {
+        let link = self.peers.dialled(dial, outcome);
+        self.settle();
+        link
+    }
+
+    pub fn accepted(&mut self, info: ConnectionInfo, first: &[u8]) -> LinkId {
+        let link = self.peers.accept(info, first);
+        self.settle();
+        link
+    }
+
+    /// The connection has ended or failed.
+    pub fn closed(&mut self, link: LinkId, reason: &str) {
+        self.peers.disconnect(link, reason);
+        self.settle();
+        self.peers.links.all.remove(link);
+    }
+
+    /// Takes the next bytes of a link's stream.
+    pub fn receive(&mut self, link: LinkId, bytes: &[u8]) {
+        let Some(state) = self.peers.links.all.get_mut(link) else { return };
+        let Some(peer) = state.peer else { return };
+        let Some(mut framer) = state.framer.take() else { return };
+        let mut heard = false;
+        framer.feed(bytes, |frame| {
+            if !std::mem::replace(&mut heard, true) {
+                self.peers.heard(peer);
+            }
+            match frame {
+                Frame::Message(message) => self.dispatch(link, message),
+                Frame::Bad { start, error, framing_lost } => {
+                    self.bad_header(link, start, error, framing_lost)
+                }
+            }
+        });
+        if let Some(state) = self.peers.links.all.get_mut(link) {
+            state.framer = Some(framer);
+        }
+        self.settle();
+    }
+
+    #[inline(always)]
+    fn dispatch(&mut self, link: LinkId, message: &[u8]) {
+        let Some(state) = self.peers.links.all.get(link) else { return };
+        let Some(peer) = state.peer else { return };
+        if !state.open {
+            return self.peers.receive_before_open(peer, link, message);
+        }
+        let unread = state.unsent().len();
+        if let Some(observer) = &mut self.observer {
+            observer(&self.peers.all[peer].identity, message);
+        }
+        let header = Header::of(message);
+        match (is_link_command(header.command), header.is_request()) {
+            (false, true) => self.request_from_link(peer, link, message, unread),
+            (false, false) => self.answer_from_link(peer, link, &header, message),
+            (true, true) => self.link_request(peer, link, message),
+            (true, false) => self.peers.receive_link_answer(peer, &header),
+        }
+    }
+
+    #[cold]
+    fn link_request(&mut self, peer: PeerId, link: LinkId, request: &[u8]) {
+        if let Err(refusal) = self.peers.receive_link_request(peer, link, request) {
+            self.refuse(&mut Requester::of(link, request), request, &refusal);
+        }
+    }
+
+    #[cold]
+    fn bad_header(&mut self, link: LinkId, start: &[u8], error: Malformed, framing_lost: bool) {
+        let Some(state) = self.peers.links.all.get(link) else { return };
+        let Some(peer) = state.peer else { return };
+        let answerable = state.open && Header::of(start).is_request();
+        self.peers.all[peer].traffic.malformed += 1;
+        if answerable {
+            self.refuse(
+                &mut Requester::of(link, start),
+                start,
+                &Dictionary::builtin().malformed(error),
+            );
+        }
+        if framing_lost || !answerable {
+            self.peers.disconnect(link, &format!("its stream cannot be read: {error}"));
+        }
+    }
+
+    /// A link that has new output, or is newly to be closed.
+    pub fn next_to_flush(&mut self) -> Option<LinkId> {
+        self.peers.links.next_to_flush()
+    }
+
+    pub fn unsent(&self, link: LinkId) -> &[u8] {
+        self.peers.links.all.get(link).map_or(&[], |link| link.unsent())
+    }
+
+    /// Notes that `count` bytes have gone, and tops the send buffer up from the backlog.
+    pub fn written(&mut self, link: LinkId, count: usize) {
+        let links = &mut self.peers.links;
+        let Some(state) = links.all.get_mut(link) else { return };
+        state.mark_written(count);
+        let Some(pending) = self.pending.get_mut(link) else { return };
+        while state.unsent().len() < SEND_BUFFER_TARGET
+            && let Some(hop_by_hop) = pending.backlog.pop_front()
+        {
+            if let Some(transaction) = pending.get(hop_by_hop) {
+                state.send(link, &mut links.to_flush, &transaction.request, hop_by_hop);
+            }
+        }
+    }
+
+    pub fn intake(&self, link: LinkId) -> Intake {
+        match self.peers.links.all.get(link).filter(|link| link.peer.is_some()) {
+            None => Intake::Finish,
+            Some(link) if link.unsent().len() > self.peers.limits.send_queue => Intake::Pause,
+            Some(_) => Intake::Read,
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let peers = self.peers.status(|link| self.pending.get(link).map_or(0, Pending::len));
+        let dials_in_vain = self.applications.is_empty()
+            && peers.iter().any(|peer| peer.dialled)
+            && !peers.iter().any(|peer| peer.dialled && peer.is_open());
+        Snapshot {
+            peers,
+            traffic_by_entry: self.peers.traffic_by_entry(),
+            totals: self.totals.clone(),
+            refused_connections: self.peers.refused_connections,
+            pending_local: self.applications.in_hand(),
+            not_ready: (self.draining.then_some("shutting down"))
+                .or(dials_in_vain.then_some("none of the peers that we dial is open")),
+        }
+    }
+}
+
+impl Requester {
+    #[inline]
+    pub(super) fn of(link: LinkId, request: &[u8]) -> Self {
+        Self::Link { link, hop_by_hop: Header::of(request).hop_by_hop }
+    }
+}

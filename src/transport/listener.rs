@@ -1,0 +1,150 @@
+//! Accepts connections and sees them as far as their first message: RFC 6733 section 5.6.1.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::timeout;
+
+use super::{Connection, Credentials, Endpoint};
+use crate::diameter::{Header, command};
+use crate::throttle::{Throttle, warn_throttled};
+
+const BACKLOG: i32 = 4096;
+/// All that a peer which has not yet named itself can make us hold.
+pub(crate) const MAX_FIRST_MESSAGE: usize = 64 << 10;
+/// At the cap, the oldest handshake gives way to a newcomer once it has had this long.
+const GRACE: Duration = Duration::from_millis(500);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub(crate) struct HandshakeLimits {
+    pub count: usize,
+    pub time: Duration,
+}
+
+pub(crate) struct Listener {
+    socket: TcpListener,
+    credentials: Option<Credentials>,
+    /// With the address and port really bound.
+    pub endpoint: Endpoint,
+}
+
+impl Listener {
+    pub fn bind(endpoint: &Endpoint, credentials: Option<&Credentials>) -> anyhow::Result<Self> {
+        let credentials = match endpoint.tls {
+            true => Some(credentials.with_context(|| format!("{endpoint} needs a certificate"))?),
+            false => None,
+        };
+        let bound = (&*endpoint.host, endpoint.port).to_socket_addrs().and_then(|mut addresses| {
+            bind_tcp(addresses.next().ok_or(io::Error::other("the name has no address"))?)
+        });
+        let socket = bound.with_context(|| format!("cannot listen on {endpoint}"))?;
+        let endpoint = endpoint.at(socket.local_addr()?);
+        Ok(Self { socket, credentials: credentials.cloned(), endpoint })
+    }
+
+    /// Gives `arrived` each connection with its first message. Runs until it is dropped.
+    pub async fn run<F>(
+        self,
+        limits: HandshakeLimits,
+        arrived: impl Fn(Connection, Vec<u8>) -> F + Clone + Send + 'static,
+    ) where
+        F: Future<Output = ()> + Send,
+    {
+        let throttle = Arc::new(Mutex::new(Throttle::default()));
+        let mut handshakes = Handshakes::default();
+        loop {
+            let (tcp, from) = accept(&self.socket).await;
+            if let Some(evicted) = handshakes.make_room(limits.count).await {
+                complain(&throttle, evicted, "too many connections are in their handshake");
+            }
+            let (credentials, arrived) = (self.credentials.clone(), arrived.clone());
+            let throttle = throttle.clone();
+            handshakes.start(from, async move {
+                match timeout(limits.time, handshake(tcp, credentials)).await {
+                    Ok(Ok((connection, first))) => arrived(connection, first).await,
+                    // Health checks connect and leave without a word.
+                    Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                        tracing::debug!(%from, "connection closed before its CER");
+                    }
+                    Ok(Err(error)) => complain(&throttle, from, &error.to_string()),
+                    Err(_) => {
+                        complain(&throttle, from, &format!("no CER within {:?}", limits.time))
+                    }
+                }
+            });
+        }
+    }
+}
+
+async fn handshake(
+    tcp: TcpStream,
+    credentials: Option<Credentials>,
+) -> io::Result<(Connection, Vec<u8>)> {
+    let mut connection = Connection::accept(tcp, credentials.as_ref()).await?;
+    let is_cer = |header: &[u8]| Header::of(header).command == command::CAPABILITIES_EXCHANGE;
+    let first = connection.read_first(MAX_FIRST_MESSAGE, is_cer).await?;
+    Ok((connection, first))
+}
+
+fn complain(throttle: &Mutex<Throttle>, from: SocketAddr, reason: &str) {
+    if let Ok(mut throttle) = throttle.lock() {
+        warn_throttled!(throttle, Instant::now(), %from, "connection dropped: {reason}");
+    }
+}
+
+#[derive(Default)]
+struct Handshakes {
+    tasks: JoinSet<()>,
+    oldest_first: VecDeque<(Instant, SocketAddr, AbortHandle)>,
+}
+
+impl Handshakes {
+    fn start(&mut self, from: SocketAddr, task: impl Future<Output = ()> + Send + 'static) {
+        self.oldest_first.push_back((Instant::now(), from, self.tasks.spawn(task)));
+    }
+
+    /// Returns whose connection had to go, if any.
+    async fn make_room(&mut self, cap: usize) -> Option<SocketAddr> {
+        while self.tasks.try_join_next().is_some() {}
+        self.oldest_first.retain(|(.., task)| !task.is_finished());
+        let (started, ..) = self.oldest_first.front().filter(|_| self.oldest_first.len() >= cap)?;
+        tokio::time::timeout_at((*started + GRACE).into(), self.tasks.join_next()).await.err()?;
+        let (_, from, task) = self.oldest_first.pop_front()?;
+        task.abort();
+        self.tasks.join_next().await;
+        Some(from)
+    }
+}
+
+/// `[::]` takes IPv6 only, so that it can be listed beside `0.0.0.0`.
+pub(crate) fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Waits out failures, such as having no file descriptor to spare.
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    let mut throttle = Throttle::default();
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => warn_throttled!(throttle, Instant::now(), "cannot accept: {error}"),
+        }
+        tokio::time::sleep(ACCEPT_RETRY).await;
+    }
+}

@@ -1,0 +1,4 @@
+//! The real binary on loopback, with scripted peers.
+
+#[path = "../support/mod.rs"]
+pub mod support;

@@ -1,0 +1,174 @@
+//! The `caliper` binary, in a scratch folder.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::process::Process;
+use super::{PATIENCE, wait_for};
+
+/// Elliptic-curve keys are much quicker to make than the default RSA ones.
+const QUICK_PROFILE: &str = r#"
+key = "ecdsa-p256"
+validity = "1d"
+ca_name = "Test CA"
+ca_key = "ecdsa-p256"
+ca_validity = "1d"
+"#;
+
+/// A folder in which commands run.
+pub struct Lab(tempfile::TempDir);
+
+/// How a command ended.
+#[derive(Debug)]
+pub struct Outcome {
+    /// The exit status.
+    pub status: i32,
+    /// Standard output.
+    pub stdout: String,
+    /// Standard error.
+    pub stderr: String,
+}
+
+impl Outcome {
+    /// Standard output, as JSON lines.
+    pub fn json(&self) -> Vec<Value> {
+        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+}
+
+impl Default for Lab {
+    fn default() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+}
+
+impl Lab {
+    /// The folder.
+    pub fn dir(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// Writes a file in the folder, and gives its path.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.dir().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    /// `caliper` with these arguments, which are split at spaces.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_caliper"));
+        command.current_dir(self.dir()).args(arguments.split_whitespace());
+        command
+    }
+
+    /// Runs `caliper` to its end.
+    pub fn try_caliper(&self, arguments: &str) -> Outcome {
+        let output = self.command(arguments).output().unwrap();
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Outcome { status: output.status.code().unwrap(), stdout, stderr }
+    }
+
+    /// Runs `caliper`, which must succeed.
+    #[track_caller]
+    pub fn caliper(&self, arguments: &str) -> Outcome {
+        let outcome = self.try_caliper(arguments);
+        assert_eq!(outcome.status, 0, "caliper {arguments}\n{}{}", outcome.stdout, outcome.stderr);
+        outcome
+    }
+
+    /// Makes an authority in the folder `ca` if there is none, and issues `name` a certificate.
+    /// Returns the `[tls]` section that uses them.
+    pub fn certify(&self, ca: &str, name: &str) -> String {
+        if !self.dir().join(ca).join("ca.pem").exists() {
+            self.write(&format!("{ca}/profile.toml"), QUICK_PROFILE);
+            self.caliper(&format!("pki init --dir {ca}"));
+        }
+        self.caliper(&format!("pki issue {name} --dir {ca}"));
+        format!(
+            "[tls]\ncert = \"{ca}/{name}.pem\"\nkey = \"{ca}/{name}.key\"\nca = \"{ca}/ca.pem\"\n"
+        )
+    }
+
+    /// Writes IDENTITY.toml and runs it. The realm is the identity without its first label, there
+    /// is an admin port, and `rest` goes on from within `[node]`. Port 0 gives a free port.
+    pub fn node(&self, identity: &str, listen: &[&str], rest: &str) -> Node {
+        let realm = identity.split_once('.').unwrap().1;
+        let admin = "[admin]\nlisten = \"127.0.0.1:0\"\n";
+        let node =
+            format!("[node]\nidentity = {identity:?}\nrealm = {realm:?}\nlisten = {listen:?}\n");
+        self.write(&format!("{identity}.toml"), format!("{admin}{node}{rest}"));
+        self.run(&format!("{identity}.toml"))
+    }
+
+    /// Runs a configuration, and waits until the node has started.
+    pub fn run(&self, file: &str) -> Node {
+        let process = Process::spawn(&mut self.command(&format!("run --json -c {file}")));
+        let started: Value =
+            serde_json::from_str(&process.wait_for_line(r#""message":"started""#)).unwrap();
+        let urls =
+            started["listen"].as_str().unwrap().split_whitespace().map(str::to_owned).collect();
+        Node { process, urls, admin: started["admin"].as_str().unwrap_or_default().to_owned() }
+    }
+}
+
+/// A running `caliper run`, with JSON logs.
+pub struct Node {
+    /// The process.
+    pub process: Process,
+    /// What it listens on, in the configuration's order.
+    pub urls: Vec<String>,
+    /// The admin port's address.
+    pub admin: String,
+}
+
+impl Node {
+    /// The first listener's address, without its scheme.
+    pub fn address(&self) -> &str {
+        self.urls[0].split_once("://").unwrap().1
+    }
+
+    /// The status and body of a page of the admin port.
+    pub fn get(&self, path: &str) -> (u16, String) {
+        self.get_as(&self.admin, path)
+    }
+
+    /// The same, with this Host header.
+    pub fn get_as(&self, host: &str, path: &str) -> (u16, String) {
+        let mut stream = TcpStream::connect(&self.admin).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream
+            .write_all(format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n").as_bytes())
+            .unwrap();
+        let mut response = String::new();
+        stream.read_to_string(&mut response).unwrap();
+        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+
+    /// The peer's entry in /api/peers, or null.
+    pub fn peer(&self, identity: &str) -> Value {
+        let peers: Vec<Value> = serde_json::from_str(&self.get("/api/peers").1).unwrap();
+        peers.into_iter().find(|peer| peer["identity"] == identity).unwrap_or_default()
+    }
+
+    /// Waits until the peer is in this state, and gives its entry.
+    #[track_caller]
+    pub fn wait_for_peer(&self, identity: &str, state: &str) -> Value {
+        let probe = || Some(self.peer(identity)).filter(|peer| peer["state"] == state);
+        wait_for(&format!("{identity} to be {state}"), probe)
+    }
+
+    /// The value of one series in /metrics, or 0 if it is absent.
+    pub fn metric(&self, series: &str) -> u64 {
+        let (_, text) = self.get("/metrics");
+        text.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+            .unwrap_or(0)
+    }
+}
