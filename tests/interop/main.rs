@@ -1,0 +1,80 @@
+//! Caliper against software that we did not write. `tests/interop/run` runs these.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod dissection;
+mod links;
+mod network;
+mod peers;
+mod report;
+mod requests;
+mod roles;
+mod site;
+
+/// Declares tests that need more than `cargo test` provides.
+macro_rules! tests {
+    ($needs:literal $($name:ident: $body:expr;)*) => {
+        $(#[test]
+        #[ignore = $needs]
+        fn $name() {
+            $body
+        })*
+    };
+}
+
+/// Every peer faces the same tests. Each TLS version meets both our dialling and our listening
+/// end, since a relay has a link of each kind.
+macro_rules! peer_tests {
+    ($module:ident, $needs:literal) => {
+        mod $module {
+            use crate::network::Transport::{Tcp, Tls12, Tls13};
+            use crate::peers::$module::launch;
+            use crate::site::Site;
+            use crate::{links, roles};
+
+            tests! {
+                $needs
+                client_is_served_over_tcp: roles::client(&Site::new(launch, Tcp));
+                client_is_served_over_tls_1_3: roles::client(&Site::new(launch, Tls13));
+                server_is_reached_over_tcp: roles::server(&Site::new(launch, Tcp));
+                server_is_reached_over_tls_1_3: roles::server(&Site::new(launch, Tls13));
+                relay_carries_our_traffic_over_tcp: roles::relay(&Site::new(launch, Tcp));
+                relay_carries_our_traffic_over_tls_1_2: roles::relay(&Site::new(launch, Tls12));
+                relay_carries_our_traffic_over_tls_1_2_with_rsa:
+                    roles::relay(&Site::new(launch, Tls12).with_default_profile());
+                relay_carries_our_traffic_over_tls_1_3_with_rsa:
+                    roles::relay(&Site::new(launch, Tls13).with_default_profile());
+                decodes_our_error_answers: roles::faulty_client(&Site::new(launch, Tcp));
+                would_complain_of_a_faulty_message: roles::strictness(&Site::new(launch, Tcp));
+
+                answers_our_watchdog_and_we_answer_its: links::watchdogs(&Site::new(launch, Tcp));
+                accepts_our_dpr_at_sigterm: links::we_stop(&Site::new(launch, Tls13));
+                gets_a_dpa_when_it_stops: links::it_stops(&Site::new(launch, Tls13));
+                link_opens_when_both_sides_dial: links::both_dial(&Site::new(launch, Tcp));
+                links_return_after_we_are_killed: links::we_are_killed(&Site::new(launch, Tcp));
+                links_return_after_it_is_killed: links::it_is_killed(&Site::new(launch, Tcp));
+            }
+        }
+    };
+}
+
+peer_tests!(erlang, "needs Erlang/OTP; run tests/interop/run");
+peer_tests!(freediameter, "needs freeDiameter; run tests/interop/run");
+
+mod tshark {
+    use crate::dissection::{messages, names};
+
+    tests! {
+        "needs TShark; run tests/interop/run"
+        dissects_our_link_messages: messages::link();
+        dissects_our_refusals_of_a_cer: messages::refused_links();
+        dissects_our_requests: messages::requests();
+        dissects_our_answers: messages::answers();
+        dissects_our_error_answers: messages::error_answers();
+        faults_only_the_quoted_avp_in_our_length_errors: messages::length_errors();
+        dissects_what_we_relay: messages::relayed();
+        would_complain_of_faulty_messages: messages::strictness();
+        names_every_avp_as_we_do: names::compare();
+    }
+}
