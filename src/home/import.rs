@@ -32,13 +32,16 @@ impl Import {
         let (line, header) = records.next().context("the file has no header")??;
         let columns = columns(&header).map_err(|problem| anyhow!("line {line}: {problem}"))?;
 
+        // Spaces in the header show that the file has them for layout, passwords included.
+        let spaced = header.iter().skip(1).any(|cell| cell.starts_with(' '));
+
         let mut rows = Vec::new();
         for record in records {
             let (line, record) = record?;
             let is_blank = record.iter().all(|cell| cell.trim().is_empty());
             // Files that were joined end to end repeat the header.
             if !is_blank && record != header {
-                let row = row(&record, &columns, realm)
+                let row = row(&record, &columns, spaced, realm)
                     .map_err(|problem| anyhow!("line {line}: {problem}"))?;
                 rows.push((line, row));
             }
@@ -153,11 +156,19 @@ fn columns(header: &StringRecord) -> Result<Vec<Option<Field>>, String> {
 fn row(
     record: &StringRecord,
     columns: &[Option<Field>],
+    spaced: bool,
     realm: &str,
 ) -> Result<Subscriber, String> {
+    if record.len() == 1 && columns.iter().flatten().count() > 1 {
+        return Err("the row has one cell, and the header has several".to_owned());
+    }
     let mut subscriber = Subscriber::default();
     for index in 0..columns.len().max(record.len()) {
         let cell = record.get(index).unwrap_or_default();
+        if cell.starts_with(" \"") {
+            return Err(format!("cell {} has a space before its opening quote", index + 1));
+        }
+        let cell = if spaced { cell.trim() } else { cell };
         match columns.get(index).copied().flatten() {
             Some(Field::Password) if !cell.trim().is_empty() && cell.trim() != cell => {
                 return Err(
@@ -198,6 +209,7 @@ mod tests {
             "name,password\n00101,\"a,b\"\nzoë@HOME.example,007",
             "Password;Name;\r\na,b;00101;\r\n;;\r\n\r\n007; zoe\u{308} ;\r\n",
             "Subscribers, March\n\n\"name\"\t\"password\"\n00101\ta,b\nzoë\t007\n",
+            "name; password\n00101; a,b\nzoë; 007\n",
             "sep=;\nname;password\n00101;a,b\nname;password\nzoë;007\n",
         ] {
             assert_eq!(read(text), Ok(expected.clone()), "{text:?}");
@@ -220,6 +232,8 @@ mod tests {
             ("name,password\nal,a,b\n", "line 2: cell 3 is under no heading"),
             ("name,password\nal,\"open\nbo,x\n", "line 2: a cell runs on"),
             ("name,password\nal, padded\n", "line 2: the password starts or ends with a space"),
+            ("name,password\nal,a\n```\n", "line 3: the row has one cell"),
+            ("name, password\nal, \"a\"\n", "line 2: cell 2 has a space before its opening quote"),
             ("name,k\nal,00ff\n", "line 2: k is not 32 hex digits"),
             (
                 "name\n2.34151E+14\n",

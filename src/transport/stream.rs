@@ -111,6 +111,8 @@ impl Stream {
             session.send_close_notify();
         }
         let _ = self.flush();
+        // What still arrives is discarded unread: rustls must not be made to send a second alert.
+        self.tls = None;
         let _ = self.socket.shutdown(Shutdown::Write);
     }
 }

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod addresses;
 mod dissection;
 mod links;
 mod network;

@@ -1,4 +1,4 @@
-//! TCP and TLS, IPv4 and IPv6, and who is believed on each.
+//! TCP and TLS, and who is believed on each.
 
 use std::net::IpAddr;
 
@@ -70,18 +70,11 @@ fn clear_text_from_a_peer_without_plain_from_is_refused_and_the_log_names_the_se
     relay.process.wait_for_line("plain_from of [[peer]] *.visited.example does not list 127.0.0.1");
 }
 
-fn advertised(address: &str) -> Vec<IpAddr> {
-    let mut nas = Wire::connect(address, NAS);
-    let cea = nas.ask(&nas.cer(&[application::NASREQ]));
-    assert_eq!(cea.result_code(), Some(2001));
-    cea.avps().get_all(avp::HOST_IP_ADDRESS).collect()
-}
-
 #[test]
 fn host_ip_address_is_the_address_that_the_connection_leaves_from_unless_set() {
     let lab = Lab::default();
     for (setting, expected) in
-        [("", "127.0.0.1"), ("host_ip_addresses = ['192.0.2.1']", "192.0.2.1")]
+        [("", [127, 0, 0, 1]), ("host_ip_addresses = ['192.0.2.1']", [192, 0, 2, 1])]
     {
         // The node listens on one address, and its connection leaves from another.
         let port = Port::default();
@@ -93,21 +86,9 @@ fn host_ip_address_is_the_address_that_the_connection_leaves_from_unless_set() {
         let cer = port.accept(SERVER).receive();
         assert_eq!(
             cer.avps().get_all(avp::HOST_IP_ADDRESS).collect::<Vec<_>>(),
-            [expected.parse::<IpAddr>().unwrap()]
+            [IpAddr::from(expected)]
         );
     }
-    let relay = lab.node(RELAY, &["tcp://127.0.0.7:0"], VISITORS);
-    assert_eq!(advertised(relay.address()), [IpAddr::from([127, 0, 0, 7])]);
-}
-
-#[test]
-fn ipv6_works_in_both_directions() {
-    let lab = Lab::default();
-    let port = Port::on("[::1]:0");
-    let relay = lab.node(RELAY, &["tcp://[::1]:0"], &format!("{VISITORS}{}", port.as_peer(SERVER)));
-    let _server = port.open(SERVER);
-    relay.wait_for_peer(SERVER, "open");
-    assert_eq!(advertised(relay.address()), ["::1".parse::<IpAddr>().unwrap()]);
 }
 
 #[test]
