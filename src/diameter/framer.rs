@@ -80,11 +80,17 @@ impl Framer {
             Ok(_) if self.partial.len() < length => return,
             Ok(_) => deliver(Frame::Message(&self.partial)),
             Err(error) => {
-                // A request of another version can be stepped over if its length is credible.
+                // It can be stepped over if its length is credible. Agents and answers add to a
+                // message, so one somewhat over the limit is no sign of a broken stream.
                 let mut as_version_1 = header;
                 as_version_1[0] = VERSION;
-                let framing_lost = declared_length(&as_version_1, self.limit).is_err()
-                    || !super::Header::of(&header).is_request();
+                let framing_lost = match error {
+                    Malformed::TooLong { .. } => length > self.limit * 2,
+                    _ => {
+                        declared_length(&as_version_1, self.limit).is_err()
+                            || !super::Header::of(&header).is_request()
+                    }
+                };
                 self.skip = if framing_lost { usize::MAX } else { length - self.partial.len() };
                 deliver(Frame::Bad { start: &self.partial, error, framing_lost });
             }

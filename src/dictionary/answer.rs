@@ -60,6 +60,10 @@ impl Refusal {
     }
 
     pub fn blame(self, avp: Avp<'_>) -> Self {
+        // Agents on the way back may log an error answer.
+        if Dictionary::builtin().avps.get(&avp.id()).is_some_and(|definition| definition.secret) {
+            return self.blame_example(avp.id(), avp.is_mandatory(), 1);
+        }
         if avp.encoded().len() > MAX_BLAMED_LEN {
             return self.blame_example(avp.id(), avp.is_mandatory(), 0);
         }

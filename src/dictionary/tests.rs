@@ -47,6 +47,12 @@ fn each_fault_gets_its_code_and_its_failed_avp() {
         ("AAR", &["CHAP-Auth.9999!=x"], 5001, "CHAP-Auth; AVP 9999 = 0x78"),
         ("AAR", &["Auth-Request-Type=9"], 5004, "Auth-Request-Type = 9"),
         ("AAR", &["Auth-Application-Id=4"], 5004, "Auth-Application-Id = 4"),
+        (
+            "AAR",
+            &["260!=0x0000010a4000000c00000001000001024000000c00000004"],
+            5004,
+            "Auth-Application-Id = 4",
+        ),
         ("AAR", &["1!=0xff"], 5004, "User-Name = 0xff (does not fit its type)"),
         ("AAR", &["CHAP-Auth.CHAP-Ident=0x01"], 5005, "CHAP-Auth; CHAP-Algorithm = 0"),
         ("DPR", &[], 5005, "Disconnect-Cause = 0 (REBOOTING)"),

@@ -28,10 +28,15 @@ impl Dictionary {
         if header.command == command::CAPABILITIES_EXCHANGE {
             return Ok(());
         }
-        // RFC 6733 sections 6.8 and 6.9.
+        // RFC 6733 sections 6.8, 6.9 and 6.11.
         let ids = [avp::AUTH_APPLICATION_ID.id(), avp::ACCT_APPLICATION_ID.id()];
         let expected = header.application.to_be_bytes();
-        match avps.iter().find(|avp| ids.contains(&avp.id()) && avp.data() != expected) {
+        let grouped = avps.get_all(avp::VENDOR_SPECIFIC_APPLICATION_ID).flat_map(Avps::iter);
+        match avps
+            .iter()
+            .chain(grouped)
+            .find(|avp| ids.contains(&avp.id()) && avp.data() != expected)
+        {
             Some(avp) => {
                 let (name, id) = (self.avp_name(avp.id()), header.application);
                 let reason = format!("{name} differs from the header's application, {id}");

@@ -5,18 +5,24 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::worker::{Context, Outcome};
+use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
 use crate::diameter::{AvpId, Key, Message, MessageBuilder, application, avp, kind, result};
 use crate::dictionary::{Dictionary, Secrets};
 use crate::routing::Request;
 use crate::store::{NewRecord, StoredRecord};
 
 /// Section 9.4 knows a duplicate by Session-Id and record number. But clients do reuse numbers,
-/// and we acknowledge nothing that we drop, so a record that differs in one of these is kept.
-/// Stored records depend on this list and its order.
-const DISTINGUISHING: [AvpId; 6] = [
+/// so a record that differs in one of these is kept. Stored records depend on both lists.
+const IDENTIFYING: [AvpId; 5] = [
     avp::ORIGIN_REALM.id(),
     avp::ACCOUNTING_RECORD_TYPE.id(),
     avp::ACCOUNTING_SUB_SESSION_ID.id(),
+    avp::ACCT_SESSION_ID.id(),
+    avp::USER_NAME.id(),
+];
+/// These too, unless it is a start or a stop. A session has one of each, and section 9.4 lets a
+/// client that has rebooted send its stop again with another length.
+const USAGE: [AvpId; 3] = [
     avp::ACCT_SESSION_TIME.id(),
     avp::ACCOUNTING_INPUT_OCTETS.id(),
     avp::ACCOUNTING_OUTPUT_OCTETS.id(),
@@ -47,7 +53,9 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
 
 fn variant(message: &Message) -> digest::Digest {
     let mut hash = digest::Context::new(&digest::SHA256);
-    for id in DISTINGUISHING {
+    let recurs =
+        !matches!(message.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | STOP_RECORD));
+    for id in IDENTIFYING.into_iter().chain(USAGE.into_iter().filter(|_| recurs)) {
         let data = message.avps().first(id).map_or(&[][..], |avp| avp.data());
         hash.update(&(data.len() as u32).to_be_bytes());
         match id == avp::ORIGIN_REALM.id() {

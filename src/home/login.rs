@@ -8,7 +8,7 @@ use super::worker::{Context, Failure, Outcome};
 use crate::diameter::values::auth_request_type::{AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
 use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
 use crate::diameter::values::re_auth_request_type;
-use crate::diameter::{Message, MessageBuilder, avp, result};
+use crate::diameter::{Message, avp, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
 use crate::store::{Session, Subscriber};
@@ -33,21 +33,28 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         )
         .into());
     }
-    let subscriber = match message.get(avp::AUTH_REQUEST_TYPE) {
-        Some(AUTHORIZE_ONLY) => reauthorize(message, session.as_ref(), context),
-        _ => authenticate(message, credentials, context),
+    let authorize_only = message.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY);
+    let subscriber = match authorize_only && credentials.is_none() {
+        true => reauthorize(message, session.as_ref(), context),
+        false => authenticate(message, credentials.as_ref(), context),
     };
     // A failed re-authentication ends the service: RFC 7155 section 2.2.
     if subscriber.is_err() && session.is_some() {
         context.tables.remove_session(session_id)?;
     }
-    grant(request, &subscriber?, session, context)
+    let (subscriber, now) = (subscriber?, context.now.as_second());
+    // Only a new proof of identity extends a session.
+    let most = match session.as_ref().filter(|_| credentials.is_none()) {
+        Some(session) => u32::try_from(session.authorized_until - now).unwrap_or(1),
+        None => seconds(context.settings.session_timeout),
+    };
+    grant(request, &subscriber, session, most, context)
 }
 
 /// The sender gets one answer for every cause, so that it cannot probe for names.
 fn authenticate(
     message: &Message,
-    credentials: Option<Credentials<'_>>,
+    credentials: Option<&Credentials<'_>>,
     context: &Context<'_>,
 ) -> Result<Subscriber, Failure> {
     let reject = |detail| Failure::Refused {
@@ -74,6 +81,9 @@ fn reauthorize(
 ) -> Result<Subscriber, Failure> {
     let reject = |reason| Failure::from(Refusal::new(result::AUTHORIZATION_REJECTED, reason));
     let session = session.ok_or_else(|| reject("AUTHORIZE_ONLY cannot start a session"))?;
+    if session.authorized_until <= context.now.as_second() {
+        return Err(reject("the session's authorisation has run out"));
+    }
     let named = message.get(avp::USER_NAME).map(|user| local_name(user, context.realm));
     if named.is_some_and(|name| name.as_ref() != Ok(&session.subscriber)) {
         return Err(reject("the session belongs to another user"));
@@ -84,32 +94,25 @@ fn reauthorize(
         .ok_or_else(|| reject("the subscriber has been removed"))
 }
 
+/// `most` is the longest Session-Timeout to give.
 fn grant(
     request: &Request,
     subscriber: &Subscriber,
     earlier: Option<Session>,
+    most: u32,
     context: &Context<'_>,
 ) -> Outcome {
     let (message, now) = (request.message(), context.now.as_second());
-    let kind = message.get(avp::AUTH_REQUEST_TYPE);
-    let mut timeout = seconds(context.settings.session_timeout);
-    if let Some(session) = earlier.as_ref().filter(|_| kind == Some(AUTHORIZE_ONLY)) {
-        // Only a new proof of identity extends a session.
-        timeout = u32::try_from(session.expires - GRACE_SECONDS - now).unwrap_or(0).max(1);
-    }
-    // RFC 6733 section 8.13: the client may ask for less.
-    timeout = message
+    // The client may ask for less: RFC 6733 sections 8.9 and 8.13.
+    let timeout = message
         .get(avp::SESSION_TIMEOUT)
         .filter(|hint| *hint > 0)
-        .map_or(timeout, |hint| hint.min(timeout));
+        .map_or(most, |hint| hint.min(most));
+    let lifetime = message.get(avp::AUTHORIZATION_LIFETIME).map(|hint| hint.min(timeout));
 
     let stateless =
         earlier.is_none() && message.get(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
     if !stateless {
-        let expires = now + i64::from(timeout) + GRACE_SECONDS;
-        let extendable = |session: &Session| {
-            if kind == Some(AUTHORIZE_ONLY) { session.expires.min(expires) } else { expires }
-        };
         context.tables.put_session(&Session {
             id: message.get(avp::SESSION_ID).unwrap_or_default().to_owned(),
             subscriber: subscriber.name.clone(),
@@ -117,7 +120,8 @@ fn grant(
             origin_realm: message.get(avp::ORIGIN_REALM).unwrap_or_default().to_owned(),
             via: request.peer().map(str::to_owned),
             started: earlier.as_ref().map_or(now, |session| session.started),
-            expires: earlier.as_ref().map_or(expires, extendable),
+            authorized_until: now + i64::from(lifetime.unwrap_or(timeout)),
+            expires: now + i64::from(timeout) + GRACE_SECONDS,
         })?;
     }
     tracing::debug!(user = %Printable::of(&subscriber.name), "accepted");
@@ -130,23 +134,12 @@ fn grant(
         avp::AUTH_SESSION_STATE,
         if stateless { NO_STATE_MAINTAINED } else { STATE_MAINTAINED },
     );
-    if kind != Some(AUTHENTICATE_ONLY) {
-        authorize(message, subscriber, timeout, context, &mut answer);
+    if message.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHENTICATE_ONLY) {
+        return Ok(answer);
     }
-    Ok(answer)
-}
-
-fn authorize(
-    message: &Message,
-    subscriber: &Subscriber,
-    timeout: u32,
-    context: &Context<'_>,
-    answer: &mut MessageBuilder,
-) {
     answer.put(avp::SESSION_TIMEOUT, timeout);
-    // RFC 6733 section 8.9: a hint must be answered, with no more than was asked.
-    if let Some(hint) = message.get(avp::AUTHORIZATION_LIFETIME) {
-        answer.put(avp::AUTHORIZATION_LIFETIME, hint.min(timeout));
+    if let Some(lifetime) = lifetime {
+        answer.put(avp::AUTHORIZATION_LIFETIME, lifetime);
         answer.put(avp::RE_AUTH_REQUEST_TYPE, re_auth_request_type::AUTHORIZE_AUTHENTICATE);
     }
     if let Some(interval) = context.settings.interim_interval {
@@ -155,6 +148,7 @@ fn authorize(
     if let Some(address) = subscriber.address {
         answer.put(avp::FRAMED_IP_ADDRESS, &address.octets());
     }
+    Ok(answer)
 }
 
 /// At least 1, since 0 would mean no limit.

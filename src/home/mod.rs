@@ -8,13 +8,13 @@ pub(crate) mod subscriber;
 mod termination;
 mod worker;
 
-use std::sync::mpsc::{SyncSender, TrySendError};
+use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::diameter::application;
 use crate::diameter::name::Name;
-use crate::diameter::{application, result};
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Request};
 use crate::store::Store;
@@ -40,7 +40,8 @@ impl Default for HomeSettings {
 
 /// The home server as the node sees it. The work is done on a thread that owns the store.
 pub(crate) struct HomeServer {
-    queue: SyncSender<Request>,
+    /// Bounded by the node, which counts every request that is not yet answered.
+    queue: Sender<Request>,
 }
 
 impl HomeServer {
@@ -58,8 +59,7 @@ impl Application for HomeServer {
     }
 
     fn handle(&mut self, request: Request) {
-        if let Err(TrySendError::Full(request)) = self.queue.try_send(request) {
-            request.reject(result::TOO_BUSY, "too many requests are waiting for the store");
-        }
+        // If the thread has gone, dropping the request answers it.
+        let _ = self.queue.send(request);
     }
 }

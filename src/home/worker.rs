@@ -1,6 +1,6 @@
 //! Serves requests in batches: one commit for all that are waiting, and only then the answers.
 
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -14,7 +14,6 @@ use crate::store::{Store, Tables};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
-const QUEUE_LENGTH: usize = 32_768;
 const MAX_BATCH: usize = 2048;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_SIZE: u32 = 10_000;
@@ -57,8 +56,8 @@ pub(super) fn spawn(
     settings: HomeSettings,
     realm: Name,
     store: Store,
-) -> std::io::Result<SyncSender<Request>> {
-    let (queue, requests) = mpsc::sync_channel(QUEUE_LENGTH);
+) -> std::io::Result<Sender<Request>> {
+    let (queue, requests) = mpsc::channel();
     let worker = Worker {
         settings,
         realm,

@@ -87,7 +87,7 @@ impl NodeBuilder {
         let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
         let replies = mailbox.clone();
         let send = Box::new(move |reply| replies.post_now(Input::Reply(reply)));
-        let sink = ReplySink { origin: settings.origin(), dictionary, send };
+        let sink = ReplySink { origin: settings.origin(), dictionary, send, held: 0.into() };
         let applications = Applications::new(applications, sink, !settings.node.ignore_wrong_m_bit);
         let peers = Peers::new(
             local,

@@ -20,7 +20,8 @@ const TICK: Duration = Duration::from_millis(50);
 /// Also the most that one link is read before the others have their turn.
 const READ_SIZE: usize = 128 << 10;
 const LETTERS_PER_TURN: usize = 4096;
-/// Closing a socket with unread input resets it, which can destroy our last answer.
+/// For the answers that a closing link is owed, and for the peer to close its end: closing a
+/// socket with unread input resets it, which can destroy those answers.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 256;
 
@@ -55,6 +56,7 @@ enum Reading {
     Idle,
     Queued,
     Paused,
+    Ended,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,8 +68,10 @@ enum Closing {
 
 impl Sockets {
     fn queue_read(&mut self, link: LinkId) {
-        if let Some(socket) =
-            self.by_link.get_mut(link).filter(|socket| socket.reading != Reading::Queued)
+        if let Some(socket) = self
+            .by_link
+            .get_mut(link)
+            .filter(|socket| matches!(socket.reading, Reading::Idle | Reading::Paused))
         {
             socket.reading = Reading::Queued;
             self.readable.push_back(link);
@@ -102,7 +106,7 @@ impl Reactor {
             }
             for _ in 0..self.sockets.readable.len() {
                 if let Some(link) = self.sockets.readable.pop_front() {
-                    self.read(link, &mut scratch);
+                    self.read(link, &mut scratch, now);
                 }
             }
             // After the reads, so that a peer's old connection ends before its new one is judged.
@@ -133,7 +137,7 @@ impl Reactor {
         }
     }
 
-    fn read(&mut self, link: LinkId, scratch: &mut [u8]) {
+    fn read(&mut self, link: LinkId, scratch: &mut [u8], now: Instant) {
         let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
         if self.router.intake(link) == Intake::Pause {
             socket.reading = Reading::Paused;
@@ -145,9 +149,9 @@ impl Reactor {
             Ok(Progress::Short) if socket.hung_up => self.sockets.queue_read(link),
             Ok(Progress::Short | Progress::Empty) => {}
             Ok(Progress::Ended) => {
-                // It may have closed only its own direction, and still read what we owe it.
-                let _ = write(&mut self.router, link, socket);
-                self.close(link, "the peer closed the connection");
+                socket.reading = Reading::Ended;
+                self.router.ended(link, "the peer closed the connection");
+                self.flush(link, now);
             }
             Err(error) => self.close(link, &error.to_string()),
         }
@@ -158,23 +162,27 @@ impl Reactor {
         if let Err(error) = write(&mut self.router, link, socket) {
             return self.close(link, &error.to_string());
         }
-        let intake = self.router.intake(link);
-        if intake == Intake::Finish {
-            if socket.closing == Closing::No {
-                socket.closing = Closing::Flushing;
-                self.sockets.lingering.push_back((now + LINGER, link));
+        match self.router.intake(link) {
+            Intake::Pause => return,
+            Intake::Read => {}
+            closing => {
+                if socket.closing == Closing::No {
+                    socket.closing = Closing::Flushing;
+                    self.sockets.lingering.push_back((now + LINGER, link));
+                }
+                if socket.closing == Closing::Flushing && closing == Intake::Finish && !socket.full
+                {
+                    socket.closing = Closing::AwaitingPeer;
+                    socket.stream.finish();
+                }
             }
-            if socket.closing == Closing::Flushing && !socket.full {
-                socket.closing = Closing::AwaitingPeer;
-                socket.stream.finish();
-            }
         }
-        if socket.reading == Reading::Paused && intake != Intake::Pause {
-            self.sockets.queue_read(link);
+        match (socket.reading, socket.closing) {
+            (Reading::Ended, Closing::AwaitingPeer) => self.close(link, "closed"),
+            (Reading::Paused, _) => self.sockets.queue_read(link),
+            _ => {}
         }
-        if intake == Intake::Finish {
-            self.end_lingering(now);
-        }
+        self.end_lingering(now);
     }
 
     fn close(&mut self, link: LinkId, reason: &str) {

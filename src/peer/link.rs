@@ -4,7 +4,7 @@ use slotmap::SlotMap;
 
 use super::PeerId;
 use crate::diameter::framer::Framer;
-use crate::diameter::{MessageBuilder, patch};
+use crate::diameter::{Header, MessageBuilder, patch};
 use crate::throttle::Throttle;
 use crate::transport::ConnectionInfo;
 
@@ -25,6 +25,10 @@ pub(crate) struct Link {
     /// Taken out while its messages are being handled.
     pub framer: Option<Framer>,
     pub complaints: Throttle,
+    /// The cost of its requests that have no answer yet.
+    pub owed: usize,
+    /// A DPA that waits for those answers, since the peer closes on it.
+    pub last_word: Option<Vec<u8>>,
     last_hop_by_hop: u32,
     outbox: Vec<u8>,
     /// How much of `outbox` has been written.
@@ -68,6 +72,13 @@ impl Link {
         self.ask_for_flush(id, to_flush);
     }
 
+    /// Returns whether there was one.
+    #[cold]
+    pub fn say_last_word(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) -> bool {
+        let dpa = self.last_word.take();
+        dpa.map(|dpa| self.send(id, to_flush, &dpa, Header::of(&dpa).hop_by_hop)).is_some()
+    }
+
     #[inline]
     fn ask_for_flush(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) {
         if !self.awaits_flush {
@@ -98,6 +109,8 @@ impl Links {
             info,
             framer: Some(Framer::new(message_size)),
             complaints: Throttle::default(),
+            owed: 0,
+            last_word: None,
             last_hop_by_hop: first_id,
             outbox: Vec::new(),
             written: 0,
@@ -117,12 +130,7 @@ impl Links {
     pub(super) fn send_answer(&mut self, id: LinkId, answer: MessageBuilder) {
         let answer = answer.into_bytes();
         if let Some(link) = self.all.get_mut(id) {
-            link.send(
-                id,
-                &mut self.to_flush,
-                &answer,
-                crate::diameter::Header::of(&answer).hop_by_hop,
-            );
+            link.send(id, &mut self.to_flush, &answer, Header::of(&answer).hop_by_hop);
         }
     }
 

@@ -114,7 +114,7 @@ impl Default for Limits {
             nesting: 16,
             handshakes: 256,
             peers: 10_000,
-            pending: 64 << 20,
+            pending: 80 << 20,
             send_queue: 16 << 20,
         }
     }

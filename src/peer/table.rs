@@ -267,7 +267,7 @@ impl Peers {
             match state {
                 State::Closed if self.stopping => {}
                 State::Closed => self.raise(id, Event::Start),
-                State::Closing => self.raise(id, Event::Timeout),
+                State::Closing => self.closing_timed_out(id),
                 _ => self.fail(
                     id,
                     Event::Timeout,

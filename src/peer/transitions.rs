@@ -113,10 +113,26 @@ impl Peers {
             }
             (Action::SndDpa, Cause::Dpr(dpr)) => {
                 if let Some(link) = peer.link() {
-                    self.links.send_answer(link, self.local.answer(dpr, None));
+                    let state = &mut self.links.all[link];
+                    state.last_word = Some(self.local.answer(dpr, None).into_bytes());
+                    if state.owed == 0 {
+                        state.say_last_word(link, &mut self.links.to_flush);
+                    }
                 }
             }
             (Action::Elect | Action::RAccept | Action::RReject | Action::SndDpa, _) => {}
+        }
+    }
+
+    /// A DPA that still waits goes now, and the peer gets time to close.
+    pub(super) fn closing_timed_out(&mut self, id: PeerId) {
+        let (peer, links) = (&mut self.all[id], &mut self.links);
+        match peer
+            .link()
+            .is_some_and(|link| links.all[link].say_last_word(link, &mut links.to_flush))
+        {
+            true => peer.deadline = Some(self.now + CLOSING_TIMEOUT),
+            false => self.raise(id, Event::Timeout),
         }
     }
 

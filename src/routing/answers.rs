@@ -3,7 +3,9 @@
 use super::failover::Setback;
 use super::pending::Requester;
 use super::router::Router;
-use crate::diameter::{AvpId, Avps, Flags, Header, Message, MessageBuilder, avp, patch, result};
+use crate::diameter::{
+    AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, patch, result,
+};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, PeerId};
 use crate::throttle::warn_throttled;
@@ -21,29 +23,32 @@ impl Router {
         header: &Header,
         answer: &[u8],
     ) {
-        let transaction =
-            self.pending.get_mut(link).and_then(|pending| pending.take_answered(header));
-        let traffic = &mut self.peers.all[peer].traffic;
-        let Some(mut transaction) = transaction else {
-            traffic.stray_answers += 1;
-            return;
-        };
-        traffic.answers_in += 1;
-
         let mut code = 0;
         let framing = Avps::of_message(answer).checked().walk(self.peers.limits.avps, |avp| {
             if avp.id() == RESULT_CODE && code == 0 {
                 code = avp.data().try_into().map_or(0, u32::from_be_bytes);
             }
         });
+        let refused = matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY);
+        let current = self
+            .pending
+            .get_mut(link)
+            .and_then(|pending| pending.take_answered(header.hop_by_hop, header));
+        let transaction =
+            current.or_else(|| self.take_overdue(link, header, refused || framing.is_err()));
+        let traffic = &mut self.peers.all[peer].traffic;
+        let Some(mut transaction) = transaction else {
+            traffic.stray_answers += 1;
+            return;
+        };
+        traffic.answers_in += 1;
         if let Err(error) = framing {
             traffic.malformed += 1;
             return self.fail_over_or_refuse(transaction, Setback::MalformedAnswer(error));
         }
-        if matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY)
-            && let Some(hop) = self.alternative(&transaction)
-        {
-            return self.resend(hop, transaction, Setback::Refused);
+        if refused {
+            let Some(hopeless) = self.retry_refused(link, transaction) else { return };
+            transaction = hopeless;
         }
         let class = code as usize / 1000;
         self.totals.relayed_answers[if class < 6 { class } else { 0 }] += 1;
@@ -52,7 +57,22 @@ impl Router {
         } else {
             self.deliver(&mut transaction.requester, answer);
         }
-        self.pool.give(transaction);
+        self.retire(transaction);
+    }
+
+    /// Takes the header of an answer that is being stepped over. Any other peer's answer would be
+    /// as long, so there is no failover.
+    pub(super) fn unreadable_answer(&mut self, link: LinkId, header: &Header, error: Malformed) {
+        if let Some(mut transaction) = self
+            .pending
+            .get_mut(link)
+            .and_then(|pending| pending.take_answered(header.hop_by_hop, header))
+        {
+            let refusal =
+                Refusal::new(result::UNABLE_TO_COMPLY, format!("its answer was dropped: {error}"));
+            self.refuse(&mut transaction.requester, &transaction.request, &refusal);
+            self.retire(transaction);
+        }
     }
 
     /// Answers with an error of our own, and logs why.
@@ -62,8 +82,10 @@ impl Router {
         let (from, throttle) = match requester {
             Requester::Link { link, .. } => {
                 let Some(link) = self.peers.links.all.get_mut(*link) else { return };
-                let Some(peer) = link.peer else { return };
-                (&*self.peers.all[peer].identity, &mut link.complaints)
+                (
+                    link.peer.map_or("gone", |peer| &*self.peers.all[peer].identity),
+                    &mut link.complaints,
+                )
             }
             Requester::Program(_) => ("this node", &mut self.own_complaints),
         };
@@ -116,7 +138,7 @@ impl Router {
     }
 
     #[inline(always)]
-    pub(super) fn peer_of(&self, requester: &Requester) -> Option<PeerId> {
+    fn peer_of(&self, requester: &Requester) -> Option<PeerId> {
         let Requester::Link { link, .. } = requester else { return None };
         self.peers.links.all.get(*link)?.peer
     }
@@ -125,14 +147,20 @@ impl Router {
     #[inline(always)]
     fn deliver(&mut self, requester: &mut Requester, answer: &[u8]) {
         match *requester {
-            Requester::Link { link: id, hop_by_hop } => {
+            Requester::Link { link: id, hop_by_hop, cost } => {
                 let links = &mut self.peers.links;
                 let Some(link) = links.all.get_mut(id) else { return };
-                let Some(peer) = link.peer else { return };
+                link.owed -= cost as usize;
+                // All that was pending may be answered at once, so only more than that is a fault.
+                if link.unsent().len() > self.peers.limits.send_queue + self.peers.limits.pending {
+                    return self.peers.disconnect(id, "it does not read its answers");
+                }
                 link.send(id, &mut links.to_flush, answer, hop_by_hop);
-                self.peers.all[peer].traffic.answers_out += 1;
-                if link.unsent().len() > self.peers.limits.send_queue * 2 {
-                    self.peers.disconnect(id, "it does not read its answers");
+                if link.owed == 0 && link.last_word.is_some() {
+                    link.say_last_word(id, &mut links.to_flush);
+                }
+                if let Some(peer) = link.peer {
+                    self.peers.all[peer].traffic.answers_out += 1;
                 }
             }
             Requester::Program(ref mut waiting) => {

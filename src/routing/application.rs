@@ -1,7 +1,9 @@
 //! The interface through which an application serves requests.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use super::pending::cost;
 use crate::diameter::{Message, MessageBuilder, result};
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::peer::ApplicationId;
@@ -14,7 +16,8 @@ pub trait Application: Send + 'static {
     /// Takes a request that has passed its grammar and is not a duplicate.
     ///
     /// This runs on the node's I/O thread and must not block. For anything slow, move the
-    /// request to another thread or task and answer it from there.
+    /// request to another thread or task and answer it from there. The node bounds how many
+    /// requests are unanswered, so a queue of them needs no bound of its own.
     fn handle(&mut self, request: Request);
 }
 
@@ -29,6 +32,8 @@ pub(crate) struct ReplySink {
     pub origin: Origin,
     pub dictionary: Arc<Dictionary>,
     pub send: Box<dyn Fn(Reply) + Send + Sync>,
+    /// The cost of the requests that applications hold, even past their deadline.
+    pub held: AtomicUsize,
 }
 
 /// A request that is owed one answer. Dropping it answers 5012.
@@ -86,6 +91,7 @@ impl Request {
 
 impl Drop for Request {
     fn drop(&mut self) {
+        self.sink.held.fetch_sub(cost(self.message.as_bytes().len()), Ordering::Relaxed);
         if self.fingerprint.is_some() {
             self.send_refusal(&Refusal::new(
                 result::UNABLE_TO_COMPLY,

@@ -3,7 +3,7 @@
 use slotmap::SecondaryMap;
 
 use super::envelope::Envelope;
-use super::pending::{OVERHEAD, Pending};
+use super::pending::{Pending, has_room};
 use super::routes::{Member, Routes};
 use crate::peer::{LinkId, PeerId, Peers};
 
@@ -37,6 +37,8 @@ pub(super) struct Search<'a> {
     /// Of the request as it would be sent.
     pub length: usize,
     pub sender: Option<PeerId>,
+    /// The cost of the sender's other requests in hand.
+    pub sender_owed: usize,
     pub tried: &'a [PeerId],
     /// The Destination-Host, where that is one of our peers.
     pub destination: Option<PeerId>,
@@ -95,7 +97,10 @@ impl Search<'_> {
         unless(stands_in && !peer.remote.is_relay, PassedOver::NotAnAgent)?;
         unless(self.length > peer.message_size, PassedOver::MessageTooLong)?;
         let held = self.pending.get(link).map_or(0, Pending::cost);
-        unless(held + self.length + OVERHEAD > self.peers.limits.pending, PassedOver::Full)?;
+        unless(
+            !has_room(self.peers.limits.pending, held, self.length, self.sender_owed),
+            PassedOver::Full,
+        )?;
         Ok(Hop { peer: id, link })
     }
 }

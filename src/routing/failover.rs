@@ -8,7 +8,7 @@ use super::choice::{Hop, Search};
 use super::envelope::Envelope;
 use super::pending::{Pending, Transaction};
 use super::router::Router;
-use crate::diameter::{Flags, Malformed, patch, result};
+use crate::diameter::{Flags, Header, Malformed, patch, result};
 use crate::dictionary::Refusal;
 use crate::peer::{LinkId, Peers};
 
@@ -71,18 +71,74 @@ impl Router {
                 |search: &Search<'_>| if expired { None } else { search.choose(&mut self.routes) };
             let hop = search_again(&self.peers, &self.pending, transaction, choose);
             if (expired || hop.is_some())
-                && let Some(transaction) = self.pending[link].take(id)
+                && let Some(mut transaction) = self.pending[link].take(id)
             {
                 match hop {
-                    Some(hop) => self.resend(hop, transaction, Setback::Silence),
+                    Some(hop) => {
+                        transaction.overdue.extend((!transaction.parked).then_some((link, id)));
+                        self.resend(hop, transaction, Setback::Silence);
+                    }
                     None => self.give_up(transaction, Setback::Silence),
                 }
             }
         }
     }
 
+    /// After 3002 or 3004 from `link`. Gives the transaction back if that is the last word.
     #[cold]
-    pub(super) fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
+    pub(super) fn retry_refused(
+        &mut self,
+        link: LinkId,
+        mut transaction: Box<Transaction>,
+    ) -> Option<Box<Transaction>> {
+        if let Some(hop) = self.alternative(&transaction) {
+            self.resend(hop, transaction, Setback::Refused);
+            return None;
+        }
+        let links = &mut self.peers.links.all;
+        if !transaction
+            .overdue
+            .iter()
+            .any(|(earlier, _)| links.get(*earlier).is_some_and(|link| link.open))
+        {
+            return Some(transaction);
+        }
+        // A slow peer's answer is worth more than a standby's refusal, so wait for it here.
+        transaction.parked = true;
+        let parked = self.pending[link].insert(transaction, || links[link].next_hop_by_hop());
+        self.overdue
+            .extend(parked.overdue.iter().map(|attempt| (*attempt, (link, parked.hop_by_hop))));
+        None
+    }
+
+    /// The transaction for an answer to an attempt that had timed out. A refusal settles nothing
+    /// while another attempt may still succeed.
+    #[cold]
+    pub(super) fn take_overdue(
+        &mut self,
+        link: LinkId,
+        answer: &Header,
+        refused: bool,
+    ) -> Option<Box<Transaction>> {
+        let attempt = (link, answer.hop_by_hop);
+        let (now_on, id) = self.overdue.remove(&attempt)?;
+        let pending = self.pending.get_mut(now_on)?;
+        let transaction = pending.get_mut(id)?;
+        transaction.overdue.retain(|earlier| *earlier != attempt);
+        let is_last_hope = transaction.parked && transaction.overdue.is_empty();
+        if refused && !is_last_hope { None } else { pending.take_answered(id, answer) }
+    }
+
+    /// Ends a transaction that has been answered.
+    #[inline]
+    pub(super) fn retire(&mut self, transaction: Box<Transaction>) {
+        for attempt in &transaction.overdue {
+            self.overdue.remove(attempt);
+        }
+        self.pool.give(transaction);
+    }
+
+    fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
         search_again(&self.peers, &self.pending, transaction, |search| {
             search.choose(&mut self.routes)
         })
@@ -96,8 +152,7 @@ impl Router {
         }
     }
 
-    #[cold]
-    pub(super) fn resend(&mut self, hop: Hop, mut transaction: Box<Transaction>, setback: Setback) {
+    fn resend(&mut self, hop: Hop, mut transaction: Box<Transaction>, setback: Setback) {
         // RFC 6733 section 3: the T flag must not be set once an error answer has come.
         if !matches!(setback, Setback::Refused) {
             patch::add_flags(&mut transaction.request, Flags::RETRANSMITTED);
@@ -107,13 +162,19 @@ impl Router {
         }
         transaction.tried.push(transaction.peer);
         transaction.fail_over_at = self.fail_over_at.min(transaction.deadline);
-        self.forward(hop, transaction);
+        transaction.parked = false;
+        let overdue = transaction.overdue.clone();
+        let id = self.forward(hop, transaction);
+        self.overdue.extend(overdue.into_iter().map(|attempt| (attempt, (hop.link, id))));
     }
 
     fn give_up(&mut self, mut transaction: Box<Transaction>, setback: Setback) {
         let peer = self.peers.all.get(transaction.peer).map_or("the peer", |peer| &peer.identity);
         let event = match setback {
             Setback::LinkLost => format!("the link to {peer} was lost"),
+            Setback::Silence if transaction.parked => {
+                format!("{peer} refused it, and no other answered in time")
+            }
             Setback::Silence => {
                 format!("no answer from {peer} within {:?}", self.peers.timers.request)
             }
@@ -124,6 +185,7 @@ impl Router {
         let refusal = search_again(&self.peers, &self.pending, &transaction, explain);
         let refusal = refusal.unwrap_or_else(|| Refusal::new(result::UNABLE_TO_DELIVER, event));
         self.refuse(&mut transaction.requester, &transaction.request, &refusal);
+        self.retire(transaction);
     }
 }
 
@@ -143,6 +205,7 @@ fn search_again<R>(
         envelope: &envelope,
         length: transaction.request.len(),
         sender: None,
+        sender_owed: 0,
         tried: &tried,
         destination,
         pinned: transaction.pinned || destination.is_some(),

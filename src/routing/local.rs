@@ -4,17 +4,20 @@
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest;
 use foldhash::HashMap;
 
 use super::application::{Application, Reply, ReplySink, Request};
-use super::pending::{OVERHEAD, Requester};
+use super::pending::{Requester, cost, has_room};
+use super::requests::Sender;
 use super::router::Router;
+use crate::diameter::kind::DiameterIdentity;
 use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, patch, result};
-use crate::dictionary::{Refusal, return_proxy_info};
-use crate::peer::PeerId;
+use crate::dictionary::{Origin, Refusal, return_proxy_info};
+use crate::text::Printable;
 
 /// How long a sender must keep an End-to-End id unique.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(240);
@@ -74,13 +77,8 @@ impl Applications {
 }
 
 impl Router {
-    pub(super) fn serve(
-        &mut self,
-        mut requester: Requester,
-        sender: Option<PeerId>,
-        request: &[u8],
-    ) {
-        let handler = match self.admit(request) {
+    pub(super) fn serve(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
+        let handler = match self.admit(request, sender.owed) {
             Ok(handler) => handler,
             Err(refusal) => return self.refuse(&mut requester, request, &refusal),
         };
@@ -92,7 +90,7 @@ impl Router {
             return self.send_own_answer(&mut requester, request, answer);
         }
         let message = Message::from_checked(request.to_vec());
-        local.working_cost += request.len() + OVERHEAD;
+        local.working_cost += cost(request.len());
         match local.working.entry(fingerprint) {
             Entry::Occupied(work) => {
                 self.totals.duplicates += 1;
@@ -103,22 +101,50 @@ impl Router {
                     waiting: vec![(requester, message.clone())],
                     deadline: self.deadline,
                 });
-                let peer = sender.map(|peer| self.peers.all[peer].identity.clone());
+                let peer = sender.peer.map(|peer| self.peers.all[peer].identity.clone());
                 let (fingerprint, sink) = (Some(fingerprint), local.sink.clone());
+                local.sink.held.fetch_add(cost(request.len()), Ordering::Relaxed);
                 local.handlers[handler].handle(Request { message, peer, fingerprint, sink });
             }
         }
     }
 
-    fn admit(&self, request: &[u8]) -> Result<usize, Refusal> {
+    fn admit(&self, request: &[u8], sender_owed: usize) -> Result<usize, Refusal> {
         let (local, header) = (&self.applications, Header::of(request));
         let handler = local.handler_of(header.application);
         let handler = handler.ok_or_else(|| self.unsupported_application(&header))?;
         local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
-        if local.working_cost + request.len() + OVERHEAD > self.peers.limits.pending {
+        self.check_destination(Avps::of_message(request))?;
+        let held = local.working_cost.max(local.sink.held.load(Ordering::Relaxed));
+        if !has_room(self.peers.limits.pending, held, request.len(), sender_owed) {
             return Err(Refusal::new(result::TOO_BUSY, "too many requests are being served"));
         }
         Ok(handler)
+    }
+
+    /// A request may be ours to process, by its P flag or its Destination-Host, and yet be meant
+    /// for another.
+    fn check_destination(&self, request: Avps<'_>) -> Result<(), Refusal> {
+        let Origin { host, realm } = &self.peers.local.origin;
+        let other = |key, ours: &str| {
+            request.get::<DiameterIdentity>(key).filter(|name| !name.eq_ignore_ascii_case(ours))
+        };
+        if let Some(other) = other(avp::DESTINATION_REALM, realm) {
+            return Err(self.realm_not_served(other.as_bytes()));
+        }
+        let Some(other) = other(avp::DESTINATION_HOST, host) else { return Ok(()) };
+        Err(Refusal::new(
+            result::UNABLE_TO_DELIVER,
+            format!("the request is for {other}, and is not proxiable"),
+        ))
+    }
+
+    pub(super) fn realm_not_served(&self, asked: &[u8]) -> Refusal {
+        let Origin { host, realm } = &self.peers.local.origin;
+        Refusal::new(
+            result::REALM_NOT_SERVED,
+            format!("{host} serves realm {realm}, not {}", Printable::of(asked)),
+        )
     }
 
     pub(super) fn unsupported_application(&self, header: &Header) -> Refusal {
@@ -163,7 +189,7 @@ impl Router {
 
     fn finish(&mut self, work: Work, answer: impl Fn(&mut Self, &mut Requester, &[u8])) {
         for (mut requester, request) in work.waiting {
-            self.applications.working_cost -= request.as_bytes().len() + OVERHEAD;
+            self.applications.working_cost -= cost(request.as_bytes().len());
             answer(self, &mut requester, request.as_bytes());
         }
     }
@@ -176,7 +202,9 @@ fn fingerprint(request: &[u8]) -> u128 {
     let mut content = Vec::with_capacity(request.len());
     content.extend([command, application, end_to_end].map(u32::to_be_bytes).as_flattened());
     for avp in Avps::of_message(request).iter() {
-        if ![avp::ROUTE_RECORD.id(), avp::PROXY_INFO.id()].contains(&avp.id()) {
+        if ![avp::ROUTE_RECORD.id(), avp::PROXY_INFO.id(), avp::DESTINATION_HOST.id()]
+            .contains(&avp.id())
+        {
             content.extend_from_slice(avp.encoded());
         }
     }
@@ -202,7 +230,7 @@ struct AnswerCache {
 
 impl AnswerCache {
     fn insert(&mut self, fingerprint: u128, answer: Vec<u8>, now: Instant) {
-        self.cost += answer.len() + OVERHEAD;
+        self.cost += cost(answer.len());
         self.by_fingerprint.insert(fingerprint, answer.into());
         self.oldest_first.push_back((now + DUPLICATE_WINDOW, fingerprint));
         self.trim(now);
@@ -213,10 +241,8 @@ impl AnswerCache {
             && (expiry <= now || self.cost > ANSWER_CACHE_BYTES)
         {
             self.oldest_first.pop_front();
-            self.cost -= self
-                .by_fingerprint
-                .remove(&fingerprint)
-                .map_or(0, |answer| answer.len() + OVERHEAD);
+            self.cost -=
+                self.by_fingerprint.remove(&fingerprint).map_or(0, |answer| cost(answer.len()));
         }
     }
 }

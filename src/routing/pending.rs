@@ -9,20 +9,33 @@ use crate::diameter::{Header, Message};
 use crate::peer::{LinkId, PeerId};
 
 const MIN_SLOTS: usize = 64;
-/// What a pending request is counted as costing, besides its bytes.
-pub(super) const OVERHEAD: usize = 160;
 const POOL_SIZE: usize = 8192;
 const POOLED_CAPACITY: usize = 1024;
 
+/// The memory that holding a message of this length is counted as taking.
+#[inline]
+pub(super) fn cost(length: usize) -> usize {
+    length + 160
+}
+
+/// Whether a budget of which `held` is spent has room for one more request. The last eighth is
+/// kept for senders that are owed little, so that one in a frenzy cannot shut out the rest.
+#[inline]
+pub(super) fn has_room(limit: usize, held: usize, length: usize, sender_owed: usize) -> bool {
+    let after = held + cost(length);
+    after <= limit - limit / 8 || (after <= limit && sender_owed <= limit / 256)
+}
+
 /// Who is owed the answer.
 pub(super) enum Requester {
-    Link {
-        link: LinkId,
-        hop_by_hop: u32,
-    },
+    /// `cost` has been added to what the link is owed.
+    Link { link: LinkId, hop_by_hop: u32, cost: u32 },
     /// Code in this process.
     Program(Option<oneshot::Sender<Message>>),
 }
+
+/// A link, and the Hop-by-Hop id that a request has on it.
+pub(super) type Attempt = (LinkId, u32);
 
 /// A request on its way, over as many attempts as it takes.
 pub(super) struct Transaction {
@@ -33,11 +46,24 @@ pub(super) struct Transaction {
     pub peer: PeerId,
     /// The peers before `peer`.
     pub tried: Vec<PeerId>,
+    /// Earlier attempts that timed out, and may yet be answered.
+    pub overdue: Vec<Attempt>,
+    /// Whether `peer` has refused it too, so that only `overdue` can still answer.
+    pub parked: bool,
     /// Whether it is for a Destination-Host that is our own peer.
     pub pinned: bool,
     /// When to look for another peer; never after `deadline`.
     pub fail_over_at: Instant,
     pub deadline: Instant,
+}
+
+impl Transaction {
+    /// An Accept must never reach the wrong request, so more than the Hop-by-Hop id must agree.
+    #[inline]
+    fn is_answered_by(&self, answer: &Header) -> bool {
+        let request = Header::of(&self.request);
+        (request.end_to_end, request.command) == (answer.end_to_end, answer.command)
+    }
 }
 
 /// Finished transactions, kept so that the next ones need no allocation.
@@ -46,7 +72,7 @@ pub(super) struct Transaction {
 pub(super) struct Pool(Vec<Box<Transaction>>);
 
 impl Pool {
-    /// The caller sets every field but `tried`, which is empty, and fills the empty `request`.
+    /// One that has had no attempt, with an empty `request`.
     #[inline]
     pub fn take(&mut self, now: Instant) -> Box<Transaction> {
         self.0.pop().unwrap_or_else(|| {
@@ -56,6 +82,8 @@ impl Pool {
                 hop_by_hop: 0,
                 peer: PeerId::default(),
                 tried: Vec::new(),
+                overdue: Vec::new(),
+                parked: false,
                 pinned: false,
                 fail_over_at: now,
                 deadline: now,
@@ -65,9 +93,11 @@ impl Pool {
 
     #[inline]
     pub fn give(&mut self, mut transaction: Box<Transaction>) {
-        if self.0.len() < POOL_SIZE && transaction.request.capacity() <= POOLED_CAPACITY {
+        let is_plain =
+            transaction.tried.is_empty() && transaction.request.capacity() <= POOLED_CAPACITY;
+        if is_plain && self.0.len() < POOL_SIZE {
             transaction.request.clear();
-            transaction.tried.clear();
+
             self.0.push(transaction);
         }
     }
@@ -128,7 +158,7 @@ impl Pending {
             self.grow();
         }
         self.count += 1;
-        self.cost += transaction.request.len() + OVERHEAD;
+        self.cost += cost(transaction.request.len());
         if self.earliest.is_none_or(|earliest| transaction.fail_over_at < earliest) {
             self.earliest = Some(transaction.fail_over_at);
         }
@@ -156,13 +186,16 @@ impl Pending {
         self.slots[self.index(hop_by_hop)].as_deref().filter(|found| found.hop_by_hop == hop_by_hop)
     }
 
-    /// Removes the request that `answer` is for. An Accept must never reach the wrong request,
-    /// so the End-to-End id and the command have to agree too.
+    pub fn get_mut(&mut self, hop_by_hop: u32) -> Option<&mut Transaction> {
+        let index = self.index(hop_by_hop);
+        self.slots[index].as_deref_mut().filter(|found| found.hop_by_hop == hop_by_hop)
+    }
+
+    /// Removes the request with this id, if `answer` is for it.
     #[inline]
-    pub fn take_answered(&mut self, answer: &Header) -> Option<Box<Transaction>> {
-        let request = Header::of(&self.get(answer.hop_by_hop)?.request);
-        let agrees = (request.end_to_end, request.command) == (answer.end_to_end, answer.command);
-        if agrees { self.take(answer.hop_by_hop) } else { None }
+    pub fn take_answered(&mut self, hop_by_hop: u32, answer: &Header) -> Option<Box<Transaction>> {
+        self.get(hop_by_hop).filter(|found| found.is_answered_by(answer))?;
+        self.take(hop_by_hop)
     }
 
     #[inline]
@@ -170,7 +203,7 @@ impl Pending {
         let index = self.index(hop_by_hop);
         let transaction = self.slots[index].take_if(|found| found.hop_by_hop == hop_by_hop)?;
         self.count -= 1;
-        self.cost -= transaction.request.len() + OVERHEAD;
+        self.cost -= cost(transaction.request.len());
         Some(transaction)
     }
 

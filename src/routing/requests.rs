@@ -4,12 +4,20 @@ use tokio::sync::oneshot;
 
 use super::choice::{Hop, Search};
 use super::envelope::{Envelope, same_name};
-use super::pending::{Requester, Transaction};
+use super::pending::{Requester, Transaction, cost};
 use super::router::{Router, SEND_BUFFER_TARGET};
 use crate::diameter::{Flags, Header, Message, patch, result};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, PeerId, is_link_command};
-use crate::text::Printable;
+
+/// Where a request has come from.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sender {
+    /// `None` for this process.
+    pub peer: Option<PeerId>,
+    /// The cost of its other requests in hand.
+    pub owed: usize,
+}
 
 enum Decision {
     Serve,
@@ -17,22 +25,19 @@ enum Decision {
 }
 
 impl Router {
-    /// `unread` is what the sender has yet to read from us.
     #[inline]
-    pub(super) fn request_from_link(
-        &mut self,
-        peer: PeerId,
-        link: LinkId,
-        request: &[u8],
-        unread: usize,
-    ) {
+    pub(super) fn request_from_link(&mut self, peer: PeerId, link: LinkId, request: &[u8]) {
         self.peers.all[peer].traffic.requests_in += 1;
-        let mut requester = Requester::of(link, request);
-        if unread > self.peers.limits.send_queue / 2 {
+        let state = &mut self.peers.links.all[link];
+        let (sender, cost) = (Sender { peer: Some(peer), owed: state.owed }, cost(request.len()));
+        state.owed += cost;
+        let mut requester =
+            Requester::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: cost as u32 };
+        if state.unsent().len() > self.peers.limits.send_queue / 2 {
             let refusal = Refusal::new(result::TOO_BUSY, "earlier answers have not been read");
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route(requester, Some(peer), request);
+        self.route(requester, sender, request);
     }
 
     /// Routes a request that this process originates. `answer` gets exactly one message.
@@ -46,15 +51,15 @@ impl Router {
             );
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route(requester, None, request);
+        self.route(requester, Sender::default(), request);
     }
 
     #[inline(always)]
-    fn route(&mut self, mut requester: Requester, sender: Option<PeerId>, request: &[u8]) {
+    fn route(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
         match self.decide(sender, request) {
             Ok(Decision::Forward { hop, pinned }) => {
                 let route_record =
-                    sender.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
+                    sender.peer.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
                 let mut transaction = self.pool.take(self.deadline);
                 transaction.request.reserve_exact(request.len() + route_record.len());
                 transaction.request.extend_from_slice(request);
@@ -72,12 +77,15 @@ impl Router {
     }
 
     #[inline(always)]
-    fn decide(&mut self, sender: Option<PeerId>, request: &[u8]) -> Result<Decision, Refusal> {
+    fn decide(&mut self, sender: Sender, request: &[u8]) -> Result<Decision, Refusal> {
         Refusal::check_request_flags(&Header::of(request))?;
         let envelope = match Envelope::of(request, self.peers.limits.avps) {
             Ok(envelope) => envelope,
             Err(error) => {
-                sender.into_iter().for_each(|peer| self.peers.all[peer].traffic.malformed += 1);
+                sender
+                    .peer
+                    .into_iter()
+                    .for_each(|peer| self.peers.all[peer].traffic.malformed += 1);
                 return Err(Dictionary::builtin().malformed(error));
             }
         };
@@ -101,8 +109,9 @@ impl Router {
             pending: &self.pending,
             envelope: &envelope,
             length: request.len()
-                + sender.map_or(0, |peer| self.peers.all[peer].route_record.len()),
-            sender,
+                + sender.peer.map_or(0, |peer| self.peers.all[peer].route_record.len()),
+            sender: sender.peer,
+            sender_owed: sender.owed,
             tried: &[],
             destination,
             pinned: destination.is_some(),
@@ -138,10 +147,7 @@ impl Router {
                     return self.unsupported_application(header);
                 }
                 if self.routes.all.is_empty() && !self.applications.is_empty() {
-                    let (host, ours, asked) = (&origin.host, &origin.realm, Printable::of(realm));
-                    let reason =
-                        format!("{host} serves realm {ours}, and has no route to realm {asked}");
-                    return Refusal::new(result::REALM_NOT_SERVED, reason);
+                    return self.realm_not_served(realm);
                 }
             }
             _ => {}
@@ -149,8 +155,9 @@ impl Router {
         search.explain(&self.routes, None)
     }
 
+    /// Returns the Hop-by-Hop id that the request was given.
     #[inline(always)]
-    pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) {
+    pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) -> u32 {
         let links = &mut self.peers.links;
         let link = &mut links.all[hop.link];
         if !self.pending.contains_key(hop.link) {
@@ -167,5 +174,6 @@ impl Router {
             link.send(hop.link, &mut links.to_flush, &transaction.request, hop_by_hop);
         }
         self.peers.all[hop.peer].traffic.requests_out += 1;
+        hop_by_hop
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use slotmap::SecondaryMap;
 
 use super::local::Applications;
-use super::pending::{Pending, Pool, Requester};
+use super::pending::{Attempt, Pending, Pool, Requester};
 use super::routes::{RouteSettings, Routes};
 use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
@@ -27,6 +27,8 @@ pub(crate) enum Intake {
     Read,
     /// The peer leaves so much unread that only TCP's own push-back can bound it.
     Pause,
+    /// It is to be closed, but answers that it is owed may still come.
+    Owing,
     /// Send what is queued, then close.
     Finish,
 }
@@ -35,6 +37,8 @@ pub(crate) struct Router {
     pub(super) peers: Peers,
     pub(super) routes: Routes,
     pub(super) pending: SecondaryMap<LinkId, Pending>,
+    /// For each attempt that has timed out, where its transaction is now.
+    pub(super) overdue: foldhash::HashMap<Attempt, Attempt>,
     pub(super) applications: Applications,
     pub(super) pool: Pool,
     /// For a request that arrives now.
@@ -78,6 +82,7 @@ impl Router {
             peers,
             routes: Routes::new(routes),
             pending: SecondaryMap::new(),
+            overdue: Default::default(),
             applications,
             pool: Pool::default(),
             fail_over_at: now,
@@ -142,10 +147,15 @@ impl Router {
         link
     }
 
-    /// The connection has ended or failed.
-    pub fn closed(&mut self, link: LinkId, reason: &str) {
+    /// The peer will send no more, but may still read what it is owed.
+    pub fn ended(&mut self, link: LinkId, reason: &str) {
         self.peers.disconnect(link, reason);
         self.settle();
+    }
+
+    /// The connection is gone.
+    pub fn closed(&mut self, link: LinkId, reason: &str) {
+        self.ended(link, reason);
         self.peers.links.all.remove(link);
     }
 
@@ -179,13 +189,13 @@ impl Router {
         if !state.open {
             return self.peers.receive_before_open(peer, link, message);
         }
-        let unread = state.unsent().len();
+
         if let Some(observer) = &mut self.observer {
             observer(&self.peers.all[peer].identity, message);
         }
         let header = Header::of(message);
         match (is_link_command(header.command), header.is_request()) {
-            (false, true) => self.request_from_link(peer, link, message, unread),
+            (false, true) => self.request_from_link(peer, link, message),
             (false, false) => self.answer_from_link(peer, link, &header, message),
             (true, true) => self.link_request(peer, link, message),
             (true, false) => self.peers.receive_link_answer(peer, &header),
@@ -203,16 +213,18 @@ impl Router {
     fn bad_header(&mut self, link: LinkId, start: &[u8], error: Malformed, framing_lost: bool) {
         let Some(state) = self.peers.links.all.get(link) else { return };
         let Some(peer) = state.peer else { return };
-        let answerable = state.open && Header::of(start).is_request();
+        let (open, header) = (state.open, Header::of(start));
         self.peers.all[peer].traffic.malformed += 1;
-        if answerable {
+        if open && header.is_request() {
             self.refuse(
                 &mut Requester::of(link, start),
                 start,
                 &Dictionary::builtin().malformed(error),
             );
+        } else if open && matches!(error, Malformed::TooLong { .. }) {
+            self.unreadable_answer(link, &header, error);
         }
-        if framing_lost || !answerable {
+        if framing_lost || !open {
             self.peers.disconnect(link, &format!("its stream cannot be read: {error}"));
         }
     }
@@ -242,8 +254,10 @@ impl Router {
     }
 
     pub fn intake(&self, link: LinkId) -> Intake {
-        match self.peers.links.all.get(link).filter(|link| link.peer.is_some()) {
+        match self.peers.links.all.get(link) {
             None => Intake::Finish,
+            Some(link) if link.peer.is_none() && link.owed > 0 => Intake::Owing,
+            Some(link) if link.peer.is_none() => Intake::Finish,
             Some(link) if link.unsent().len() > self.peers.limits.send_queue => Intake::Pause,
             Some(_) => Intake::Read,
         }
@@ -267,8 +281,8 @@ impl Router {
 }
 
 impl Requester {
-    #[inline]
-    pub(super) fn of(link: LinkId, request: &[u8]) -> Self {
-        Self::Link { link, hop_by_hop: Header::of(request).hop_by_hop }
+    /// For a request that is answered on the spot.
+    fn of(link: LinkId, request: &[u8]) -> Self {
+        Self::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: 0 }
     }
 }

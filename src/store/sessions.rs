@@ -13,6 +13,9 @@ pub(crate) struct Session {
     pub origin_realm: String,
     pub via: Option<String>,
     pub started: i64,
+    /// Then it needs a new proof of identity.
+    pub authorized_until: i64,
+    /// Then it is forgotten.
     pub expires: i64,
 }
 
@@ -20,7 +23,7 @@ impl Tables<'_> {
     /// Unless it has expired by `now`.
     pub fn session(&self, id: &str, now: i64) -> anyhow::Result<Option<Session>> {
         self.find(
-            "SELECT id, subscriber, origin_host, origin_realm, via, started, expires
+            "SELECT id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires
              FROM session WHERE id = ? AND expires > ?",
             params![id, now],
             |row| {
@@ -31,18 +34,28 @@ impl Tables<'_> {
                     origin_realm: row.get(3)?,
                     via: row.get(4)?,
                     started: row.get(5)?,
-                    expires: row.get(6)?,
+                    authorized_until: row.get(6)?, expires: row.get(7)?,
                 })
             },
         )
     }
 
     pub fn put_session(&self, session: &Session) -> anyhow::Result<()> {
-        let Session { id, subscriber, origin_host, origin_realm, via, started, expires } = session;
+        let Session {
+            id,
+            subscriber,
+            origin_host,
+            origin_realm,
+            via,
+            started,
+            authorized_until,
+            expires,
+        } = session;
         self.execute(
-            "INSERT OR REPLACE INTO session (id, subscriber, origin_host, origin_realm, via, started, expires)
-             VALUES (?, ?, ?, ?, ?, ?, ?)",
-            params![id, subscriber, origin_host, origin_realm, via, started, expires],
+            "INSERT OR REPLACE INTO session
+                 (id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            params![id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires],
         )?;
         Ok(())
     }

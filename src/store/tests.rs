@@ -47,6 +47,7 @@ fn an_expired_session_is_not_found_and_is_swept() {
         origin_realm: "visited".into(),
         via: None,
         started: 10,
+        authorized_until: 15,
         expires: 20,
     };
     let check = |tables: &Tables<'_>| {

@@ -1,6 +1,6 @@
 //! Accepts connections and sees them as far as their first message: RFC 6733 section 5.6.1.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, Mutex};
@@ -19,7 +19,7 @@ use crate::throttle::{Throttle, warn_throttled};
 const BACKLOG: i32 = 4096;
 /// All that a peer which has not yet named itself can make us hold.
 pub(crate) const MAX_FIRST_MESSAGE: usize = 64 << 10;
-/// At the cap, the oldest handshake gives way to a newcomer once it has had this long.
+/// At the cap, newcomers wait for a handshake to finish, but not once that takes this long.
 const GRACE: Duration = Duration::from_millis(500);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -104,6 +104,8 @@ fn complain(throttle: &Mutex<Throttle>, from: SocketAddr, reason: &str) {
 struct Handshakes {
     tasks: JoinSet<()>,
     oldest_first: VecDeque<(Instant, SocketAddr, AbortHandle)>,
+    /// Since when we have been at the cap with none finishing.
+    stuck_since: Option<Instant>,
 }
 
 impl Handshakes {
@@ -111,13 +113,26 @@ impl Handshakes {
         self.oldest_first.push_back((Instant::now(), from, self.tasks.spawn(task)));
     }
 
-    /// Returns whose connection had to go, if any.
+    /// Returns whose connection had to go, if any: the oldest from the address with the most.
     async fn make_room(&mut self, cap: usize) -> Option<SocketAddr> {
         while self.tasks.try_join_next().is_some() {}
         self.oldest_first.retain(|(.., task)| !task.is_finished());
-        let (started, ..) = self.oldest_first.front().filter(|_| self.oldest_first.len() >= cap)?;
-        tokio::time::timeout_at((*started + GRACE).into(), self.tasks.join_next()).await.err()?;
-        let (_, from, task) = self.oldest_first.pop_front()?;
+        let stuck_since = self.stuck_since.take().unwrap_or_else(Instant::now);
+        let (oldest, ..) = self.oldest_first.front().filter(|_| self.oldest_first.len() >= cap)?;
+        let deadline = stuck_since.min(*oldest) + GRACE;
+        if deadline > Instant::now() {
+            tokio::time::timeout_at(deadline.into(), self.tasks.join_next()).await.err()?;
+        }
+        self.stuck_since = Some(stuck_since);
+
+        let mut counts = HashMap::<_, usize>::new();
+        self.oldest_first
+            .iter()
+            .for_each(|(_, from, _)| *counts.entry(from.ip()).or_default() += 1);
+        let most = counts.values().max();
+        let victim =
+            self.oldest_first.iter().position(|(_, from, _)| counts.get(&from.ip()) == most)?;
+        let (_, from, task) = self.oldest_first.remove(victim)?;
         task.abort();
         self.tasks.join_next().await;
         Some(from)

@@ -40,7 +40,7 @@ fn a_request_cut_at_every_offset_and_four_in_one_write_are_each_handled_once() {
 fn a_length_that_cannot_be_right_gets_5015_at_the_header_and_closes_only_that_link() {
     let lab = Lab::default();
     let (relay, mut server) = relay_and_server(&lab, "");
-    for length in [0u32, 16, 22, (1 << 20) + 4, 0xff_fffc] {
+    for length in [0u32, 16, 22, (2 << 20) + 4, 0xff_fffc] {
         let mut nas = Wire::open(relay.address(), NAS);
         let mut header = nas.aar("s").build().unwrap().as_bytes()[..20].to_vec();
         header[1..4].copy_from_slice(&length.to_be_bytes()[1..]);
@@ -50,6 +50,33 @@ fn a_length_that_cannot_be_right_gets_5015_at_the_header_and_closes_only_that_li
     }
     server.assert_quiet();
     assert_eq!(relay.metric("caliper_malformed_messages_total{peer=\"*.visited.example\"}"), 5);
+}
+
+#[test]
+fn a_message_just_over_the_limit_gets_5015_at_the_header_and_is_stepped_over() {
+    let lab = Lab::default();
+    let relay = lab.node(RELAY, ANY_PORT, VISITORS);
+    let mut nas = Wire::open(relay.address(), NAS);
+    let mut request = nas.aar("s");
+    request.put(avp::CLASS, &vec![0; 1 << 20]);
+    let request = request.build().unwrap();
+    nas.send_bytes(&request.as_bytes()[..20]);
+    assert_eq!(nas.receive().result_code(), Some(result::INVALID_MESSAGE_LENGTH));
+    nas.send_bytes(&request.as_bytes()[20..]);
+    nas.assert_quiet();
+}
+
+#[test]
+fn a_client_that_closes_only_its_own_direction_still_gets_its_answer() {
+    let lab = Lab::default();
+    let (relay, mut server) = relay_and_server(&lab, "");
+    let mut nas = Wire::open(relay.address(), NAS);
+    nas.send(&nas.aar("s").build().unwrap());
+    nas.stream.shutdown(std::net::Shutdown::Write).unwrap();
+    wait_until("the end to be seen", || relay.peer(NAS).is_null());
+    server.serve(result::SUCCESS);
+    assert_eq!(nas.receive().result_code(), Some(result::SUCCESS));
+    nas.assert_closed();
 }
 
 #[test]

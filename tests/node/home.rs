@@ -113,6 +113,13 @@ fn a_session_survives_a_crash_and_only_its_own_realm_can_touch_it() {
         (login, 2001),
         ("AAR Session-Id=s User-Name=alice User-Password=wrong", 4001),
         ("STR Session-Id=s", 5002),
+        (login, 2001),
+        (
+            "AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY User-Name=alice User-Password=wrong",
+            4001,
+        ),
+        (&format!("{login} Authorization-Lifetime=0"), 2001),
+        ("AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY", 5003),
         (&format!("{login} Auth-Session-State=NO_STATE_MAINTAINED"), 2001),
         ("STR Session-Id=s", 5002),
     ] {
@@ -167,6 +174,7 @@ fn a_record_sent_anew_is_stored_once_but_one_that_only_reuses_its_number_is_kept
         (INTERIM_RECORD, 10, 5),
         (INTERIM_RECORD, u64::MAX, 0),
         (STOP_RECORD, u64::MAX, 0),
+        (STOP_RECORD, 11, 0),
     ] {
         let mut record = acr(&nas, "s", kind, 1);
         record.put(avp::ACCOUNTING_INPUT_OCTETS, octets).put(avp::ACCT_DELAY_TIME, delay);

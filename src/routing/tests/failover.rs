@@ -32,18 +32,44 @@ fn a_silent_peer_turns_suspect_loses_its_requests_and_is_closed_one_tw_later() {
 }
 
 #[test]
-fn on_time_out_the_next_peer_is_asked_and_a_late_answer_is_dropped() {
+fn on_time_out_the_next_peer_is_asked_too_and_the_first_real_answer_wins() {
+    for (answers, expected) in [
+        ([(A, 2001), (B, 2001)], (A, 2001)),
+        ([(B, 4001), (A, 2001)], (B, 4001)),
+        ([(B, 3004), (A, 2001)], (A, 2001)),
+        ([(A, 3004), (B, 2001)], (B, 2001)),
+        ([(B, 3004), (A, 3002)], (A, 3002)),
+        ([(A, 3002), (B, 3004)], (B, 3004)),
+        ([(B, 3004), (B, 2001)], (US, 3002)),
+    ] {
+        let (mut rig, [nas, a, b]) = Rig::with_route(A_THEN_B, "");
+        rig.send(nas, &aar(&[]));
+        let first = rig.one_sent(a);
+        assert_eq!(rig.advance_until(|rig| !rig.router.unsent(b).is_empty()), 3.0);
+        let second = rig.one_sent(b);
+        assert!(is_retransmitted(&second));
+        assert_eq!(second.avps().as_bytes(), first.avps().as_bytes());
+        for (server, code) in answers {
+            let (link, request) = if server == A { (a, &first) } else { (b, &second) };
+            rig.answer(link, server, request, code);
+        }
+        rig.advance(10.0);
+        let answer = rig.one_sent(nas);
+        assert_eq!((answer.get(avp::ORIGIN_HOST).unwrap(), outcome(&answer).0), expected);
+        assert!(rig.router.overdue.is_empty());
+    }
+}
+
+#[test]
+fn an_answer_over_the_limit_costs_neither_its_link_nor_another_peers() {
     let (mut rig, [nas, a, b]) = Rig::with_route(A_THEN_B, "");
     rig.send(nas, &aar(&[]));
-    let first = rig.one_sent(a);
-    assert_eq!(rig.advance_until(|rig| !rig.router.unsent(b).is_empty()), 3.0);
-    let second = rig.one_sent(b);
-    assert!(is_retransmitted(&second));
-    assert_eq!(second.avps().as_bytes(), first.avps().as_bytes());
-    rig.answer(a, A, &first, result::SUCCESS);
-    rig.answer(b, B, &second, result::SUCCESS);
-    assert_eq!(rig.one_sent(nas).get(avp::ORIGIN_HOST), Some(B));
-    assert_eq!(rig.status(A).traffic.stray_answers, 1);
+    let mut answer = peer(A, &[]).answer(rig.one_sent(a).as_bytes(), None);
+    answer.put(avp::CLASS, &vec![0; 1 << 20]);
+    rig.send_built(a, answer);
+    assert!(matches!(outcome(&rig.one_sent(nas)), (5012, text) if text.contains("over the limit")));
+    assert_eq!(rig.sent(b), []);
+    rig.ask(a, &peer(A, &[]).dwr().build().unwrap());
 }
 
 #[test]
@@ -142,22 +168,27 @@ fn a_peer_that_does_not_read_fills_its_bound_and_the_excess_goes_elsewhere_or_ge
     let (mut rig, [nas, a, b]) = Rig::with_route(A_THEN_B, "[limits]\npending = '2MiB'");
     let large = aar(&[&format!("Class={}", "x".repeat(100_000))]);
     (0..50).for_each(|_| rig.send(nas, &large));
-    assert_eq!((rig.status(A).pending, rig.status(B).pending), (20, 20));
+    assert_eq!((rig.status(A).pending, rig.status(B).pending), (18, 18));
     let refused = rig.sent(nas);
-    assert!(refused.len() == 10 && refused.iter().all(|answer| answer.result_code() == Some(3004)));
+    assert!(refused.len() == 14 && refused.iter().all(|answer| answer.result_code() == Some(3004)));
+
+    // The last of the room is kept for those who ask little.
+    let modest = rig.let_in("modest.visited.example");
+    rig.send(modest, &aar(&[]));
+    assert_eq!(rig.status(A).pending, 19);
 
     // Its watchdog is answered ahead of the requests that wait.
     rig.send_built(a, peer(A, &[]).dwr());
     let position =
         rig.sent(a).iter().position(|message| message.header().command == command::DEVICE_WATCHDOG);
     assert_eq!(position, Some(3));
-    assert_eq!(rig.sent(b).len(), 20);
+    assert_eq!(rig.sent(b).len(), 18);
 }
 
 #[test]
 fn a_client_that_does_not_read_gets_3004_then_is_not_read_then_is_dropped() {
     let (mut rig, [nas, a, _]) =
-        Rig::with_route("['a.home.example']", "[limits]\nsend_queue = '4MiB'");
+        Rig::with_route("['a.home.example']", "[limits]\nsend_queue = '4MiB'\npending = '4MiB'");
     (0..100).for_each(|_| rig.send(nas, &aar(&[])));
     let mut requests = rig.sent(a).into_iter();
     let mut answer_more = |rig: &mut Rig, count| {
@@ -224,6 +255,7 @@ fn whatever_the_servers_do_each_request_gets_exactly_one_answer() {
         }
         assert!(answers.values().all(|count| *count == 1), "seed {seed}");
         assert!(asked.values().all(|count| *count == 1), "seed {seed}");
+        assert!(rig.router.overdue.is_empty() && rig.router.peers.links.all[nas].owed == 0);
         let snapshot = rig.router.snapshot();
         assert!(snapshot.peers.iter().all(|peer| peer.pending == 0), "seed {seed}");
         assert!(snapshot.peers.iter().any(|peer| peer.traffic.failovers > 0), "seed {seed}");

@@ -138,6 +138,24 @@ fn after_a_dpr_we_redial_at_tc_or_hold_off_as_its_cause_says() {
 }
 
 #[test]
+fn the_dpa_follows_the_answers_that_are_owed_but_does_not_wait_long_for_them() {
+    for answered in [true, false] {
+        let (mut rig, [nas, a, _]) = Rig::with_route("['a.home.example']", "");
+        rig.send(nas, &aar(&[]));
+        rig.send_built(nas, peer(NAS, &[]).dpr(REBOOTING));
+        assert_eq!(rig.sent(nas), []);
+        let request = rig.one_sent(a);
+        if answered {
+            rig.answer(a, A, &request, result::SUCCESS)
+        } else {
+            rig.advance(2.0)
+        }
+        let commands: Vec<_> = rig.sent(nas).iter().map(|sent| sent.header().command).collect();
+        assert_eq!(commands, [command::AA, command::DISCONNECT_PEER][usize::from(!answered)..]);
+    }
+}
+
+#[test]
 fn a_peer_that_asked_to_be_left_alone_may_still_dial_us() {
     let mut rig = Rig::relay("");
     let link = rig.reach(A, &[1]);

@@ -107,6 +107,7 @@ impl Rig {
             origin: local.origin.clone(),
             dictionary: Arc::new(Dictionary::builtin().clone()),
             send: Box::new(move |reply| drop(sender.send(reply))),
+            held: 0.into(),
         };
         let peers = Peers::new(
             local,
@@ -256,7 +257,7 @@ impl Rig {
     }
 
     pub fn is_closing(&self, link: LinkId) -> bool {
-        self.router.intake(link) == Intake::Finish
+        matches!(self.router.intake(link), Intake::Owing | Intake::Finish)
     }
 
     pub fn status(&self, identity: &str) -> PeerStatus {

@@ -112,6 +112,18 @@ fn what_is_not_ours_to_serve_never_reaches_the_application() {
         (request("272", 4, &[]), result::APPLICATION_UNSUPPORTED),
         (aar(&["Destination-Realm=other.example"]), result::REALM_NOT_SERVED),
         (aar(&["Destination-Host=gone.home.example"]), result::UNABLE_TO_DELIVER),
+        (
+            aar(&["Destination-Realm=other.example", "Destination-Host=server.home.example"]),
+            result::REALM_NOT_SERVED,
+        ),
+        (
+            edited(&aar(&["Destination-Realm=other.example"]), |bytes| bytes[4] = 0x80),
+            result::REALM_NOT_SERVED,
+        ),
+        (
+            edited(&aar(&["Destination-Host=a.home.example"]), |bytes| bytes[4] = 0x80),
+            result::UNABLE_TO_DELIVER,
+        ),
         (aar(&["9999!=x"]), result::AVP_UNSUPPORTED),
     ] {
         let answer = rig.ask(nas, &request);

@@ -18,7 +18,8 @@ CREATE TABLE session (
     origin_realm TEXT NOT NULL,
     via          TEXT,  -- the peer that it came through
     started      INTEGER NOT NULL,
-    expires      INTEGER NOT NULL
+    authorized_until INTEGER NOT NULL,  -- then it needs a new proof of identity
+    expires      INTEGER NOT NULL   -- then it is forgotten
 ) STRICT, WITHOUT ROWID;
 
 CREATE INDEX session_by_expiry ON session (expires);

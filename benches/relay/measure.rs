@@ -1,0 +1,82 @@
+//! The measurements. Each fails unless every request was answered with success.
+
+use serde_json::Value;
+
+use crate::contender::{ADMIN, Chain, Contender};
+use crate::support::node::{Lab, Node};
+use crate::support::process::{Process, Signal};
+use crate::support::wait_until;
+
+pub const OUTSTANDING: u64 = 16 * 8192;
+
+#[derive(Debug)]
+pub struct Sample {
+    pub contender: Contender,
+    /// At 16 connections and window 64: transactions in a second.
+    pub rate: f64,
+    /// There too: the relay's user and system time for each transaction.
+    pub cpu_us: f64,
+    /// The median, with one request at a time.
+    pub round_trip_us: f64,
+}
+
+pub struct Memory {
+    pub idle_mib: f64,
+    pub loaded_mib: f64,
+}
+
+pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
+    let chain = contender.start(lab);
+    let load = |identity: &str, shape: &str| {
+        let dial = contender.dial(identity);
+        checked(
+            lab.caliper(&format!("bench load --json --duration {seconds}s {shape} {dial}"))
+                .json()
+                .remove(0),
+        )
+    };
+    let single = load("single.visited.example", "--window 1");
+    let before = cpu_seconds(&chain.relay);
+    let bulk = load("nas.visited.example", "--connections 16 --window 64");
+    Sample {
+        contender,
+        rate: bulk["rate"].as_f64().unwrap(),
+        cpu_us: (cpu_seconds(&chain.relay) - before) * 1e6 / bulk["answered"].as_f64().unwrap(),
+        round_trip_us: single["latency_us"]["p50"].as_f64().unwrap(),
+    }
+}
+
+/// The server is frozen until the relay holds every request, so that all are outstanding at once.
+pub fn memory(lab: &Lab) -> Memory {
+    let Chain { relay, server } = Contender::Caliper.start(lab);
+    let relay = Node { process: relay, urls: Vec::new(), admin: ADMIN.to_owned() };
+    let mib = |field| relay.process.memory_kib(field) as f64 / 1024.0;
+    let idle_mib = mib("VmRSS");
+
+    server.signal(Signal::STOP);
+    let dial = Contender::Caliper.dial("nas.visited.example");
+    let arguments =
+        format!("bench load --json --connections 16 --window 8192 --duration 2s {dial}");
+    let load = Process::spawn(&mut lab.command(&arguments));
+    wait_until("every request to be pending", || {
+        relay.peer("server.home.example")["pending"] == OUTSTANDING
+    });
+    server.signal(Signal::CONT);
+    checked(serde_json::from_str(&load.wait_for_line("answered")).unwrap());
+    Memory { idle_mib, loaded_mib: mib("VmHWM") }
+}
+
+fn checked(report: Value) -> Value {
+    assert_eq!(report["results"]["2001"], report["sent"], "{report}");
+    assert_eq!(report["request_bytes"], 280);
+    report
+}
+
+/// Of all its threads, those that have ended included.
+fn cpu_seconds(process: &Process) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.id())).unwrap();
+    // proc(5): utime and stime are the 12th and 13th fields after the name.
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
+    fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>()
+        / rustix::param::clock_ticks_per_second() as f64
+}

@@ -1,0 +1,68 @@
+//! The figures and the targets, as Markdown tables.
+
+use clap::ValueEnum;
+
+use crate::contender::Contender::{self, Caliper, CaliperTls, Erlang, FreeDiameter, Pipe};
+use crate::measure::{Memory, OUTSTANDING, Sample};
+
+type Figure = fn(&Sample) -> f64;
+
+const RATE: Figure = |sample| sample.rate;
+const CPU: Figure = |sample| sample.cpu_us;
+const ROUND_TRIP: Figure = |sample| sample.round_trip_us;
+
+/// Returns whether every target that could be judged is met.
+pub fn print(samples: &[Sample], memory: &Memory) -> bool {
+    let median = |contender: Contender, figure: Figure| {
+        let mut values: Vec<_> =
+            samples.iter().filter(|sample| sample.contender == contender).map(figure).collect();
+        values.sort_by(f64::total_cmp);
+        values.get(values.len() / 2).copied()
+    };
+    println!(
+        "| Relay | Transactions a second | CPU for each | Round trip, one at a time |\n| --- | --- | --- | --- |"
+    );
+    for &contender in Contender::value_variants() {
+        if let [Some(rate), Some(cpu), Some(trip)] =
+            [RATE, CPU, ROUND_TRIP].map(|figure| median(contender, figure))
+        {
+            println!("| {contender:?} | {rate:.0} | {cpu:.3} µs | {trip:.1} µs |");
+        }
+    }
+
+    let ratio = |a, b, figure| Some(median(a, figure)? / median(b, figure)?);
+    let least = |ratios: [Option<f64>; 2]| Some(ratios[0]?.min(ratios[1]?));
+    let peers = [FreeDiameter, Erlang];
+    let loaded = format!("MiB with {OUTSTANDING} requests outstanding");
+    let targets = [
+        (
+            "The better peer's CPU over ours",
+            least(peers.map(|peer| ratio(peer, Caliper, CPU))),
+            "at least",
+            20.0,
+        ),
+        (
+            "Our rate over the better peer's",
+            least(peers.map(|peer| ratio(Caliper, peer, RATE))),
+            "at least",
+            10.0,
+        ),
+        ("Our CPU over the pipe's", ratio(Caliper, Pipe, CPU), "at most", 3.0),
+        ("Our round trip over the pipe's", ratio(Caliper, Pipe, ROUND_TRIP), "at most", 1.3),
+        ("Our CPU on TLS over our CPU on TCP", ratio(CaliperTls, Caliper, CPU), "at most", 2.0),
+        ("MiB when idle", Some(memory.idle_mib), "at most", 15.0),
+        (&loaded, Some(memory.loaded_mib), "at most", 128.0),
+    ];
+    println!("\n| Measure | Measured | Target | Met |\n| --- | --- | --- | --- |");
+    let mut all_met = true;
+    for (name, measured, side, bound) in targets {
+        let Some(measured) = measured else { continue };
+        let met = if side == "at least" { measured >= bound } else { measured <= bound };
+        println!(
+            "| {name} | {measured:.2} | {side} {bound} | {} |",
+            if met { "yes" } else { "no" }
+        );
+        all_met &= met;
+    }
+    all_met
+}
