@@ -67,17 +67,18 @@ impl Header {
         self.flags.contains(Flags::REQUEST)
     }
 
-    /// Reads the header at the start of `message`. Bytes that are missing count as zero.
-    #[inline]
+    /// Reads the header at the start of `message`. One that is cut short reads as all zeros.
+    #[inline(always)]
     pub(crate) fn of(message: &[u8]) -> Self {
         let bytes = message.first_chunk::<HEADER_LEN>().unwrap_or(&[0; HEADER_LEN]);
-        let word = |at: usize| u32::from_be_bytes([0, 1, 2, 3].map(|index| bytes[at + index]));
+        let (words, _) = bytes.as_chunks();
+        let word = |index: usize| u32::from_be_bytes(words[index]);
         Self {
             flags: Flags(bytes[4]),
-            command: word(4) & 0xff_ffff,
-            application: word(8),
-            hop_by_hop: word(12),
-            end_to_end: word(16),
+            command: word(1) & 0xff_ffff,
+            application: word(2),
+            hop_by_hop: word(3),
+            end_to_end: word(4),
         }
     }
 

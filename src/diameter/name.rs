@@ -117,12 +117,14 @@ impl<T: Default> PatternMap<T> {
     }
 
     /// The first result of `choose`, trying the patterns that match from most to least specific.
-    #[inline]
+    #[inline(always)]
     pub fn find<R>(&self, name: &[u8], choose: impl Fn(&T) -> Option<R>) -> Option<R> {
         // Most names arrive in lower case already.
-        if let Some(chosen) = self.exact.get(name).and_then(&choose) {
-            return Some(chosen);
-        }
+        self.exact.get(name).and_then(&choose).or_else(|| self.search(name, choose))
+    }
+
+    #[inline(never)]
+    fn search<R>(&self, name: &[u8], choose: impl Fn(&T) -> Option<R>) -> Option<R> {
         with_lower_case(name, |name| {
             let dots = (1..name.len()).filter(|&at| name[at] == b'.');
             let wildcards = dots.chain([name.len()]).map(|at| self.wildcards.get(&name[at..]));

@@ -47,7 +47,7 @@ pub(super) struct Search<'a> {
 }
 
 impl Search<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn choose(&self, routes: &mut Routes) -> Option<Hop> {
         if let Some(Ok(hop)) = self.destination.map(|peer| self.consider(peer)) {
             return Some(hop);
@@ -55,10 +55,14 @@ impl Search<'_> {
         let route = routes.find(self.envelope.realm?, self.envelope.header.application)?;
         match routes.all[route].members(self.peers) {
             [only] => self.consider(only.peer).ok(),
-            members => (members.chunk_by_mut(|a, b| a.priority == b.priority)).find_map(|equals| {
-                self.share(equals, CONGESTED_BACKLOG).or_else(|| self.share(equals, usize::MAX))
-            }),
+            members => self.choose_among(members),
         }
+    }
+
+    fn choose_among(&self, members: &mut [Member]) -> Option<Hop> {
+        members.chunk_by_mut(|a, b| a.priority == b.priority).find_map(|equals| {
+            self.share(equals, CONGESTED_BACKLOG).or_else(|| self.share(equals, usize::MAX))
+        })
     }
 
     /// Smooth weighted round robin: each gains its weight, and the richest pays for all.

@@ -192,7 +192,7 @@ impl Pending {
     }
 
     /// Removes the request with this id, if `answer` is for it.
-    #[inline]
+    #[inline(always)]
     pub fn take_answered(&mut self, hop_by_hop: u32, answer: &Header) -> Option<Box<Transaction>> {
         self.get(hop_by_hop).filter(|found| found.is_answered_by(answer))?;
         self.take(hop_by_hop)
