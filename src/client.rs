@@ -10,7 +10,7 @@ use crate::diameter::{Message, MessageBuilder, application};
 use crate::dictionary::Origin;
 use crate::peer::direct::{DirectLink, Target};
 use crate::peer::{ApplicationId, Local};
-use crate::transport::{Credentials, TlsSettings};
+use crate::transport::{Credentials, Stack, TlsSettings};
 
 /// Longer than a Caliper agent takes to give its own error answer.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(12);
@@ -48,7 +48,7 @@ impl ClientBuilder {
         Self { peer: Some(identity.to_owned()), ..self }
     }
 
-    /// PEM files for a `tls://` URL: our certificate, its key, and the authorities to trust.
+    /// PEM files for a `tls://` or `sctp+tls://` URL: our certificate, its key, and the authorities to trust.
     pub fn tls(
         self,
         cert: impl Into<PathBuf>,
@@ -56,7 +56,12 @@ impl ClientBuilder {
         ca: impl Into<PathBuf>,
     ) -> Self {
         Self {
-            tls: Some(TlsSettings { cert: cert.into(), key: key.into(), ca: ca.into() }),
+            tls: Some(TlsSettings {
+                cert: cert.into(),
+                key: key.into(),
+                ca: ca.into(),
+                crl: Vec::new(),
+            }),
             ..self
         }
     }
@@ -79,13 +84,10 @@ impl ClientBuilder {
             }
             given => given,
         };
-        let target = Target {
-            local: Local { origin: origin.clone(), applications, addresses: Vec::new() },
-            endpoint: url.parse().map_err(invalid)?,
-            identity: self.peer,
-            credentials: self.tls.as_ref().map(Credentials::load).transpose()?,
-            patience: self.timeout,
-        };
+        let local = Local { origin: origin.clone(), applications, addresses: Vec::new() };
+        let stack = Stack::new(self.tls.as_ref().map(Credentials::load).transpose()?);
+        let target =
+            Target::new(local, url.parse().map_err(invalid)?, self.peer, stack, self.timeout);
         Ok(Client { link: DirectLink::open(&target).await?, origin })
     }
 }

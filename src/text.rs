@@ -9,14 +9,19 @@ use anyhow::{Context, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error};
 
-/// Reads a file of at most `limit` bytes, in UTF-8 or UTF-16.
-pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<String> {
+/// Reads a file of at most `limit` bytes.
+pub(crate) fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= limit, "{} is larger than {limit} bytes", path.display());
-    decode(&bytes).with_context(|| path.display().to_string())
+    Ok(bytes)
+}
+
+/// The same, as text in UTF-8 or UTF-16.
+pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<String> {
+    decode(&read_bytes(path, limit)?).with_context(|| path.display().to_string())
 }
 
 /// A legacy code page cannot be told from another, so it is refused and not guessed.

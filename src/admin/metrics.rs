@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::fmt;
 
+use jiff::Timestamp;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -30,17 +31,19 @@ const BY_PEER: [(&str, &str, Reading); 7] = [
     }),
 ];
 
-pub(super) fn render(snapshot: &Snapshot) -> Result<String, fmt::Error> {
+pub(super) fn render(
+    snapshot: &Snapshot,
+    expiries: &[(&str, Timestamp)],
+) -> Result<String, fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("caliper"));
     let peer = |name: &String| vec![("peer", name.clone())];
     let entries = || snapshot.traffic_by_entry.iter();
 
-    let mut now: HashMap<&String, (usize, usize)> =
-        entries().map(|(name, _)| (name, (0, 0))).collect();
+    let mut now: HashMap<&String, (i64, i64)> = entries().map(|(name, _)| (name, (0, 0))).collect();
     for status in &snapshot.peers {
         let (open, pending) = now.entry(&status.configured_as).or_default();
-        *open += usize::from(status.is_open());
-        *pending += status.pending;
+        *open += i64::from(status.is_open());
+        *pending += status.pending as i64;
     }
     metrics.gauges(
         "peers_open",
@@ -59,6 +62,8 @@ pub(super) fn render(snapshot: &Snapshot) -> Result<String, fmt::Error> {
             entries().map(|(entry, traffic)| (peer(entry), read(traffic))),
         );
     }
+
+    add_expiries(snapshot, expiries, &mut metrics);
 
     let totals = &snapshot.totals;
     let classes = ["other", "1xxx", "2xxx", "3xxx", "4xxx", "5xxx"]
@@ -93,6 +98,32 @@ pub(super) fn render(snapshot: &Snapshot) -> Result<String, fmt::Error> {
     Ok(text)
 }
 
+/// In whole days, rounded down, so that a certificate is negative once it has expired.
+fn add_expiries(snapshot: &Snapshot, own: &[(&str, Timestamp)], metrics: &mut Metrics) {
+    let days =
+        |time: Timestamp| (time.as_second() - Timestamp::now().as_second()).div_euclid(86_400);
+    let own = own.iter().map(|(file, time)| (vec![("file", file.to_string())], days(*time)));
+    metrics.gauges(
+        "tls_expiry_days",
+        "Until the first certificate or CRL of this setting runs out",
+        own,
+    );
+    let mut first: HashMap<&String, Timestamp> = HashMap::new();
+    for (peer, expires) in snapshot
+        .peers
+        .iter()
+        .filter_map(|peer| Some((&peer.configured_as, peer.certificate_expires?)))
+    {
+        first.entry(peer).and_modify(|first| *first = expires.min(*first)).or_insert(expires);
+    }
+    let peers = first.into_iter().map(|(peer, time)| (vec![("peer", peer.clone())], days(time)));
+    metrics.gauges(
+        "peer_certificate_expiry_days",
+        "Until a connected peer's certificate runs out",
+        peers,
+    );
+}
+
 struct Metrics(Registry);
 
 impl Metrics {
@@ -102,9 +133,9 @@ impl Metrics {
         self.0.register(name, help, family);
     }
 
-    fn gauges(&mut self, name: &str, help: &str, series: impl Iterator<Item = (Labels, usize)>) {
+    fn gauges(&mut self, name: &str, help: &str, series: impl Iterator<Item = (Labels, i64)>) {
         let family = Family::<Labels, Gauge>::default();
-        series.for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value as i64));
+        series.for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
         self.0.register(name, help, family);
     }
 }

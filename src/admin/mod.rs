@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::routing::Snapshot;
-use crate::transport;
+use crate::transport::{Credentials, accept_with};
 
 const MAX_CONNECTIONS: usize = 64;
 /// For a whole connection, which carries one request.
@@ -34,6 +34,7 @@ type Pending = Pin<Box<dyn Future<Output = Option<Snapshot>> + Send>>;
 #[derive(Clone)]
 struct Admin {
     snapshot: Arc<dyn Fn() -> Pending + Send + Sync>,
+    credentials: Option<Credentials>,
     on_loopback: bool,
 }
 
@@ -53,6 +54,7 @@ fn unavailable(reason: &str) -> Failure {
 /// Runs until it is dropped.
 pub(crate) async fn serve(
     socket: TcpListener,
+    credentials: Option<Credentials>,
     snapshot: impl Fn() -> Pending + Send + Sync + 'static,
 ) {
     let on_loopback = socket.local_addr().is_ok_and(|address| address.ip().is_loopback());
@@ -61,14 +63,14 @@ pub(crate) async fn serve(
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
         .route("/api/peers", get(peers))
-        .with_state(Admin { snapshot: Arc::new(snapshot), on_loopback });
+        .with_state(Admin { snapshot: Arc::new(snapshot), credentials, on_loopback });
     let mut connections = JoinSet::new();
     loop {
         while connections.try_join_next().is_some() {}
         if connections.len() >= MAX_CONNECTIONS {
             connections.join_next().await;
         }
-        let (tcp, _) = transport::accept(&socket).await;
+        let (tcp, _) = accept_with(|| socket.accept()).await;
         let connection = (http1::Builder::new().keep_alive(false).max_buf_size(MAX_REQUEST_SIZE))
             .serve_connection(TokioIo::new(tcp), TowerToHyperService::new(routes.clone()));
         connections.spawn(timeout(CONNECTION_TIME, connection));
@@ -84,7 +86,8 @@ async fn readiness(State(admin): State<Admin>) -> Result<&'static str, Failure> 
 }
 
 async fn scrape(State(admin): State<Admin>) -> Result<Response, Failure> {
-    let text = metrics::render(&admin.snapshot().await?)
+    let expiries = admin.credentials.as_ref().map(Credentials::expiries).unwrap_or_default();
+    let text = metrics::render(&admin.snapshot().await?, &expiries)
         .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
 }

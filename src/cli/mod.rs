@@ -41,7 +41,7 @@ enum Command {
     Init(init::Init),
     /// Validate a configuration and the files that it names; start nothing
     Check(run::Check),
-    /// Run a node in the foreground; SIGTERM drains it
+    /// Run a node in the foreground; SIGHUP reloads its certificates, SIGTERM drains it
     Run(run::Run),
     /// Manage a home server's subscribers
     #[command(subcommand)]

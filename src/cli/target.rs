@@ -1,4 +1,4 @@
-//! The options with which `send` and `bench` say whom to dial, and as whom.
+//! The options with which `send`, `bench` and `probe` say whom to dial, and as whom.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::dictionary::{Dictionary, Draft, Origin};
 use crate::peer::direct::Target;
 use crate::peer::{ApplicationId, Local};
 use crate::text::parse_duration;
-use crate::transport::{Credentials, Endpoint, TlsSettings};
+use crate::transport::{Credentials, Endpoint, Protocol, Stack, TlsSettings};
 
 #[derive(Args)]
 #[command(next_help_heading = "Our end")]
@@ -47,43 +47,100 @@ impl OwnEnd {
         Ok(Origin { host, realm })
     }
 
-    pub fn credentials(
+    pub fn stack(&self, file: Option<&Settings>, tls: bool) -> anyhow::Result<Stack> {
+        let given = (self.cert.clone().zip(self.key.clone()).zip(self.ca.clone()))
+            .map(|((cert, key), ca)| TlsSettings { cert, key, ca, crl: Vec::new() });
+        let credentials = match given.or(file.and_then(|file| file.tls.clone())) {
+            _ if !tls => None,
+            Some(tls) => Some(Credentials::load(&tls)?),
+            None => return Err(Usage("TLS needs --cert, --key and --ca".to_owned()).into()),
+        };
+        Ok(Stack {
+            sctp: file.map(|file| file.sctp).unwrap_or_default(),
+            ..Stack::new(credentials)
+        })
+    }
+}
+
+/// Who the two ends are, apart from the peer's URL.
+#[derive(Args)]
+pub(super) struct Ends {
+    /// Take identity, certificate and peer from this configuration
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The peer's identity; under TLS, needed unless the URL has that name
+    #[arg(long, value_name = "HOST")]
+    peer: Option<Name>,
+    /// Start TLS after the capabilities exchange, as RFC 3588 peers do
+    #[arg(long)]
+    inband_tls: bool,
+    /// How long to wait for the connection, and for an answer
+    #[arg(long, value_name = "DURATION", default_value = "12s", value_parser = parse_duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    own: OwnEnd,
+}
+
+impl Ends {
+    pub fn file(&self) -> anyhow::Result<Option<Settings>> {
+        Ok(self.config.as_ref().map(Config::load).transpose()?.map(|config| config.0))
+    }
+
+    /// The file's entry for the peer supplies what the options leave out.
+    pub fn target(
         &self,
         file: Option<&Settings>,
-        endpoint: &Endpoint,
-    ) -> anyhow::Result<Option<Credentials>> {
-        let given = (self.cert.clone().zip(self.key.clone()).zip(self.ca.clone()))
-            .map(|((cert, key), ca)| TlsSettings { cert, key, ca });
-        match given.or(file.and_then(|file| file.tls.clone())) {
-            _ if !endpoint.tls => Ok(None),
-            Some(tls) => Credentials::load(&tls).map(Some),
-            None => Err(Usage(format!("{endpoint} needs --cert, --key and --ca")).into()),
+        url: Option<&Endpoint>,
+        applications: Vec<ApplicationId>,
+    ) -> anyhow::Result<Target> {
+        let entry = file.iter().flat_map(|file| &file.peers).find(|peer| match &self.peer {
+            Some(name) => peer.identity.exact().is_some() && peer.identity.matches(name),
+            None => {
+                peer.connect.is_some() && url.is_none_or(|url| peer.connect.as_ref() == Some(url))
+            }
+        });
+        let endpoint = url.or(entry.and_then(|entry| entry.connect.as_ref())).cloned();
+        let endpoint = endpoint
+            .ok_or(Usage("give the peer's URL, or a file whose [[peer]] has `connect`".into()))?;
+        let identity = self
+            .peer
+            .as_ref()
+            .map(Name::to_string)
+            .or(entry.map(|entry| entry.identity.to_string()));
+        let inband_tls = self.inband_tls || entry.is_some_and(|entry| entry.inband_tls);
+        if inband_tls && endpoint.protocol != Protocol::Tcp {
+            return Err(Usage("in-band TLS starts on a tcp:// connection".into()).into());
         }
+        let addresses = file.map(|file| file.node.host_ip_addresses.clone()).unwrap_or_default();
+        Ok(Target {
+            local: Local {
+                origin: self.own.origin(file, "client.visited.example")?,
+                applications,
+                addresses,
+            },
+            stack: self.own.stack(file, endpoint.tls || inband_tls)?,
+            from: entry.map(|entry| entry.bind.clone()).unwrap_or_default(),
+            patience: self.timeout,
+            endpoint,
+            identity,
+            inband_tls,
+        })
     }
 }
 
 #[derive(Args)]
 pub(super) struct Dialling {
-    /// Take identity, certificate and peer from this configuration
-    #[arg(short, long, value_name = "FILE", required_unless_present = "connect")]
-    config: Option<PathBuf>,
     /// The peer's address, such as tcp://127.0.0.1:3868
-    #[arg(long, value_name = "URL")]
+    #[arg(long, value_name = "URL", required_unless_present = "config")]
     connect: Option<Endpoint>,
-    /// The peer's identity; under TLS, needed unless the URL has that name
-    #[arg(long, value_name = "HOST")]
-    peer: Option<Name>,
     /// The request's application: a name, a number or VENDOR:NUMBER
     #[arg(long, value_name = "ID")]
     application: Option<String>,
     /// A further dictionary
     #[arg(long, value_name = "FILE")]
     dictionary: Vec<PathBuf>,
-    /// How long to wait for the connection, and for an answer
-    #[arg(long, value_name = "DURATION", default_value = "12s", value_parser = parse_duration)]
-    timeout: Duration,
     #[command(flatten)]
-    own: OwnEnd,
+    ends: Ends,
 }
 
 /// A request to send, and where.
@@ -95,7 +152,7 @@ pub(super) struct Plan {
 
 impl Dialling {
     pub fn plan(&self, command: &str, avps: &[String]) -> anyhow::Result<Plan> {
-        let file = self.config.as_ref().map(Config::load).transpose()?.map(|config| config.0);
+        let file = self.ends.file()?;
         let file = file.as_ref();
         let from_file = file.iter().flat_map(|file| &file.node.dictionaries);
         let dictionary =
@@ -115,28 +172,7 @@ impl Dialling {
             own => vec![own],
         };
 
-        let (endpoint, identity) = self.peer(file)?;
-        let addresses = file.map(|file| file.node.host_ip_addresses.clone()).unwrap_or_default();
-        let local = Local {
-            origin: self.own.origin(file, "client.visited.example")?,
-            applications,
-            addresses,
-        };
-        let credentials = self.own.credentials(file, &endpoint)?;
-        let target = Target { local, endpoint, identity, credentials, patience: self.timeout };
+        let target = self.ends.target(file, self.connect.as_ref(), applications)?;
         Ok(Plan { target, draft, dictionary })
-    }
-
-    fn peer(&self, file: Option<&Settings>) -> Result<(Endpoint, Option<String>), Usage> {
-        if let Some(endpoint) = &self.connect {
-            return Ok((endpoint.clone(), self.peer.as_ref().map(Name::to_string)));
-        }
-        let mut peers = file.iter().flat_map(|file| &file.peers);
-        let dialled = peers.find_map(|peer| {
-            let wanted = self.peer.as_ref().is_none_or(|name| peer.identity.matches(name));
-            Some((peer.connect.clone().filter(|_| wanted)?, Some(peer.identity.to_string())))
-        });
-        dialled
-            .ok_or(Usage("the file has no such [[peer]] with `connect`; give --connect URL".into()))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use toml::de::{DeTable, DeValue};
 
@@ -10,6 +11,7 @@ use crate::diameter::name::{Pattern, PatternMap};
 use crate::peer::{MIN_WATCHDOG, PeerSettings};
 use crate::routing::RouteSettings;
 use crate::text;
+use crate::transport::{Protocol, SctpSettings};
 
 /// The least holds any answer of ours; the most leaves room below the 24-bit length field.
 const MESSAGE_SIZES: RangeInclusive<usize> = 4096..=15 << 20;
@@ -59,6 +61,7 @@ impl Settings {
             require(!repeated, &path, format!("{endpoint} is listed twice"))?;
         }
         self.check_numbers()?;
+        self.check_sctp()?;
 
         let mut known = PatternMap::<bool>::default();
         for (index, peer) in self.peers.iter().enumerate() {
@@ -106,6 +109,48 @@ impl Settings {
         within("send_queue", limits.send_queue, (1 << 20) + 2 * limits.message_size..=1 << 36)
     }
 
+    fn check_sctp(&self) -> Result<(), Problem> {
+        let SctpSettings {
+            streams,
+            heartbeat,
+            rto_initial,
+            rto_min,
+            rto_max,
+            path_retransmissions,
+        } = self.sctp;
+        require(streams > 0, "sctp.streams", "streams must be at least 1")?;
+        require(
+            path_retransmissions > 0,
+            "sctp.path_retransmissions",
+            "path_retransmissions must be at least 1",
+        )?;
+        // The kernel takes whole milliseconds, and 0 as "unchanged".
+        let range = Duration::from_millis(1)..=Duration::from_secs(3600);
+        require(
+            [heartbeat, rto_min, rto_max].iter().all(|time| range.contains(time)),
+            "sctp",
+            "each time in [sctp] must be from 1ms to 1h",
+        )?;
+        let message = format!(
+            "rto_initial ({rto_initial:?}) must lie from rto_min ({rto_min:?}) to rto_max ({rto_max:?})"
+        );
+        require((rto_min..=rto_max).contains(&rto_initial), "sctp", message)
+    }
+
+    /// Nothing here may leave a way to clear text.
+    fn check_inband_tls(&self, index: usize, peer: &PeerSettings) -> Result<(), Problem> {
+        let at = format!("peer.{index}.inband_tls");
+        require(self.tls.is_some(), &at, "inband_tls needs a [tls] section")?;
+        require(
+            peer.plain_from.is_empty(),
+            &at,
+            "inband_tls rules out clear text, so it cannot go with plain_from",
+        )?;
+        let over_tcp =
+            peer.connect.as_ref().is_none_or(|to| to.protocol == Protocol::Tcp && !to.tls);
+        require(over_tcp, &at, "inband_tls starts on a tcp:// connection")
+    }
+
     fn check_peer(&self, index: usize, peer: &PeerSettings) -> Result<(), Problem> {
         let (identity, at) = (&peer.identity, |key: &str| format!("peer.{index}.{key}"));
         let is_us =
@@ -123,6 +168,19 @@ impl Settings {
                 format!("{endpoint} needs a [tls] section"),
             )?;
             require(endpoint.port != 0, at("connect"), format!("{endpoint} has no valid port"))?;
+        }
+        let most = match &peer.connect {
+            None => 0,
+            Some(to) if to.protocol == Protocol::Tcp => 1,
+            Some(_) => usize::MAX,
+        };
+        require(
+            peer.bind.len() <= most,
+            at("bind"),
+            "bind goes with connect, and only SCTP takes more than one address",
+        )?;
+        if peer.inband_tls {
+            self.check_inband_tls(index, peer)?;
         }
         check_watchdog(&at("watchdog"), peer.watchdog)?;
         let sizes = *MESSAGE_SIZES.start()..=self.limits.message_size;
@@ -184,8 +242,10 @@ impl Settings {
             warnings.push("there is no [[peer]], so every connection will be refused".to_owned());
         }
         for peer in self.peers.iter().filter(|peer| peer.connect.is_none()) {
-            if !listens(true) && (peer.plain_from.is_empty() || !listens(false)) {
-                let needs = "connect, a tls:// listener, or plain_from and a tcp:// listener";
+            if !listens(true)
+                && !(listens(false) && (peer.inband_tls || !peer.plain_from.is_empty()))
+            {
+                let needs = "connect, a TLS listener, or a clear one and plain_from or inband_tls";
                 warnings.push(format!(
                     "[[peer]] {} can never connect: it needs {needs}",
                     peer.identity
@@ -196,7 +256,7 @@ impl Settings {
     }
 }
 
-fn check_watchdog(path: &str, watchdog: Option<std::time::Duration>) -> Result<(), Problem> {
+fn check_watchdog(path: &str, watchdog: Option<Duration>) -> Result<(), Problem> {
     let holds = watchdog.is_none_or(|watchdog| watchdog >= MIN_WATCHDOG);
     require(
         holds,

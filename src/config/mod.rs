@@ -16,7 +16,9 @@ use crate::home::HomeSettings;
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
 use crate::routing::RouteSettings;
 use crate::text;
-use crate::transport::{Credentials, Endpoint, TlsSettings};
+use crate::transport::{
+    Credentials, Endpoint, Protocol, SctpSettings, Stack, TlsSettings, check_sctp_support,
+};
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
 
@@ -29,6 +31,8 @@ pub struct Config(pub(crate) Settings);
 pub(crate) struct Settings {
     pub node: NodeSettings,
     pub tls: Option<TlsSettings>,
+    #[serde(default)]
+    pub sctp: SctpSettings,
     pub admin: Option<AdminSettings>,
     #[serde(default)]
     pub log: LogSettings,
@@ -123,8 +127,9 @@ impl Settings {
         settings
             .check()
             .map_err(|problem| anyhow!("{file}:{}: {}", problem.line_in(text), problem.message))?;
-        let tls_files =
-            settings.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key, &mut tls.ca]);
+        let tls_files = settings.tls.iter_mut().flat_map(|tls| {
+            [&mut tls.cert, &mut tls.key, &mut tls.ca].into_iter().chain(&mut tls.crl)
+        });
         for path in
             tls_files.chain(&mut settings.node.dictionaries).chain([&mut settings.node.state_dir])
         {
@@ -137,11 +142,28 @@ impl Settings {
         Origin { host: self.node.identity.clone(), realm: self.node.realm.clone() }
     }
 
+    /// Fails if the kernel lacks a transport that the file asks for.
+    pub fn stack(&self) -> anyhow::Result<Stack> {
+        let mut endpoints = self
+            .node
+            .listen
+            .iter()
+            .chain(self.peers.iter().filter_map(|peer| peer.connect.as_ref()));
+        if let Some(endpoint) = endpoints.find(|endpoint| endpoint.protocol == Protocol::Sctp) {
+            check_sctp_support().with_context(|| format!("cannot use {endpoint}"))?;
+        }
+        Ok(Stack {
+            credentials: self.credentials()?,
+            sctp: self.sctp,
+            message_size: self.limits.message_size,
+        })
+    }
+
     /// Reads the files of `[tls]`. Peers would refuse a certificate for another name.
     pub fn credentials(&self) -> anyhow::Result<Option<Credentials>> {
         let Some(tls) = &self.tls else { return Ok(None) };
         let credentials = Credentials::load(tls)?;
-        let named = credentials.certificate.check_names(&self.node.identity);
+        let named = credentials.certificate().check_names(&self.node.identity);
         named.map_err(|reason| anyhow!(reason)).with_context(|| tls.cert.display().to_string())?;
         Ok(Some(credentials))
     }

@@ -5,20 +5,20 @@ use std::sync::{Arc, mpsc};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use crate::diameter::Message;
-use crate::peer::Dial;
-use crate::routing::{Reply, Snapshot};
+use crate::peer::{Dial, LinkId};
+use crate::routing::{Reply, Router};
 use crate::transport::{ConnectionInfo, Stream};
 
 const CAPACITY: usize = 4096;
 
+pub(super) type Established = std::io::Result<(Stream, ConnectionInfo)>;
+
 pub(super) enum Input {
     Accepted(Box<(Stream, ConnectionInfo)>, Vec<u8>),
-    Dialled(Box<(Dial, std::io::Result<(Stream, ConnectionInfo)>)>),
+    Dialled(Box<(Dial, Established)>),
+    Secured(LinkId, Box<Established>),
     Reply(Reply),
-    Originate(Message, oneshot::Sender<Message>),
-    Snapshot(oneshot::Sender<Snapshot>),
-    Drain,
+    Call(Box<dyn FnOnce(&mut Router) + Send>),
 }
 
 /// An input, with its place in the queue.
@@ -67,10 +67,13 @@ impl Mailbox {
         self.awake.swap(false, Ordering::AcqRel);
     }
 
-    /// `None` once the node has stopped.
-    pub async fn snapshot(&self) -> Option<Snapshot> {
-        let (reply, snapshot) = oneshot::channel();
-        self.post(Input::Snapshot(reply)).await;
-        snapshot.await.ok()
+    /// Runs `work` on the I/O thread. `None` once the node has stopped.
+    pub async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Router) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, outcome) = oneshot::channel();
+        self.post(Input::Call(Box::new(move |router| drop(reply.send(work(router)))))).await;
+        outcome.await.ok()
     }
 }

@@ -1,5 +1,6 @@
 //! A running node: the roles of a configuration, wired to sockets.
 
+mod errands;
 mod mailbox;
 mod reactor;
 
@@ -15,11 +16,12 @@ use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder, application};
 use crate::dictionary::{Dictionary, Origin};
 use crate::home::HomeServer;
-use crate::peer::{ApplicationId, Dial, Local, Peers};
+use crate::peer::{ApplicationId, Local, Peers};
 use crate::routing::{Application, Applications, Observer, ReplySink, Router};
 use crate::store::Store;
-use crate::transport::{Connection, Credentials, Endpoint, HandshakeLimits, Listener, bind_tcp};
+use crate::transport::{Credentials, Endpoint, HandshakeLimits, Listener, bind_tcp};
 use crate::{Error, admin};
+use errands::Errands;
 use mailbox::{Input, Mailbox};
 use reactor::Reactor;
 
@@ -35,6 +37,7 @@ pub struct NodeBuilder {
 /// A running Diameter node. Dropping it starts a shutdown without waiting for the end.
 pub struct Node {
     origin: Origin,
+    pub(crate) credentials: Option<Credentials>,
     mailbox: Arc<Mailbox>,
     pub(crate) endpoints: Vec<Endpoint>,
     pub(crate) admin_address: Option<SocketAddr>,
@@ -63,9 +66,9 @@ impl NodeBuilder {
 
     fn assemble(self) -> anyhow::Result<Node> {
         let Self { settings, mut applications, observer } = self;
-        let credentials = settings.credentials()?;
+        let stack = settings.stack()?;
         let dictionary = Arc::new(Dictionary::with_files(&settings.node.dictionaries)?);
-        let bind = |endpoint| Listener::bind(endpoint, credentials.as_ref());
+        let bind = |endpoint| Listener::bind(endpoint, &stack);
         let listeners =
             settings.node.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
         let admin_socket = (settings.admin.as_ref())
@@ -98,18 +101,20 @@ impl NodeBuilder {
             fastrand::Rng::new(),
         );
         let router = Router::new(peers, &settings.routes, applications, observer);
-        let dial = dialler(credentials, settings.timers.handshake, mailbox.clone());
-        let reactor = Reactor {
-            poll,
-            router,
+        let handshakes =
+            HandshakeLimits { count: settings.limits.handshakes, time: settings.timers.handshake };
+        let errands = Errands {
+            runtime: tokio::runtime::Handle::current(),
             mailbox: mailbox.clone(),
-            inbox,
-            dial,
-            sockets: Default::default(),
+            stack,
+            handshakes,
         };
+        let reactor =
+            Reactor { poll, router, inbox, errands: errands.clone(), sockets: Default::default() };
 
         let mut node = Node {
             origin: settings.origin(),
+            credentials: errands.stack.credentials.clone(),
             mailbox,
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
@@ -117,16 +122,14 @@ impl NodeBuilder {
             _admin: JoinSet::new(),
             drained: spawn_io_thread(reactor, &settings.node.identity)?,
         };
-        let limits =
-            HandshakeLimits { count: settings.limits.handshakes, time: settings.timers.handshake };
         for listener in listeners {
-            node.listeners.spawn(listen(listener, limits, node.mailbox.clone()));
+            node.listeners.spawn(errands.clone().listen(listener));
         }
         if let Some(socket) = admin_socket {
             let mailbox = node.mailbox.clone();
-            node._admin.spawn(admin::serve(socket, move || {
+            node._admin.spawn(admin::serve(socket, node.credentials.clone(), move || {
                 let mailbox = mailbox.clone();
-                Box::pin(async move { mailbox.snapshot().await })
+                Box::pin(async move { mailbox.call(|router| router.snapshot()).await })
             }));
         }
         Ok(node)
@@ -172,41 +175,6 @@ fn spawn_io_thread(reactor: Reactor, identity: &str) -> std::io::Result<watch::R
     Ok(drained)
 }
 
-fn dialler(
-    credentials: Option<Credentials>,
-    patience: Duration,
-    mailbox: Arc<Mailbox>,
-) -> Box<dyn Fn(Dial) + Send> {
-    let runtime = tokio::runtime::Handle::current();
-    Box::new(move |dial| {
-        let (credentials, mailbox) = (credentials.clone(), mailbox.clone());
-        runtime.spawn(async move {
-            let connection =
-                Connection::dial(&dial.endpoint, &dial.identity, credentials.as_ref(), patience)
-                    .await;
-            mailbox
-                .post(Input::Dialled(Box::new((
-                    dial,
-                    connection.and_then(Connection::into_stream),
-                ))))
-                .await;
-        });
-    })
-}
-
-async fn listen(listener: Listener, limits: HandshakeLimits, mailbox: Arc<Mailbox>) {
-    let arrived = move |connection: Connection, first| {
-        let mailbox = mailbox.clone();
-        async move {
-            match connection.into_stream() {
-                Ok(stream) => mailbox.post(Input::Accepted(Box::new(stream), first)).await,
-                Err(error) => tracing::warn!("cannot take over a connection: {error}"),
-            }
-        }
-    };
-    listener.run(limits, arrived).await;
-}
-
 impl Node {
     /// Prepares a node with the roles that `config` gives it.
     pub fn builder(config: Config) -> NodeBuilder {
@@ -227,7 +195,9 @@ impl Node {
     /// is the node's own error, so this fails only when the node has stopped.
     pub async fn send(&self, request: Message) -> Result<Message, Error> {
         let (reply, answer) = oneshot::channel();
-        self.mailbox.post(Input::Originate(request, reply)).await;
+        self.mailbox
+            .post(Input::Call(Box::new(move |router| router.originate(&request, reply))))
+            .await;
         Ok(answer.await.map_err(|_| anyhow!("the node has stopped"))?)
     }
 
@@ -235,7 +205,11 @@ impl Node {
     pub async fn wait_for_peer(&self, identity: &str, patience: Duration) -> Result<(), Error> {
         let started = Instant::now();
         loop {
-            let snapshot = self.mailbox.snapshot().await.context("the node has stopped")?;
+            let snapshot = self
+                .mailbox
+                .call(|router| router.snapshot())
+                .await
+                .context("the node has stopped")?;
             match snapshot
                 .peers
                 .into_iter()
@@ -253,10 +227,24 @@ impl Node {
         }
     }
 
+    /// Uses these from now on. Links stay up, but for those whose certificate is now revoked.
+    pub(crate) async fn replace_credentials(&self, with: &Credentials) {
+        let Some(credentials) = &self.credentials else { return };
+        credentials.replace(with);
+        let mut links = self.mailbox.call(|router| router.certificates()).await.unwrap_or_default();
+        links.retain(|(_, certificate)| credentials.has_revoked(certificate));
+        let end = |router: &mut Router| {
+            links
+                .into_iter()
+                .for_each(|(link, _)| router.ended(link, "its certificate has been revoked"))
+        };
+        self.mailbox.call(end).await;
+    }
+
     /// Stops listening, finishes the requests in hand, and sends each peer a DPR.
     pub async fn shutdown(mut self) -> Result<(), Error> {
         self.listeners.shutdown().await;
-        self.mailbox.post_now(Input::Drain);
+        self.mailbox.post_now(Input::Call(Box::new(Router::drain)));
         Ok(self.stopped().await?)
     }
 
@@ -272,6 +260,6 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.mailbox.post_now(Input::Drain);
+        self.mailbox.post_now(Input::Call(Box::new(Router::drain)));
     }
 }

@@ -3,17 +3,18 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slotmap::{Key, KeyData, SecondaryMap};
 
-use super::mailbox::{Input, Letter, Mailbox};
-use crate::peer::{Dial, LinkId};
+use super::errands::Errands;
+use super::mailbox::{Input, Letter};
+use crate::peer::LinkId;
 use crate::routing::{Intake, Router};
-use crate::transport::{Progress, Stream};
+use crate::transport::{Progress, Stream, TlsRole};
 
 pub(super) const MAILBOX: Token = Token(usize::MAX);
 const TICK: Duration = Duration::from_millis(50);
@@ -28,9 +29,9 @@ const MAX_LINGERING: usize = 256;
 pub(super) struct Reactor {
     pub poll: Poll,
     pub router: Router,
-    pub mailbox: Arc<Mailbox>,
+
     pub inbox: mpsc::Receiver<Letter>,
-    pub dial: Box<dyn Fn(Dial) + Send>,
+    pub errands: Errands,
     pub sockets: Sockets,
 }
 
@@ -139,7 +140,7 @@ impl Reactor {
 
     fn read(&mut self, link: LinkId, scratch: &mut [u8], now: Instant) {
         let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
-        if self.router.intake(link) == Intake::Pause {
+        if matches!(self.router.intake(link), Intake::Pause | Intake::Secure(_)) {
             socket.reading = Reading::Paused;
             return;
         }
@@ -164,6 +165,8 @@ impl Reactor {
         }
         match self.router.intake(link) {
             Intake::Pause => return,
+            Intake::Secure(_) if socket.full => return,
+            Intake::Secure(role) => return self.hand_over(link, role),
             Intake::Read => {}
             closing => {
                 if socket.closing == Closing::No {
@@ -185,6 +188,14 @@ impl Reactor {
         self.end_lingering(now);
     }
 
+    fn hand_over(&mut self, link: LinkId, role: TlsRole) {
+        let Some(Socket { stream, .. }) = self.sockets.by_link.remove(link) else { return };
+        match self.poll.registry().deregister(&mut SourceFd(&stream.descriptor())) {
+            Ok(()) => self.errands.secure(link, stream, role),
+            Err(error) => self.router.closed(link, &error.to_string()),
+        }
+    }
+
     fn close(&mut self, link: LinkId, reason: &str) {
         self.sockets.by_link.remove(link);
         self.router.closed(link, reason);
@@ -203,19 +214,25 @@ impl Reactor {
         self.router.tick();
         self.end_lingering(now);
         while let Some(dial) = self.router.next_dial() {
-            (self.dial)(dial);
+            self.errands.dial(dial);
         }
     }
 
     fn open_mail(&mut self) {
-        self.mailbox.rearm();
+        self.errands.mailbox.rearm();
         for _ in 0..LETTERS_PER_TURN {
             let Ok((input, _place)) = self.inbox.try_recv() else { return };
             match input {
                 Input::Reply(reply) => self.router.reply(reply),
-                Input::Originate(request, answer) => self.router.originate(&request, answer),
-                Input::Snapshot(reply) => drop(reply.send(self.router.snapshot())),
-                Input::Drain => self.router.drain(),
+                Input::Call(work) => work(&mut self.router),
+                Input::Secured(link, outcome) => match *outcome {
+                    Err(error) => drop(self.router.secured(link, Err(error.to_string()))),
+                    Ok((stream, info)) => {
+                        if self.router.secured(link, Ok(info)) {
+                            self.adopt(link, stream);
+                        }
+                    }
+                },
                 Input::Accepted(connection, first) => {
                     let (stream, info) = *connection;
                     let link = self.router.accepted(info, &first);
@@ -231,7 +248,7 @@ impl Reactor {
                 },
             }
         }
-        self.mailbox.wake();
+        self.errands.mailbox.wake();
     }
 
     fn adopt(&mut self, link: LinkId, stream: Stream) {

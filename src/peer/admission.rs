@@ -2,11 +2,11 @@
 
 use super::machine::Event;
 use super::transitions::Cause;
-use super::{LinkId, PeerId, Peers, Remote};
+use super::{LinkId, PeerId, Peers, Remote, Security};
 use crate::diameter::{Avps, Header, avp, command, framer, result};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::throttle::warn_throttled;
-use crate::transport::{ConnectionInfo, MAX_FIRST_MESSAGE};
+use crate::transport::{ConnectionInfo, MAX_FIRST_MESSAGE, Protocol};
 
 /// The first two octets of a TLS handshake record.
 const TLS_HANDSHAKE: &[u8] = &[22, 3];
@@ -57,11 +57,22 @@ impl Peers {
         let identity = Avps::of_message(cer).get(avp::ORIGIN_HOST).unwrap_or_default();
         let info = &self.links.all[link].info;
         let entry = self.authorize(identity, info)?;
-        let remote = self.local.negotiate(cer, info)?;
+        let security = Security::of(info, self.entries[entry].settings.inband_tls);
+        if security == Security::Inband && info.protocol != Protocol::Tcp {
+            return Err(
+                Refusal::new(result::NO_COMMON_SECURITY, "in-band TLS is for TCP only").into()
+            );
+        }
+        let remote = self.local.negotiate(cer, security)?;
 
         let busy = |reason: String| Err(Refusal::new(result::TOO_BUSY, reason).into());
         match self.find(identity.as_bytes()) {
             _ if self.stopping => busy(format!("{} is shutting down", self.local.origin.host)),
+            _ if security == Security::Inband
+                && self.count_securing() >= self.limits.handshakes =>
+            {
+                busy("too many connections are in their handshake".to_owned())
+            }
             Some(id) => Ok((id, remote)),
             None if self.all.len() - self.named_count >= self.limits.peers => {
                 busy(format!("the limit of {} peers is reached", self.limits.peers))
@@ -88,7 +99,9 @@ impl Peers {
         let entry = self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry);
         let entry = entry.ok_or_else(|| deny(format!("no [[peer]] matches {identity}")))?;
         let (settings, address) = (&self.entries[entry].settings, info.remote.ip());
-        if info.certificate.is_none() && !settings.allows_clear_text_from(address) {
+        if Security::of(info, settings.inband_tls) == Security::Clear
+            && !settings.allows_clear_text_from(address)
+        {
             let pattern = &settings.identity;
             return Err(deny(format!(
                 "{identity} came in clear text, and plain_from of [[peer]] {pattern} does not list {address}"

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::de::{Deserialize, Deserializer, Error};
 
 use crate::diameter::kind::DiameterIdentity;
-use crate::diameter::values::inband_security_id::NO_INBAND_SECURITY;
+use crate::diameter::values::inband_security_id::{NO_INBAND_SECURITY, TLS};
 use crate::diameter::{
     AvpWriter, Avps, Flags, Header, Key, MessageBuilder, application, avp, command, result,
 };
@@ -77,6 +77,48 @@ impl<'de> Deserialize<'de> for ApplicationId {
     }
 }
 
+/// How a connection is protected.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Security {
+    Clear,
+    Tls,
+    /// By TLS, once the capabilities have been exchanged: RFC 3588 section 5.6.
+    Inband,
+}
+
+impl Security {
+    pub fn of(connection: &ConnectionInfo, inband_tls: bool) -> Self {
+        match connection.certificate {
+            Some(_) => Self::Tls,
+            None if inband_tls => Self::Inband,
+            None => Self::Clear,
+        }
+    }
+
+    /// Adds to our CER or CEA. In-band TLS is offered alone, so that there is no downgrade.
+    pub fn offer(self, mut message: MessageBuilder) -> MessageBuilder {
+        if self == Self::Inband {
+            message.put(avp::INBAND_SECURITY_ID, TLS);
+        }
+        message
+    }
+
+    /// RFC 6733 section 6.10. Offering nothing is offering clear text.
+    fn agree(self, theirs: Avps<'_>) -> Result<(), Refusal> {
+        let offered: Vec<_> = theirs.get_all(avp::INBAND_SECURITY_ID).collect();
+        let reason = match self {
+            Self::Clear if !offered.is_empty() && !offered.contains(&NO_INBAND_SECURITY) => {
+                "the peer asks for in-band TLS, and inband_tls is not set for it"
+            }
+            Self::Inband if !offered.contains(&TLS) => {
+                "in-band TLS is required, and the peer does not offer it"
+            }
+            _ => return Ok(()),
+        };
+        Err(Refusal::new(result::NO_COMMON_SECURITY, reason))
+    }
+}
+
 /// Our end.
 #[derive(Clone)]
 pub(crate) struct Local {
@@ -129,8 +171,8 @@ impl Local {
     }
 
     fn write_capabilities(&self, connection: &ConnectionInfo, out: &mut AvpWriter) {
-        let own = std::slice::from_ref(&connection.local);
-        for &address in if self.addresses.is_empty() { own } else { &self.addresses } {
+        for &address in if self.addresses.is_empty() { &connection.local } else { &self.addresses }
+        {
             out.put(avp::HOST_IP_ADDRESS, address);
         }
         out.put(avp::VENDOR_ID, NO_VENDOR).put(avp::PRODUCT_NAME, PRODUCT_NAME);
@@ -145,21 +187,10 @@ impl Local {
     }
 
     /// Reads the other end's CER or CEA, and checks that we have enough in common.
-    pub fn negotiate(
-        &self,
-        message: &[u8],
-        connection: &ConnectionInfo,
-    ) -> Result<Remote, Refusal> {
+    pub fn negotiate(&self, message: &[u8], security: Security) -> Result<Remote, Refusal> {
         let avps = Avps::of_message(message);
         let remote = Remote::read(avps)?;
-        let mut security = avps.get_all(avp::INBAND_SECURITY_ID).peekable();
-        if connection.certificate.is_none()
-            && security.peek().is_some()
-            && security.all(|id| id != NO_INBAND_SECURITY)
-        {
-            let reason = "in-band TLS was asked for, and this connection is clear text only";
-            return Err(Refusal::new(result::NO_COMMON_SECURITY, reason));
-        }
+        security.agree(avps)?;
         let ours: Vec<_> = self.applications.iter().map(|application| application.id).collect();
         if !ours.iter().any(|&id| id == application::RELAY || remote.supports(id)) {
             let (host, theirs) = (&self.origin.host, &remote.applications);
@@ -179,6 +210,7 @@ impl Local {
         message: &[u8],
         identity: Option<&str>,
         connection: &ConnectionInfo,
+        inband_tls: bool,
     ) -> Result<Remote, String> {
         let (header, avps) = (Header::of(message), Avps::of_message(message));
         let dictionary = Dictionary::builtin();
@@ -199,7 +231,9 @@ impl Local {
             }
             return Err(reason);
         }
-        let remote = self.negotiate(message, connection).map_err(|refusal| refusal.reason)?;
+        let remote = self
+            .negotiate(message, Security::of(connection, inband_tls))
+            .map_err(|refusal| refusal.reason)?;
         if identity.is_some_and(|expected| !expected.eq_ignore_ascii_case(&remote.identity)) {
             return Err(format!("its CEA has Origin-Host {}", remote.identity));
         }

@@ -3,16 +3,16 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{Limits, Local, Remote};
+use super::{Limits, Local, Remote, Security};
 use crate::diameter::framer::declared_length;
 use crate::diameter::values::disconnect_cause;
-use crate::diameter::{Header, Message, command, patch, result};
+use crate::diameter::{Header, Message, MessageBuilder, command, patch, result};
 use crate::dictionary::Refusal;
-use crate::transport::{Connection, Credentials, Endpoint};
+use crate::transport::{Connection, Endpoint, Stack, TlsRole};
 
 /// Whom to dial, and as whom.
 #[derive(Clone)]
@@ -21,9 +21,25 @@ pub(crate) struct Target {
     pub endpoint: Endpoint,
     /// If not given, any is accepted that the certificate for the endpoint's host also names.
     pub identity: Option<String>,
-    pub credentials: Option<Credentials>,
+    /// Our addresses.
+    pub from: Vec<std::net::IpAddr>,
+    pub inband_tls: bool,
+    pub stack: Stack,
     /// For the handshake, and for each answer.
     pub patience: Duration,
+}
+
+impl Target {
+    /// With no address of our own named, and no in-band TLS.
+    pub fn new(
+        local: Local,
+        endpoint: Endpoint,
+        identity: Option<String>,
+        stack: Stack,
+        patience: Duration,
+    ) -> Self {
+        Self { local, endpoint, identity, from: Vec::new(), inband_tls: false, stack, patience }
+    }
 }
 
 pub(crate) struct DirectLink {
@@ -40,10 +56,18 @@ pub(crate) struct DirectLink {
 impl DirectLink {
     /// Connects and exchanges capabilities.
     pub async fn open(target: &Target) -> anyhow::Result<Self> {
-        let Target { local, endpoint, identity, credentials, patience } = target;
-        let name = identity.as_deref().unwrap_or(&endpoint.host);
-        let connection = Connection::dial(endpoint, name, credentials.as_ref(), *patience).await;
-        let mut link = Self {
+        let mut link = Self::connect(target).await?;
+        let failed = || format!("the capabilities exchange with {} failed", target.endpoint);
+        let cea = link.request(&link.cer(target).into_bytes()).await.with_context(failed)?;
+        link.accept_cea(&cea, target).await.with_context(failed)
+    }
+
+    /// Connects, and says nothing yet.
+    pub async fn connect(target: &Target) -> anyhow::Result<Self> {
+        let Target { local, endpoint, identity, from, stack, patience, .. } = target;
+        let name = identity.as_ref().unwrap_or(&endpoint.hosts[0]);
+        let connection = Connection::dial(endpoint, name, from, stack, *patience).await;
+        Ok(Self {
             connection: connection.with_context(|| format!("cannot connect to {endpoint}"))?,
             remote: Remote::default(),
             local: local.clone(),
@@ -51,13 +75,38 @@ impl DirectLink {
             last_hop_by_hop: fastrand::u32(..),
             unread: Vec::new(),
             unsent: Vec::new(),
-        };
-        let failed = || format!("the capabilities exchange with {endpoint} failed");
-        let cer = local.cer(&link.connection.info).into_bytes();
-        let cea = link.request(&cer).await.with_context(failed)?;
-        let remote = local.process_cea(cea.as_bytes(), identity.as_deref(), &link.connection.info);
-        link.remote = remote.map_err(|reason| anyhow!(reason)).with_context(failed)?;
-        Ok(link)
+        })
+    }
+
+    pub fn cer(&self, target: &Target) -> MessageBuilder {
+        Security::of(&self.connection.info, target.inband_tls)
+            .offer(self.local.cer(&self.connection.info))
+    }
+
+    /// Checks the CEA, and starts in-band TLS if that is called for.
+    pub async fn accept_cea(mut self, cea: &Message, target: &Target) -> anyhow::Result<Self> {
+        let info = &self.connection.info;
+        let remote = self.local.process_cea(
+            cea.as_bytes(),
+            target.identity.as_deref(),
+            info,
+            target.inband_tls,
+        );
+        self.remote = remote.map_err(anyhow::Error::msg)?;
+        if Security::of(info, target.inband_tls) == Security::Inband {
+            ensure!(self.unread.is_empty(), "the peer sent clear text in place of a TLS handshake");
+            let role = TlsRole::Client(
+                target.identity.clone().unwrap_or(target.endpoint.hosts[0].clone()),
+            );
+            let handshake =
+                Connection::secure(self.connection.into_stream().0, role, &target.stack);
+            self.connection =
+                timeout(self.patience, handshake).await.context("in-band TLS timed out")??;
+            let certificate =
+                self.connection.info.certificate.as_ref().context("no certificate")?;
+            certificate.check_names(&self.remote.identity).map_err(anyhow::Error::msg)?;
+        }
+        Ok(self)
     }
 
     /// Sends a request and waits for its answer, serving the peer's watchdog meanwhile.

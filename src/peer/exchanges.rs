@@ -2,20 +2,43 @@
 
 use super::machine::{Event, State};
 use super::transitions::Cause;
-use super::{LinkId, PeerId, Peers};
+use super::{LinkId, PeerId, Peers, Security};
 use crate::diameter::values::disconnect_cause;
 use crate::diameter::{Avps, Header, avp, command, result};
 use crate::dictionary::{Dictionary, Refusal};
 
+const MAX_EARLY_REQUESTS: usize = 256;
+
 impl Peers {
-    /// Takes whatever arrives on a link that is not yet open.
-    pub fn receive_before_open(&mut self, id: PeerId, link: LinkId, message: &[u8]) {
-        let peer = &mut self.all[id];
-        if peer.initiator != Some(link) {
-            return self.disconnect(link, "it did not wait for our CEA");
+    /// Takes whatever arrives on a link that is not yet open. Once it opens, returns the requests
+    /// that came ahead of the CEA.
+    pub fn receive_before_open(
+        &mut self,
+        id: PeerId,
+        link: LinkId,
+        message: &[u8],
+    ) -> Vec<Vec<u8>> {
+        let state = &mut self.links.all[link];
+        let held: usize = state.early.iter().map(Vec::len).sum();
+        let has_room = state.early.len() < MAX_EARLY_REQUESTS && held < self.limits.message_size;
+        if state.securing.is_some() {
+            self.disconnect(link, "it sent clear text in place of a TLS handshake");
+        } else if self.all[id].initiator != Some(link) {
+            self.disconnect(link, "it did not wait for our CEA");
+        } else if state.info.reorders && Header::of(message).is_request() && has_room {
+            // RFC 6733 section 2.1.1 warns of this race, and not every peer avoids it.
+            state.early.push(message.to_vec());
+        } else {
+            self.receive_cea(id, link, message);
+            return std::mem::take(&mut self.links.all[link].early);
         }
-        let outcome =
-            self.local.process_cea(message, Some(&peer.identity), &self.links.all[link].info);
+        Vec::new()
+    }
+
+    fn receive_cea(&mut self, id: PeerId, link: LinkId, message: &[u8]) {
+        let (peer, info) = (&mut self.all[id], &self.links.all[link].info);
+        let inband_tls = self.entries[peer.entry].settings.inband_tls;
+        let outcome = self.local.process_cea(message, Some(&peer.identity), info, inband_tls);
         match outcome {
             Err(reason) => self.disconnect(link, &reason),
             // RFC 6733 section 3: an answer to no request of ours is discarded.
@@ -53,7 +76,7 @@ impl Peers {
         cer: &[u8],
     ) -> Result<(), Refusal> {
         let (peer, info) = (&mut self.all[id], &self.links.all[link].info);
-        let remote = self.local.negotiate(cer, info)?;
+        let remote = self.local.negotiate(cer, Security::of(info, false))?;
         if !remote.identity.eq_ignore_ascii_case(&peer.identity) {
             let reason = format!("this connection belongs to {}", peer.identity);
             return Err(Refusal::new(result::UNABLE_TO_COMPLY, reason));

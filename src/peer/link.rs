@@ -6,7 +6,7 @@ use super::PeerId;
 use crate::diameter::framer::Framer;
 use crate::diameter::{Header, MessageBuilder, patch};
 use crate::throttle::Throttle;
-use crate::transport::ConnectionInfo;
+use crate::transport::{ConnectionInfo, TlsRole};
 
 /// What an idle link keeps of its send buffer.
 const IDLE_CAPACITY: usize = 1024;
@@ -21,6 +21,10 @@ pub(crate) struct Link {
     pub peer: Option<PeerId>,
     /// Whether the capabilities exchange has succeeded.
     pub open: bool,
+    /// Set from the capabilities exchange until in-band TLS is up.
+    pub securing: Option<TlsRole>,
+    /// Requests that have overtaken the CEA on another SCTP stream.
+    pub early: Vec<Vec<u8>>,
     pub info: ConnectionInfo,
     /// Taken out while its messages are being handled.
     pub framer: Option<Framer>,
@@ -80,7 +84,7 @@ impl Link {
     }
 
     #[inline]
-    fn ask_for_flush(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) {
+    pub(super) fn ask_for_flush(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) {
         if !self.awaits_flush {
             self.awaits_flush = true;
             self.was_used = true;
@@ -106,6 +110,8 @@ impl Links {
         self.all.insert(Link {
             peer: None,
             open: false,
+            securing: None,
+            early: Vec::new(),
             info,
             framer: Some(Framer::new(message_size)),
             complaints: Throttle::default(),

@@ -7,6 +7,7 @@ mod admission;
 mod capabilities;
 pub(crate) mod direct;
 mod exchanges;
+mod inband;
 mod link;
 mod machine;
 mod settings;
@@ -16,7 +17,7 @@ mod transitions;
 mod watchdog;
 
 pub use capabilities::ApplicationId;
-pub(crate) use capabilities::{Local, Remote};
+pub(crate) use capabilities::{Local, Remote, Security};
 pub(crate) use link::{LinkId, Links};
 pub(crate) use settings::{Limits, MIN_WATCHDOG, PeerSettings, Timers};
 pub(crate) use status::{PeerStatus, Traffic};

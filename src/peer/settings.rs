@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use crate::diameter::name::Pattern;
 use crate::text::{duration, size};
-use crate::transport::Endpoint;
+use crate::transport::{Endpoint, Stack};
 
 /// RFC 3539 section 3.4.1.
 pub(crate) const MIN_WATCHDOG: Duration = Duration::from_secs(6);
@@ -19,6 +19,12 @@ pub(crate) const MIN_WATCHDOG: Duration = Duration::from_secs(6);
 pub(crate) struct PeerSettings {
     pub identity: Pattern,
     pub connect: Option<Endpoint>,
+    /// Our addresses when we dial.
+    #[serde(default)]
+    pub bind: Vec<IpAddr>,
+    /// TLS after a clear capabilities exchange, as RFC 3588 has it.
+    #[serde(default)]
+    pub inband_tls: bool,
     #[serde(default)]
     pub plain_from: Vec<Network>,
     #[serde(default, deserialize_with = "duration")]
@@ -33,7 +39,7 @@ impl PeerSettings {
     /// A peer that we dial in clear text may dial us in the same way, from that address.
     pub(super) fn allows_clear_text_from(&self, address: IpAddr) -> bool {
         self.plain_from.iter().any(|network| network.0.contains(&address))
-            || self.connect.as_ref().is_some_and(|to| !to.tls && to.address() == Some(address))
+            || self.connect.as_ref().is_some_and(|to| !to.tls && to.has_address(address))
     }
 }
 
@@ -109,7 +115,7 @@ pub(crate) struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            message_size: 1 << 20,
+            message_size: Stack::DEFAULT_MESSAGE_SIZE,
             avps: 10_000,
             nesting: 16,
             handshakes: 256,

@@ -43,7 +43,10 @@ pub(crate) struct PeerStatus {
     /// Whether we dial it.
     pub dialled: bool,
     pub address: Option<SocketAddr>,
-    pub tls: bool,
+    /// The scheme of its connection's URL.
+    pub transport: Option<&'static str>,
+
+    pub certificate_expires: Option<jiff::Timestamp>,
     pub realm: String,
     pub product: String,
     pub applications: Vec<u32>,
@@ -86,7 +89,9 @@ impl Peers {
                 state: peer.state_name(),
                 dialled: self.entries[peer.entry].settings.connect.is_some(),
                 address: info.map(|info| info.remote),
-                tls: info.is_some_and(|info| info.certificate.is_some()),
+                transport: info.map(|info| info.scheme()),
+                certificate_expires: info
+                    .and_then(|info| Some(info.certificate.as_ref()?.expires())),
                 realm: peer.remote.realm.clone(),
                 product: peer.remote.product.clone(),
                 applications: peer.remote.applications.clone(),

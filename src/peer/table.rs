@@ -12,7 +12,7 @@ use super::{Limits, LinkId, Links, Local, PeerSettings, Remote, Timers, Traffic}
 use crate::diameter::name::{Pattern, PatternMap, with_lower_case};
 use crate::dictionary::Strictness;
 use crate::throttle::Throttle;
-use crate::transport::{ConnectionInfo, Endpoint};
+use crate::transport::{Certificate, ConnectionInfo, Endpoint};
 
 /// Until a peer has been reached once, the wait starts here and doubles up to Tc, so that
 /// nodes can be started in any order.
@@ -80,6 +80,8 @@ impl Peer {
 pub(crate) struct Dial {
     pub identity: Arc<str>,
     pub endpoint: Endpoint,
+    /// Our addresses.
+    pub from: Vec<std::net::IpAddr>,
     pub(super) peer: PeerId,
     pub(super) serial: u64,
 }
@@ -233,6 +235,15 @@ impl Peers {
             State::Closing | State::WaitReturns | State::WaitConnAckElect => self.raise(id, event),
             _ => self.fail(id, event, reason.to_owned()),
         }
+    }
+
+    /// The links that have one, with the peer's certificate.
+    pub fn certificates(&self) -> Vec<(LinkId, Certificate)> {
+        self.links
+            .all
+            .iter()
+            .filter_map(|(id, link)| Some((id, link.info.certificate.clone()?)))
+            .collect()
     }
 
     /// Notes that whole messages have come from a peer.

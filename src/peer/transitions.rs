@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::machine::{Action, Event, State};
 use super::watchdog::{Verdict, Watchdog};
-use super::{Dial, LinkId, PeerId, Peers, Remote};
+use super::{Dial, LinkId, PeerId, Peers, Remote, Security};
 use crate::diameter::values::disconnect_cause;
 use crate::diameter::{AvpWriter, avp, result};
 use crate::dictionary::Refusal;
@@ -62,15 +62,23 @@ impl Peers {
         let peer = &mut self.all[id];
         match (action, cause) {
             (Action::ISndConnReq, _) => {
-                if let Some(endpoint) = self.entries[peer.entry].settings.connect.clone() {
+                let settings = &self.entries[peer.entry].settings;
+                if let Some(endpoint) = settings.connect.clone() {
                     let (identity, serial) = (peer.identity.clone(), peer.dial_serial);
-                    self.dials.push(Dial { identity, endpoint, peer: id, serial });
+                    self.dials.push(Dial {
+                        identity,
+                        endpoint,
+                        from: settings.bind.clone(),
+                        peer: id,
+                        serial,
+                    });
                 }
             }
             (Action::ISndCer, _) => {
                 if let Some(link) = peer.initiator {
-                    let cer = self.local.cer(&self.links.all[link].info);
-                    peer.awaited = self.links.send_request(link, cer);
+                    let cer =
+                        self.security(id, link).offer(self.local.cer(&self.links.all[link].info));
+                    self.all[id].awaited = self.links.send_request(link, cer);
                 }
             }
             (Action::IDisc, _) => {
@@ -91,8 +99,8 @@ impl Peers {
             (Action::RSndCea, _) => {
                 if let (Some(link), Some((cer, remote))) = (peer.responder, peer.candidate.take()) {
                     let cea = self.local.cea(&cer, &self.links.all[link].info, None);
-                    self.links.send_answer(link, cea);
                     peer.remote = remote;
+                    self.links.send_answer(link, self.security(id, link).offer(cea));
                 }
             }
             (Action::RReject, Cause::Cer { link, message, .. }) => {
@@ -174,23 +182,32 @@ impl Peers {
         }
     }
 
-    fn open(&mut self, id: PeerId) {
+    pub(super) fn open(&mut self, id: PeerId) {
         let peer = &mut self.all[id];
-        let Some(link) = peer.link().and_then(|link| self.links.all.get_mut(link)) else { return };
-        link.open = true;
         (peer.deadline, peer.early_retry, peer.awaited, peer.held_off) = (None, None, None, false);
+        let Some(link) = peer.link() else { return };
+        if self.security(id, link) == Security::Inband {
+            return self.begin_inband_tls(id, link);
+        }
+        let (peer, link) = (&mut self.all[id], &mut self.links.all[link]);
+        let settings = &self.entries[peer.entry].settings;
+        link.open = true;
+        peer.message_size =
+            settings.message_size.unwrap_or(self.limits.message_size).min(link.info.message_size);
 
         // RFC 6733 section 6.7.1 wants the name as it came in the capabilities exchange.
         let mut route_record = AvpWriter::default();
         route_record.put(avp::ROUTE_RECORD, &peer.remote.identity);
         peer.route_record = route_record.into_bytes();
 
-        let (address, tls) = (link.info.remote, link.info.certificate.is_some());
-        tracing::info!(peer = %peer.identity, realm = %peer.remote.realm, %address, tls, "link open");
-        let tw = self.entries[peer.entry].settings.watchdog.unwrap_or(self.timers.watchdog);
+        let (address, transport) = (link.info.remote, link.info.scheme());
+        tracing::info!(peer = %peer.identity, realm = %peer.remote.realm, %address, transport, "link open");
+        let tw = settings.watchdog.unwrap_or(self.timers.watchdog);
         let watchdog =
             peer.watchdog.insert(Watchdog::new(tw, peer.failed, self.now, &mut self.rng));
-        if peer.failed
+        // A DWA shows that our CEA has arrived, and frees the other streams: section 2.1.1.
+        let cea_may_be_overtaken = link.info.reorders && peer.initiator.is_none();
+        if (peer.failed || cea_may_be_overtaken)
             && let Some(verdict) = watchdog.probe(self.now)
         {
             self.obey_watchdog(id, verdict);

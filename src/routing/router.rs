@@ -13,7 +13,7 @@ use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
 use crate::peer::{Dial, LinkId, PeerId, PeerStatus, Peers, Traffic, is_link_command};
 use crate::throttle::Throttle;
-use crate::transport::ConnectionInfo;
+use crate::transport::{Certificate, ConnectionInfo, TlsRole};
 
 /// Requests wait in the backlog while a link's send buffer holds this much.
 pub(super) const SEND_BUFFER_TARGET: usize = 256 << 10;
@@ -22,9 +22,11 @@ pub(super) const SEND_BUFFER_TARGET: usize = 256 << 10;
 pub(crate) type Observer = Box<dyn FnMut(&str, &[u8]) + Send>;
 
 /// What the driver should do about reading a link.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(PartialEq, Eq)]
 pub(crate) enum Intake {
     Read,
+    /// Send what is queued, then make a TLS handshake and report it to [`Router::secured`].
+    Secure(TlsRole),
     /// The peer leaves so much unread that only TCP's own push-back can bound it.
     Pause,
     /// It is to be closed, but answers that it is owed may still come.
@@ -147,6 +149,19 @@ impl Router {
         link
     }
 
+    /// Takes the outcome of [`Intake::Secure`]. Returns whether the connection is still wanted.
+    pub fn secured(&mut self, link: LinkId, outcome: Result<ConnectionInfo, String>) -> bool {
+        let open = self.peers.secured(link, outcome);
+        if !open {
+            self.closed(link, "closed");
+        }
+        open
+    }
+
+    pub fn certificates(&self) -> Vec<(LinkId, Certificate)> {
+        self.peers.certificates()
+    }
+
     /// The peer will send no more, but may still read what it is owed.
     pub fn ended(&mut self, link: LinkId, reason: &str) {
         self.peers.disconnect(link, reason);
@@ -187,7 +202,7 @@ impl Router {
         let Some(state) = self.peers.links.all.get(link) else { return };
         let Some(peer) = state.peer else { return };
         if !state.open {
-            return self.peers.receive_before_open(peer, link, message);
+            return self.before_open(peer, link, message);
         }
 
         if let Some(observer) = &mut self.observer {
@@ -199,6 +214,14 @@ impl Router {
             (false, false) => self.answer_from_link(peer, link, &header, message),
             (true, true) => self.link_request(peer, link, message),
             (true, false) => self.peers.receive_link_answer(peer, &header),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn before_open(&mut self, peer: PeerId, link: LinkId, message: &[u8]) {
+        for early in self.peers.receive_before_open(peer, link, message) {
+            self.dispatch(link, &early);
         }
     }
 
@@ -259,7 +282,7 @@ impl Router {
             Some(link) if link.peer.is_none() && link.owed > 0 => Intake::Owing,
             Some(link) if link.peer.is_none() => Intake::Finish,
             Some(link) if link.unsent().len() > self.peers.limits.send_queue => Intake::Pause,
-            Some(_) => Intake::Read,
+            Some(link) => link.securing.clone().map_or(Intake::Read, Intake::Secure),
         }
     }
 

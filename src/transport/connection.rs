@@ -7,82 +7,108 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
+
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::tls::{self, Certificate};
-use super::{Credentials, Endpoint, Stream};
+use super::socket::{AsyncSocket, Socket, watch};
+use super::tls_errors::explain;
+use super::{Certificate, Endpoint, Protocol, Stack, Stream, dial};
 use crate::diameter::{HEADER_LEN, framer};
 
 /// What the transport knows about a connection.
 #[derive(Clone, Debug)]
 pub(crate) struct ConnectionInfo {
-    pub local: IpAddr,
+    pub protocol: Protocol,
+    /// On SCTP, every address that the association may use.
+    pub local: Vec<IpAddr>,
     pub remote: SocketAddr,
     /// The peer's, already verified against our authorities. `None` in clear text.
     pub certificate: Option<Certificate>,
+    /// Whether one message may overtake another, on another SCTP stream.
+    pub reorders: bool,
+    /// The longest message that it can carry.
+    pub message_size: usize,
+}
+
+impl ConnectionInfo {
+    pub fn scheme(&self) -> &'static str {
+        Endpoint::scheme(self.protocol, self.certificate.is_some())
+    }
+}
+
+/// Our end of a TLS handshake.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum TlsRole {
+    /// The server's certificate must be for this name.
+    Client(String),
+    Server,
 }
 
 pub(crate) struct Connection {
-    socket: Socket,
+    layers: Layers,
     pub info: ConnectionInfo,
 }
 
-enum Socket {
-    Clear(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
+enum Layers {
+    Clear(AsyncSocket),
+    Tls(Box<TlsStream<AsyncSocket>>),
 }
 
 impl Connection {
-    /// Under TLS the server's certificate must be for `identity`.
+    /// Under TLS the server's certificate must be for `identity`. `from` are our addresses.
     pub async fn dial(
         endpoint: &Endpoint,
         identity: &str,
-        credentials: Option<&Credentials>,
+        from: &[IpAddr],
+        stack: &Stack,
         patience: Duration,
     ) -> io::Result<Self> {
         let deadline = Instant::now() + patience;
         let attempt = async {
-            let tcp = connect(endpoint, deadline).await?;
-            if !endpoint.tls {
-                return Self::new(Socket::Clear(tcp));
-            }
-            let credentials = credentials.ok_or(io::Error::other("TLS needs a certificate"))?;
-            let name = ServerName::try_from(identity.to_owned()).map_err(io::Error::other)?;
-            let handshake = TlsConnector::from(credentials.client.clone()).connect(name, tcp);
-            Self::new(Socket::Tls(Box::new(handshake.await.map_err(tls::explain)?.into())))
+            let socket = dial::connect(endpoint, from, stack, deadline).await?;
+            Self::start(socket, endpoint.tls.then(|| TlsRole::Client(identity.to_owned())), stack)
+                .await
         };
         let late =
             || io::Error::new(io::ErrorKind::TimedOut, format!("timed out after {patience:?}"));
         timeout_at(deadline, attempt).await.map_err(|_| late())?
     }
 
-    pub(super) async fn accept(
-        tcp: TcpStream,
-        credentials: Option<&Credentials>,
-    ) -> io::Result<Self> {
-        let Some(credentials) = credentials else { return Self::new(Socket::Clear(tcp)) };
-        let handshake = TlsAcceptor::from(credentials.server.clone()).accept(tcp);
-        Self::new(Socket::Tls(Box::new(handshake.await.map_err(tls::explain)?.into())))
+    /// Starts TLS on a connection that has exchanged capabilities in clear text: RFC 3588
+    /// section 5.6.
+    pub async fn secure(stream: Stream, role: TlsRole, stack: &Stack) -> io::Result<Self> {
+        Self::start(stream.into_socket(), Some(role), stack).await
     }
 
-    fn new(socket: Socket) -> io::Result<Self> {
-        let (tcp, certificate) = match &socket {
-            Socket::Clear(tcp) => (tcp, None),
-            Socket::Tls(stream) => {
-                let (tcp, session) = stream.get_ref();
-                let leaf = session.peer_certificates().and_then(<[_]>::first);
-                let leaf = leaf.ok_or(io::Error::other("TLS: the peer sent no certificate"))?;
-                (tcp, Some(Certificate(leaf.clone())))
+    pub(super) async fn start(
+        socket: Socket,
+        tls: Option<TlsRole>,
+        stack: &Stack,
+    ) -> io::Result<Self> {
+        let mut info = describe(&socket, tls.is_some())?;
+        let socket = AsyncSocket(watch(socket)?);
+        let Some(role) = tls else { return Ok(Self { layers: Layers::Clear(socket), info }) };
+        let loaded = stack.credentials()?.current();
+        let stream: TlsStream<_> = match role {
+            TlsRole::Client(identity) => {
+                let name = ServerName::try_from(identity).map_err(io::Error::other)?;
+                TlsConnector::from(loaded.client.clone())
+                    .connect(name, socket)
+                    .await
+                    .map_err(explain)?
+                    .into()
             }
+            TlsRole::Server => TlsAcceptor::from(loaded.server.clone())
+                .accept(socket)
+                .await
+                .map_err(explain)?
+                .into(),
         };
-        tcp.set_nodelay(true)?;
-        // A socket bound to [::] shows IPv4 peers as mapped addresses.
-        let (local, remote) = (tcp.local_addr()?.ip().to_canonical(), tcp.peer_addr()?);
-        let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-        Ok(Self { socket, info: ConnectionInfo { local, remote, certificate } })
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+        info.certificate = Some(Certificate::new(chain).map_err(io::Error::other)?);
+        Ok(Self { layers: Layers::Tls(Box::new(stream)), info })
     }
 
     /// Reads one message and nothing beyond it. A header that cannot be accepted, or that
@@ -105,45 +131,54 @@ impl Connection {
     }
 
     /// Takes the connection off the async runtime.
-    pub fn into_stream(self) -> io::Result<(Stream, ConnectionInfo)> {
-        let (tcp, session) = match self.socket {
-            Socket::Clear(tcp) => (tcp, None),
-            Socket::Tls(stream) => match *stream {
+    pub fn into_stream(self) -> (Stream, ConnectionInfo) {
+        let (socket, session) = match self.layers {
+            Layers::Clear(socket) => (socket, None),
+            Layers::Tls(stream) => match *stream {
                 TlsStream::Client(stream) => {
-                    let (tcp, session) = stream.into_inner();
-                    (tcp, Some(session.into()))
+                    let (socket, session) = stream.into_inner();
+                    (socket, Some(session.into()))
                 }
                 TlsStream::Server(stream) => {
-                    let (tcp, session) = stream.into_inner();
-                    (tcp, Some(session.into()))
+                    let (socket, session) = stream.into_inner();
+                    (socket, Some(session.into()))
                 }
             },
         };
-        Ok((Stream::new(tcp.into_std()?.into(), session), self.info))
+        (Stream::new(socket.0.into_inner(), session), self.info)
     }
 
     fn io(self: Pin<&mut Self>) -> Pin<&mut dyn Io> {
-        match &mut self.get_mut().socket {
-            Socket::Clear(tcp) => Pin::new(tcp),
-            Socket::Tls(stream) => Pin::new(&mut **stream),
+        match &mut self.get_mut().layers {
+            Layers::Clear(socket) => Pin::new(socket),
+            Layers::Tls(stream) => Pin::new(&mut **stream),
         }
     }
 }
 
-/// Tries each address of the host, sharing the time so that a silent one cannot use it all.
-async fn connect(endpoint: &Endpoint, deadline: Instant) -> io::Result<TcpStream> {
-    let addresses: Vec<_> =
-        tokio::net::lookup_host((&*endpoint.host, endpoint.port)).await?.collect();
-    let mut failure = io::Error::other("the name has no address");
-    for (tried, address) in addresses.iter().enumerate() {
-        let share = (deadline - Instant::now()) / (addresses.len() - tried) as u32;
-        match tokio::time::timeout(share, TcpStream::connect(address)).await {
-            Ok(Ok(tcp)) => return Ok(tcp),
-            Ok(Err(error)) => failure = error,
-            Err(_) => failure = io::ErrorKind::TimedOut.into(),
-        }
-    }
-    Err(failure)
+fn describe(socket: &Socket, tls: bool) -> io::Result<ConnectionInfo> {
+    // An IPv6 socket shows IPv4 peers as mapped addresses.
+    let plain = |address: socket2::SockAddr| {
+        let address = address.as_socket().ok_or(io::ErrorKind::NotConnected)?;
+        io::Result::Ok(SocketAddr::new(address.ip().to_canonical(), address.port()))
+    };
+    let (protocol, local) = match &socket.sctp {
+        Some(association) => (Protocol::Sctp, association.local_addresses.clone()),
+        None => (Protocol::Tcp, vec![plain(socket.inner.local_addr()?)?.ip()]),
+    };
+    let keeps_messages_whole = protocol == Protocol::Sctp && !tls;
+    Ok(ConnectionInfo {
+        protocol,
+        local,
+        remote: plain(socket.inner.peer_addr()?)?,
+        certificate: None,
+        reorders: keeps_messages_whole,
+        message_size: if keeps_messages_whole {
+            socket.inner.send_buffer_size()?
+        } else {
+            usize::MAX
+        },
+    })
 }
 
 trait Io: AsyncRead + AsyncWrite + Unpin {}
@@ -156,7 +191,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.io().poll_read(cx, into).map_err(tls::explain)
+        self.io().poll_read(cx, into).map_err(explain)
     }
 }
 

@@ -1,18 +1,23 @@
 //! Accepts connections and sees them as far as their first message: RFC 6733 section 5.6.1.
 
 use std::collections::{HashMap, VecDeque};
-use std::io;
+use std::io::{
+    self,
+    ErrorKind::{ConnectionReset, NotConnected, UnexpectedEof},
+};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpListener;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 
-use super::{Connection, Credentials, Endpoint};
+use super::{Connection, Endpoint, Protocol, Stack, TlsRole, sctp};
 use crate::diameter::{Header, command};
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -30,24 +35,40 @@ pub(crate) struct HandshakeLimits {
 }
 
 pub(crate) struct Listener {
-    socket: TcpListener,
-    credentials: Option<Credentials>,
-    /// With the address and port really bound.
+    socket: AsyncFd<Socket>,
+    stack: Stack,
+    /// With the addresses and port really bound.
     pub endpoint: Endpoint,
 }
 
 impl Listener {
-    pub fn bind(endpoint: &Endpoint, credentials: Option<&Credentials>) -> anyhow::Result<Self> {
-        let credentials = match endpoint.tls {
-            true => Some(credentials.with_context(|| format!("{endpoint} needs a certificate"))?),
-            false => None,
+    pub fn bind(endpoint: &Endpoint, stack: &Stack) -> anyhow::Result<Self> {
+        let resolve = |host: &String| {
+            (&**host, endpoint.port)
+                .to_socket_addrs()?
+                .next()
+                .ok_or(io::Error::other("the name has no address"))
         };
-        let bound = (&*endpoint.host, endpoint.port).to_socket_addrs().and_then(|mut addresses| {
-            bind_tcp(addresses.next().ok_or(io::Error::other("the name has no address"))?)
-        });
-        let socket = bound.with_context(|| format!("cannot listen on {endpoint}"))?;
-        let endpoint = endpoint.at(socket.local_addr()?);
-        Ok(Self { socket, credentials: credentials.cloned(), endpoint })
+        let bind = || {
+            let addresses = endpoint.hosts.iter().map(resolve).collect::<io::Result<Vec<_>>>()?;
+            let socket = match endpoint.protocol {
+                Protocol::Tcp => listen_tcp(addresses[0])?,
+                Protocol::Sctp => {
+                    listen(sctp::socket(&addresses, stack, endpoint.tls)?, |socket| {
+                        sctp::bind(socket, &addresses)
+                    })?
+                }
+            };
+            let hosts = addresses.iter().map(|address| address.ip().to_string()).collect();
+            let port = socket.local_addr()?.as_socket().map_or(endpoint.port, |bound| bound.port());
+            let endpoint = Endpoint { hosts, port, ..endpoint.clone() };
+            io::Result::Ok(Self {
+                socket: super::socket::watch(socket)?,
+                stack: stack.clone(),
+                endpoint,
+            })
+        };
+        bind().with_context(|| format!("cannot listen on {endpoint}"))
     }
 
     /// Gives `arrived` each connection with its first message. Runs until it is dropped.
@@ -61,17 +82,25 @@ impl Listener {
         let throttle = Arc::new(Mutex::new(Throttle::default()));
         let mut handshakes = Handshakes::default();
         loop {
-            let (tcp, from) = accept(&self.socket).await;
+            let (socket, from) =
+                accept_with(|| self.socket.async_io(Interest::READABLE, Socket::accept)).await;
+            let Some(from) = from.as_socket() else { continue };
             if let Some(evicted) = handshakes.make_room(limits.count).await {
                 complain(&throttle, evicted, "too many connections are in their handshake");
             }
-            let (credentials, arrived) = (self.credentials.clone(), arrived.clone());
+            let (endpoint, stack, arrived) =
+                (self.endpoint.clone(), self.stack.clone(), arrived.clone());
             let throttle = throttle.clone();
             handshakes.start(from, async move {
-                match timeout(limits.time, handshake(tcp, credentials)).await {
+                match timeout(limits.time, handshake(socket, &endpoint, &stack)).await {
                     Ok(Ok((connection, first))) => arrived(connection, first).await,
                     // Health checks connect and leave without a word.
-                    Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    Ok(Err(error))
+                        if matches!(
+                            error.kind(),
+                            UnexpectedEof | NotConnected | ConnectionReset
+                        ) =>
+                    {
                         tracing::debug!(%from, "connection closed before its CER");
                     }
                     Ok(Err(error)) => complain(&throttle, from, &error.to_string()),
@@ -85,10 +114,13 @@ impl Listener {
 }
 
 async fn handshake(
-    tcp: TcpStream,
-    credentials: Option<Credentials>,
+    socket: Socket,
+    endpoint: &Endpoint,
+    stack: &Stack,
 ) -> io::Result<(Connection, Vec<u8>)> {
-    let mut connection = Connection::accept(tcp, credentials.as_ref()).await?;
+    let socket = super::socket::Socket::new(socket, endpoint, false)?;
+    let mut connection =
+        Connection::start(socket, endpoint.tls.then_some(TlsRole::Server), stack).await?;
     let is_cer = |header: &[u8]| Header::of(header).command == command::CAPABILITIES_EXCHANGE;
     let first = connection.read_first(MAX_FIRST_MESSAGE, is_cer).await?;
     Ok((connection, first))
@@ -139,25 +171,34 @@ impl Handshakes {
     }
 }
 
-/// `[::]` takes IPv6 only, so that it can be listed beside `0.0.0.0`.
 pub(crate) fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    TcpListener::from_std(listen_tcp(address)?.into())
+}
+
+/// `[::]` takes IPv6 only, so that it can be listed beside `0.0.0.0`.
+fn listen_tcp(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
+    listen(socket, |socket| socket.bind(&address.into()))
+}
+
+fn listen(socket: Socket, bind: impl FnOnce(&Socket) -> io::Result<()>) -> io::Result<Socket> {
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
+    bind(&socket)?;
     socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
+    Ok(socket)
 }
 
 /// Waits out failures, such as having no file descriptor to spare.
-pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+pub(crate) async fn accept_with<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
     let mut throttle = Throttle::default();
     loop {
-        match listener.accept().await {
+        match accept().await {
             Ok(accepted) => return accepted,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
             Err(error) => warn_throttled!(throttle, Instant::now(), "cannot accept: {error}"),
         }
         tokio::time::sleep(ACCEPT_RETRY).await;

@@ -4,9 +4,8 @@ use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 
-use socket2::Socket;
-
-use super::tls;
+use super::socket::Socket;
+use super::tls_errors::explain;
 
 /// Ciphertext that may wait for the socket.
 const TLS_SEND_BUFFER: usize = 256 << 10;
@@ -18,7 +17,7 @@ pub(crate) enum Progress {
     More,
     /// The read came up short, so new data will raise a new event. An end of stream may not.
     Short,
-    /// There was nothing to read.
+    /// There is nothing more to read.
     Empty,
     /// The peer has closed the connection.
     Ended,
@@ -27,6 +26,7 @@ pub(crate) enum Progress {
 pub(crate) struct Stream {
     socket: Socket,
     tls: Option<Box<rustls::Connection>>,
+    failure: Option<io::Error>,
 }
 
 impl Stream {
@@ -35,28 +35,25 @@ impl Stream {
         if let Some(tls) = &mut tls {
             tls.set_buffer_limit(Some(TLS_SEND_BUFFER));
         }
-        Self { socket, tls }
+        Self { socket, tls, failure: None }
+    }
+
+    pub(super) fn into_socket(self) -> Socket {
+        self.socket
     }
 
     pub fn descriptor(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
 
-    /// Reads the socket once, and gives the plain text to `deliver` in one or more pieces.
+    /// Reads at most `scratch` full, and gives the plain text to `deliver` in one or more pieces.
     #[inline]
     pub fn read(
         &mut self,
         scratch: &mut [u8],
         mut deliver: impl FnMut(&[u8]),
     ) -> io::Result<Progress> {
-        let (length, progress) = match self.socket.read(scratch) {
-            Ok(0) => (0, Progress::Ended),
-            Ok(length) if length < scratch.len() => (length, Progress::Short),
-            Ok(length) => (length, Progress::More),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => (0, Progress::Empty),
-            Err(error) if error.kind() == ErrorKind::Interrupted => (0, Progress::More),
-            Err(error) => return Err(error),
-        };
+        let (length, progress) = self.fill(scratch)?;
         let mut input = &scratch[..length];
         let Some(session) = &mut self.tls else {
             deliver(input);
@@ -65,7 +62,7 @@ impl Stream {
         // Runs once even with no input: the handshake may have left plain text behind.
         loop {
             let state = session.process_new_packets();
-            let state = state.map_err(|error| tls::explain(io::Error::other(error)))?;
+            let state = state.map_err(|error| explain(io::Error::other(error)))?;
             let mut reader = session.reader();
             while let Ok(text @ [_, ..]) = reader.fill_buf() {
                 deliver(text);
@@ -80,6 +77,33 @@ impl Stream {
             }
             session.read_tls(&mut input)?;
         }
+    }
+
+    /// SCTP gives one message for each call, so several calls make up one turn.
+    #[inline]
+    fn fill(&mut self, scratch: &mut [u8]) -> io::Result<(usize, Progress)> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        let mut filled = 0;
+        while filled < scratch.len() {
+            match self.socket.read(&mut scratch[filled..]) {
+                Ok(0) => return Ok((filled, Progress::Ended)),
+                Ok(length) => filled += length,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Ok((filled, Progress::Empty));
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => break,
+                Err(error) if filled == 0 => return Err(error),
+                // What came before the failure is delivered first.
+                Err(error) => {
+                    self.failure = Some(error);
+                    break;
+                }
+            }
+            if filled < scratch.len() && self.socket.short_read_drains() {
+                return Ok((filled, Progress::Short));
+            }
+        }
+        Ok((filled, Progress::More))
     }
 
     /// Returns how much of `bytes` was taken, which is 0 when the socket is full.
@@ -113,7 +137,7 @@ impl Stream {
         let _ = self.flush();
         // What still arrives is discarded unread: rustls must not be made to send a second alert.
         self.tls = None;
-        let _ = self.socket.shutdown(Shutdown::Write);
+        let _ = self.socket.inner.shutdown(Shutdown::Write);
     }
 }
 

@@ -1,20 +1,26 @@
 //! Mutual TLS: RFC 6733 section 13.1.
 
-use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Context, anyhow, ensure};
+use jiff::Timestamp;
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
-use crate::text::{self, Printable};
+use super::certificate::{self, Certificate};
+use crate::text;
 
-const MAX_PEM_SIZE: u64 = 4 << 20;
+const MAX_FILE_SIZE: u64 = 64 << 20;
 
 /// `[tls]`
 #[derive(Clone, Debug, Deserialize)]
@@ -23,28 +29,100 @@ pub(crate) struct TlsSettings {
     pub cert: PathBuf,
     pub key: PathBuf,
     pub ca: PathBuf,
+    #[serde(default)]
+    pub crl: Vec<PathBuf>,
 }
 
-/// Our certificate and key, and the authorities that we trust, for both ends of a connection.
+/// Our certificate and key and what we trust, for both ends of a connection. All clones see a
+/// [`replace`](Self::replace).
 #[derive(Clone)]
-pub(crate) struct Credentials {
-    pub(super) client: Arc<ClientConfig>,
-    pub(super) server: Arc<ServerConfig>,
-    pub certificate: Certificate,
+pub(crate) struct Credentials(Arc<RwLock<Arc<Loaded>>>);
+
+pub(super) struct Loaded {
+    pub client: Arc<ClientConfig>,
+    pub server: Arc<ServerConfig>,
+    checks_clients: Arc<dyn ClientCertVerifier>,
+    checks_servers: Arc<WebPkiServerVerifier>,
+    certificate: Certificate,
+    expiries: Vec<(&'static str, Timestamp)>,
 }
 
 impl Credentials {
     pub fn load(settings: &TlsSettings) -> anyhow::Result<Self> {
-        let chain = read_certificates(&settings.cert)?;
-        let key_text = zeroize::Zeroizing::new(text::read_file(&settings.key, MAX_PEM_SIZE)?);
+        Ok(Self(Arc::new(RwLock::new(Arc::new(Loaded::read(settings)?)))))
+    }
+
+    /// Takes effect for handshakes that start from now on.
+    pub fn replace(&self, with: &Self) {
+        let loaded = with.current();
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = loaded;
+    }
+
+    pub(super) fn current(&self) -> Arc<Loaded> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn certificate(&self) -> Certificate {
+        self.current().certificate.clone()
+    }
+
+    /// For "cert", "ca" and any "crl": when the first of them runs out.
+    pub fn expiries(&self) -> Vec<(&'static str, Timestamp)> {
+        self.current().expiries.clone()
+    }
+
+    /// For a peer that is connected already, at either end.
+    pub fn has_revoked(&self, certificate: &Certificate) -> bool {
+        let (loaded, (leaf, others)) = (self.current(), certificate.chain());
+        // One that has expired meanwhile would fail before its revocation was looked at.
+        let time = Timestamp::now().min(certificate.expires()).as_second();
+        let time = UnixTime::since_unix_epoch(std::time::Duration::from_secs(time.unsigned_abs()));
+        // The name is checked last, so any will do.
+        let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
+        let verdicts = [
+            loaded.checks_clients.verify_client_cert(leaf, others, time).err(),
+            loaded.checks_servers.verify_server_cert(leaf, others, &name, &[], time).err(),
+        ];
+        verdicts.contains(&Some(CertificateError::Revoked.into()))
+    }
+}
+
+impl Loaded {
+    fn read(settings: &TlsSettings) -> anyhow::Result<Self> {
+        let (chain, authorities) =
+            (read_certificates(&settings.cert)?, read_certificates(&settings.ca)?);
+        let certificate = Certificate::new(chain.clone())
+            .map_err(|problem| anyhow!("{}: {problem}", settings.cert.display()))?;
+        let key_text = zeroize::Zeroizing::new(text::read_file(&settings.key, MAX_FILE_SIZE)?);
         let key = PrivateKeyDer::from_pem_slice(key_text.as_bytes()).map_err(|_| {
             anyhow!("{} holds no unencrypted private key in PEM form", settings.key.display())
         })?;
+        let crls = settings
+            .crl
+            .iter()
+            .map(|path| read_crls(path))
+            .collect::<anyhow::Result<Vec<_>>>()?
+            .concat();
+        let expiries = [
+            ("cert", Some(certificate.expires())),
+            ("ca", authorities.iter().filter_map(certificate::expiry).min()),
+            ("crl", crls.iter().filter_map(next_update).min()),
+        ];
+        let expiries =
+            expiries.into_iter().filter_map(|(name, time)| Some((name, time?))).collect();
+
         let mut roots = RootCertStore::empty();
-        for authority in read_certificates(&settings.ca)? {
+        for authority in authorities {
             roots.add(authority).with_context(|| settings.ca.display().to_string())?;
         }
         let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
+        let checks_clients =
+            WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let checks_clients = checks_clients.with_crls(crls.clone()).build()?;
+        let checks_servers = WebPkiServerVerifier::builder_with_provider(roots, provider.clone())
+            .with_crls(crls)
+            .build()?;
+
         let unusable = || {
             format!(
                 "cannot use the key {} with {}",
@@ -52,26 +130,22 @@ impl Credentials {
                 settings.cert.display()
             )
         };
-
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots.clone())
+            .with_webpki_verifier(checks_servers.clone())
             .with_client_auth_cert(chain.clone(), key.clone_key())
             .with_context(unusable)?;
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build()?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain.clone(), key)
+            .with_client_cert_verifier(checks_clients.clone())
+            .with_single_cert(chain, key)
             .with_context(unusable)?;
         // Links are long-lived, and each new one should face a full check of its certificate.
         client.resumption = rustls::client::Resumption::disabled();
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
-
-        let certificate = Certificate(chain[0].clone());
-        Ok(Self { client: Arc::new(client), server: Arc::new(server), certificate })
+        let (client, server) = (Arc::new(client), Arc::new(server));
+        Ok(Self { client, server, checks_clients, checks_servers, certificate, expiries })
     }
 }
 
@@ -85,7 +159,7 @@ fn provider() -> CryptoProvider {
 
 /// At least one.
 fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let text = text::read_file(path, MAX_PEM_SIZE)?;
+    let text = text::read_file(path, MAX_FILE_SIZE)?;
     let certificates: Vec<_> = (CertificateDer::pem_slice_iter(text.as_bytes()))
         .collect::<Result<_, _>>()
         .with_context(|| format!("{} is not valid PEM", path.display()))?;
@@ -93,47 +167,23 @@ fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>
     Ok(certificates)
 }
 
-/// The certificate of one end of a connection.
-#[derive(Clone, Debug)]
-pub(crate) struct Certificate(pub(super) CertificateDer<'static>);
-
-impl Certificate {
-    /// Passes if a DNS name in subjectAltName covers `identity`.
-    pub fn check_names(&self, identity: &str) -> Result<(), String> {
-        let certificate = webpki::EndEntityCert::try_from(&self.0)
-            .map_err(|error| format!("the certificate cannot be read: {error}"))?;
-        if let Ok(name @ ServerName::DnsName(_)) = ServerName::try_from(identity)
-            && certificate.verify_is_valid_for_subject_name(&name).is_ok()
-        {
-            return Ok(());
-        }
-        let identity = Printable::of(identity);
-        Err(match certificate.valid_dns_names().collect::<Vec<_>>().join(", ") {
-            names if names.is_empty() => {
-                format!("the certificate has no DNS name in subjectAltName, so not {identity}")
-            }
-            names => format!("the certificate is for {}, not {identity}", Printable::of(&names)),
-        })
+/// Authorities publish them in DER as often as in PEM.
+fn read_crls(path: &Path) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
+    let bytes = text::read_bytes(path, MAX_FILE_SIZE)?;
+    let mut crls: Vec<_> = (CertificateRevocationListDer::pem_slice_iter(&bytes))
+        .collect::<Result<_, _>>()
+        .with_context(|| format!("{} is not valid PEM", path.display()))?;
+    if crls.is_empty() {
+        crls.push(bytes.into());
     }
+    for crl in &crls {
+        webpki::BorrowedCertRevocationList::from_der(crl).map_err(|error| {
+            anyhow!("{} is not a version 2 CRL in PEM or DER form ({error})", path.display())
+        })?;
+    }
+    Ok(crls)
 }
 
-/// Says in an operator's words why TLS failed, and leaves other errors as they are.
-pub(super) fn explain(error: io::Error) -> io::Error {
-    use rustls::{AlertDescription as Alert, CertificateError as Problem, Error};
-
-    let Some(cause) = error.get_ref().and_then(|cause| cause.downcast_ref::<Error>()) else {
-        return error;
-    };
-    let words = match cause {
-        Error::InvalidCertificate(Problem::UnknownIssuer | Problem::BadSignature) => {
-            "the peer's certificate comes from an unknown CA".to_owned()
-        }
-        Error::NoCertificatesPresented => "the peer sent no certificate".to_owned(),
-        Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError) => {
-            "the peer does not trust the CA of our certificate".to_owned()
-        }
-        Error::InvalidMessage(_) => format!("the peer does not seem to speak TLS ({cause})"),
-        other => other.to_string(),
-    };
-    io::Error::new(error.kind(), format!("TLS: {}", Printable::of(&words)))
+fn next_update(crl: &CertificateRevocationListDer<'_>) -> Option<Timestamp> {
+    Timestamp::from_second(x509_parser::parse_x509_crl(crl).ok()?.1.next_update()?.timestamp()).ok()
 }

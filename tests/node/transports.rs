@@ -56,7 +56,9 @@ fn a_server_that_we_dial_must_hold_a_certificate_for_the_name_that_we_expect() {
         &[],
         &format!("{ours}[[peer]]\nidentity = '{SERVER}'\nconnect = '{}'", other.urls[0]),
     );
-    relay.process.wait_for_line("certificate not valid for name");
+    relay
+        .process
+        .wait_for_line("the certificate is for other.home.example, not server.home.example");
     assert_eq!(relay.get("/readyz"), (503, "none of the peers that we dial is open\n".to_owned()));
 }
 

@@ -13,10 +13,10 @@ use super::{PATIENCE, wait_for};
 /// Elliptic-curve keys are much quicker to make than the default RSA ones.
 const QUICK_PROFILE: &str = r#"
 key = "ecdsa-p256"
-validity = "1d"
+validity = "30d"
 ca_name = "Test CA"
 ca_key = "ecdsa-p256"
-ca_validity = "1d"
+ca_validity = "30d"
 "#;
 
 /// A folder in which commands run.

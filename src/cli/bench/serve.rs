@@ -32,8 +32,7 @@ impl Serve {
         let _logs = logging::start(LogSettings::default());
         let mut stop = StopSignals::new()?;
         let origin = self.own.origin(None, "server.home.example")?;
-        let listener =
-            Listener::bind(&self.listen, self.own.credentials(None, &self.listen)?.as_ref())?;
+        let listener = Listener::bind(&self.listen, &self.own.stack(None, self.listen.tls)?)?;
         let (identity, url) = (&*origin.host, listener.endpoint.to_string());
         output.report(
             &json!({ "identity": identity, "listen": url }),

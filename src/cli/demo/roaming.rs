@@ -69,13 +69,15 @@ async fn connect(client: &Settings) -> anyhow::Result<DirectLink> {
     let peer = client.peers.first().context("the client has no peer")?;
     let applications =
         [application::NASREQ, application::BASE_ACCOUNTING].map(ApplicationId::plain).into();
-    DirectLink::open(&Target {
-        local: Local { origin: client.origin(), applications, addresses: Vec::new() },
-        endpoint: peer.connect.clone().context("the client's peer has no `connect`")?,
-        identity: Some(peer.identity.to_string()),
-        credentials: client.credentials()?,
-        patience: PEERING_TIME,
-    })
+    let local = Local { origin: client.origin(), applications, addresses: Vec::new() };
+    let endpoint = peer.connect.clone().context("the client's peer has no `connect`")?;
+    DirectLink::open(&Target::new(
+        local,
+        endpoint,
+        Some(peer.identity.to_string()),
+        client.stack()?,
+        PEERING_TIME,
+    ))
     .await
 }
 

@@ -13,7 +13,7 @@ use crate::peer::{
     ApplicationId, Dial, Limits, LinkId, Local, PeerSettings, PeerStatus, Peers, Timers,
 };
 use crate::routing::{Application, Applications, Intake, Reply, ReplySink, RouteSettings, Router};
-use crate::transport::ConnectionInfo;
+use crate::transport::{ConnectionInfo, Protocol};
 
 pub const US: &str = "relay.broker.example";
 pub const NAS: &str = "nas.visited.example";
@@ -50,7 +50,10 @@ pub struct Rig {
 
 pub fn connection() -> ConnectionInfo {
     ConnectionInfo {
-        local: [127, 0, 0, 9].into(),
+        protocol: Protocol::Tcp,
+        reorders: false,
+        message_size: usize::MAX,
+        local: vec![[127, 0, 0, 9].into()],
         remote: ([127, 0, 0, 1], 9).into(),
         certificate: None,
     }

@@ -1,0 +1,57 @@
+//! What the I/O thread must not wait for. Each errand runs on the async runtime, and reports
+//! back through the mailbox.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::mailbox::{Input, Mailbox};
+use crate::peer::{Dial, LinkId};
+use crate::transport::{Connection, HandshakeLimits, Listener, Stack, Stream, TlsRole};
+
+#[derive(Clone)]
+pub(super) struct Errands {
+    pub runtime: Handle,
+    pub mailbox: Arc<Mailbox>,
+    pub stack: Stack,
+    pub handshakes: HandshakeLimits,
+}
+
+impl Errands {
+    fn spawn(&self, errand: impl Future<Output = Input> + Send + 'static) {
+        let mailbox = self.mailbox.clone();
+        self.runtime.spawn(async move { mailbox.post(errand.await).await });
+    }
+
+    pub fn dial(&self, dial: Dial) {
+        let (stack, patience) = (self.stack.clone(), self.handshakes.time);
+        self.spawn(async move {
+            let connection =
+                Connection::dial(&dial.endpoint, &dial.identity, &dial.from, &stack, patience)
+                    .await;
+            Input::Dialled(Box::new((dial, connection.map(Connection::into_stream))))
+        });
+    }
+
+    pub fn secure(&self, link: LinkId, stream: Stream, role: TlsRole) {
+        let (stack, patience) = (self.stack.clone(), self.handshakes.time);
+        self.spawn(async move {
+            let connection =
+                tokio::time::timeout(patience, Connection::secure(stream, role, &stack)).await;
+            let connection = connection.unwrap_or_else(|_| {
+                Err(io::Error::other(format!("no handshake within {patience:?}")))
+            });
+            Input::Secured(link, Box::new(connection.map(Connection::into_stream)))
+        });
+    }
+
+    /// Runs until it is dropped.
+    pub async fn listen(self, listener: Listener) {
+        let arrived = move |connection: Connection, first| {
+            let mailbox = self.mailbox.clone();
+            async move { mailbox.post(Input::Accepted(Box::new(connection.into_stream()), first)).await }
+        };
+        listener.run(self.handshakes, arrived).await;
+    }
+}
