@@ -31,6 +31,7 @@ mod client;
 mod config;
 pub mod diameter;
 mod dictionary;
+mod discovery;
 mod error;
 mod home;
 mod node;

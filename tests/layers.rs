@@ -7,7 +7,7 @@ use std::path::Path;
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", // Shared helpers
     "diameter", "dictionary", // Formats
-    "transport", "pki", "store", // Foundations
+    "transport", "discovery", "pki", "store", // Foundations
     "peer", "routing", "client", // Base protocol
     "home", // Applications
     "config", "admin", "node", "cli", // Assembly

@@ -7,6 +7,7 @@ mod init;
 mod logging;
 mod output;
 mod pki;
+mod probe;
 mod run;
 mod send;
 mod subscriber;
@@ -54,6 +55,8 @@ enum Command {
     Pki(pki::Command),
     /// Send one request and print its answer
     Send(send::Send),
+    /// Peer with any Diameter node and report, check by check, how it follows RFC 6733
+    Probe(probe::Probe),
     /// Measure a node under load
     #[command(subcommand)]
     Bench(bench::Command),
@@ -77,6 +80,7 @@ pub fn main() -> ExitCode {
         Command::Accounting(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),
+        Command::Probe(probe) => probe.run(&mut output),
         Command::Bench(command) => command.run(&mut output),
     };
     let flushed = output.flush();

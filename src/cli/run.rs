@@ -23,6 +23,7 @@ impl Check {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         let checked = self.file.load().and_then(|settings| {
             let credentials = settings.stack()?.credentials;
+            settings.finder()?;
             Dictionary::with_files(&settings.node.dictionaries)?;
             Ok((settings, credentials))
         });

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::Settings;
 use crate::diameter::name::{Pattern, PatternMap};
 use crate::peer::{MIN_WATCHDOG, PeerSettings};
-use crate::routing::RouteSettings;
+use crate::routing::{Action, RouteSettings};
 use crate::text;
 use crate::transport::{Protocol, SctpSettings};
 
@@ -62,6 +62,11 @@ impl Settings {
         }
         self.check_numbers()?;
         self.check_sctp()?;
+        require(
+            (1..=100_000).contains(&self.discovery.realms),
+            "discovery.realms",
+            "realms must be from 1 to 100000",
+        )?;
 
         let mut known = PatternMap::<bool>::default();
         for (index, peer) in self.peers.iter().enumerate() {
@@ -203,6 +208,18 @@ impl Settings {
         known: &PatternMap<bool>,
     ) -> Result<(), Problem> {
         let realm = &route.realm;
+        if route.action == Action::Discover {
+            require(
+                self.tls.is_some(),
+                format!("route.{index}.action"),
+                "discovery needs a [tls] section",
+            )?;
+            return require(
+                route.peers.is_empty(),
+                format!("route.{index}.peers"),
+                "a route that discovers its peers cannot list any",
+            );
+        }
         require(
             !route.peers.is_empty(),
             format!("route.{index}.peers"),

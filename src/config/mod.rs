@@ -12,9 +12,10 @@ use serde::Deserialize;
 
 use crate::diameter::name::Name;
 use crate::dictionary::Origin;
+use crate::discovery::{DiscoverySettings, Finder};
 use crate::home::HomeSettings;
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
-use crate::routing::RouteSettings;
+use crate::routing::{Action, RouteSettings};
 use crate::text;
 use crate::transport::{
     Credentials, Endpoint, Protocol, SctpSettings, Stack, TlsSettings, check_sctp_support,
@@ -33,6 +34,8 @@ pub(crate) struct Settings {
     pub tls: Option<TlsSettings>,
     #[serde(default)]
     pub sctp: SctpSettings,
+    #[serde(default)]
+    pub discovery: DiscoverySettings,
     pub admin: Option<AdminSettings>,
     #[serde(default)]
     pub log: LogSettings,
@@ -157,6 +160,12 @@ impl Settings {
             sctp: self.sctp,
             message_size: self.limits.message_size,
         })
+    }
+
+    /// Only where a route asks for discovery is the DNS ever used for it.
+    pub fn finder(&self) -> anyhow::Result<Option<Finder>> {
+        let discovers = self.routes.iter().any(|route| route.action == Action::Discover);
+        discovers.then(|| Finder::new(&self.discovery)).transpose()
     }
 
     /// Reads the files of `[tls]`. Peers would refuse a certificate for another name.

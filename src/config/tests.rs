@@ -2,6 +2,8 @@ use super::*;
 
 const NODE: &str = "[node]\nidentity = \"relay.broker.example\"\nrealm = \"broker.example\"\n";
 
+const TLS: &str = "[tls]\ncert = 'a'\nkey = 'b'\nca = 'c'";
+
 #[test]
 fn each_mistake_is_reported_with_its_line_and_cause() {
     let peer = "[[peer]]\nidentity = \"server.home.example\"\n";
@@ -16,6 +18,25 @@ fn each_mistake_is_reported_with_its_line_and_cause() {
         ("[limits]\nmessage_size = \"16MiB\"", "5: message_size must be from 4096 to"),
         (&format!("{peer}plain_from = [\"10.0.0.0/33\"]"), "6: \"10.0.0.0/33\" is not an address"),
         (&format!("{peer}{peer}"), "7: [[peer]] server.home.example is there twice"),
+        (
+            "[sctp]\nrto_min = \"2s\"",
+            "4: rto_initial (1s) must lie from rto_min (2s) to rto_max (5s)",
+        ),
+        (
+            &format!("{peer}connect = \"tcp://a\"\nbind = [\"::1\", \"::2\"]"),
+            "7: bind goes with connect",
+        ),
+        (&format!("{peer}inband_tls = true"), "6: inband_tls needs a [tls] section"),
+        (
+            &format!("{peer}inband_tls = true\nplain_from = [\"::1\"]\n{TLS}"),
+            "6: inband_tls rules out clear text",
+        ),
+        (
+            &format!("{peer}inband_tls = true\nconnect = \"sctp://a\"\n{TLS}"),
+            "6: inband_tls starts on a tcp://",
+        ),
+        (&format!("{route}action = \"discover\""), "6: discovery needs a [tls] section"),
+        (route, "4: the route for home.example has no peers"),
         ("[[peer]]\nidentity = \"*.a\"\nconnect = \"tcp://a\"", "6: a wildcard such as *.a cannot"),
         (
             &format!("{peer}{route}peers = [\"sever.home.example\"]"),

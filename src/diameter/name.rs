@@ -58,6 +58,10 @@ impl fmt::Display for Name {
 pub(crate) struct Pattern(String);
 
 impl Pattern {
+    pub fn any() -> Self {
+        Self("*".to_owned())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -73,6 +77,12 @@ impl Pattern {
         };
         name.len() > suffix.len()
             && name.as_bytes()[name.len() - suffix.len()..].eq_ignore_ascii_case(suffix.as_bytes())
+    }
+}
+
+impl From<Name> for Pattern {
+    fn from(name: Name) -> Self {
+        Self(name.0.to_ascii_lowercase())
     }
 }
 

@@ -46,6 +46,22 @@ impl Dictionary {
         }
     }
 
+    /// Gives the first fault in a peer's answer. An error answer has a grammar of its own:
+    /// RFC 6733 section 7.2.
+    pub(crate) fn validate_answer(
+        &self,
+        answer: &[u8],
+        strictness: Strictness,
+    ) -> Result<(), String> {
+        let header = Header::of(answer);
+        let mut error_grammar = Grammar::default();
+        error_grammar.extend("@error-answer", self)?;
+        let command = self.command(&header).filter(|_| !header.flags.contains(Flags::ERROR));
+        let grammar = command.map_or(&error_grammar, |command| &command.answer);
+        let mut validator = Validator { dictionary: self, strictness, seen: 0 };
+        validator.check_all(Avps::of_message(answer), grammar, 0).map_err(|refusal| refusal.reason)
+    }
+
     /// 5005, with an example of the AVP.
     pub(crate) fn missing(&self, id: AvpId) -> Refusal {
         let mandatory = self.avps.get(&id).is_some_and(AvpDefinition::sends_mandatory);
@@ -167,6 +183,10 @@ impl Validator<'_> {
         definition: &AvpDefinition,
         depth: usize,
     ) -> Result<(), Refusal> {
+        // What it holds is faulty by definition.
+        if group.id() == avp::FAILED_AVP.id() {
+            return Ok(());
+        }
         let limit = self.strictness.max_nesting;
         if depth >= limit {
             let reason = format!("groups are nested more than {limit} deep");

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use super::mailbox::{Input, Mailbox};
+use crate::discovery::{Finder, Query};
 use crate::peer::{Dial, LinkId};
 use crate::transport::{Connection, HandshakeLimits, Listener, Stack, Stream, TlsRole};
 
@@ -16,6 +17,8 @@ pub(super) struct Errands {
     pub mailbox: Arc<Mailbox>,
     pub stack: Stack,
     pub handshakes: HandshakeLimits,
+    /// If any route discovers its peers.
+    pub finder: Option<Finder>,
 }
 
 impl Errands {
@@ -43,6 +46,14 @@ impl Errands {
                 Err(io::Error::other(format!("no handshake within {patience:?}")))
             });
             Input::Secured(link, Box::new(connection.map(Connection::into_stream)))
+        });
+    }
+
+    pub fn look_up(&self, query: Query) {
+        let Some(finder) = self.finder.clone() else { return };
+        self.spawn(async move {
+            let outcome = finder.find(&query).await;
+            Input::Call(Box::new(move |router| router.looked_up(&query, outcome)))
         });
     }
 

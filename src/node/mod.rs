@@ -17,7 +17,7 @@ use crate::diameter::{Message, MessageBuilder, application};
 use crate::dictionary::{Dictionary, Origin};
 use crate::home::HomeServer;
 use crate::peer::{ApplicationId, Local, Peers};
-use crate::routing::{Application, Applications, Observer, ReplySink, Router};
+use crate::routing::{Application, Applications, Observer, ReplySink, Router, Routes};
 use crate::store::Store;
 use crate::transport::{Credentials, Endpoint, HandshakeLimits, Listener, bind_tcp};
 use crate::{Error, admin};
@@ -100,7 +100,12 @@ impl NodeBuilder {
             Instant::now(),
             fastrand::Rng::new(),
         );
-        let router = Router::new(peers, &settings.routes, applications, observer);
+        let router = Router::new(
+            peers,
+            Routes::new(&settings.routes, settings.discovery.realms),
+            applications,
+            observer,
+        );
         let handshakes =
             HandshakeLimits { count: settings.limits.handshakes, time: settings.timers.handshake };
         let errands = Errands {
@@ -108,6 +113,7 @@ impl NodeBuilder {
             mailbox: mailbox.clone(),
             stack,
             handshakes,
+            finder: settings.finder()?,
         };
         let reactor =
             Reactor { poll, router, inbox, errands: errands.clone(), sockets: Default::default() };

@@ -216,6 +216,9 @@ impl Reactor {
         while let Some(dial) = self.router.next_dial() {
             self.errands.dial(dial);
         }
+        while let Some(query) = self.router.next_lookup() {
+            self.errands.look_up(query);
+        }
     }
 
     fn open_mail(&mut self) {

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
@@ -41,6 +41,11 @@ impl Target {
         Self { local, endpoint, identity, from: Vec::new(), inband_tls: false, stack, patience }
     }
 }
+
+/// A wait that ended with the connection still up.
+#[derive(Debug, thiserror::Error)]
+#[error("no answer within {0:?}")]
+pub(crate) struct Silence(Duration);
 
 pub(crate) struct DirectLink {
     pub connection: Connection,
@@ -111,26 +116,45 @@ impl DirectLink {
 
     /// Sends a request and waits for its answer, serving the peer's watchdog meanwhile.
     pub async fn request(&mut self, request: &[u8]) -> anyhow::Result<Message> {
-        self.last_hop_by_hop = self.last_hop_by_hop.wrapping_add(1);
-        let start = self.unsent.len();
-        self.unsent.extend_from_slice(request);
-        patch::hop_by_hop(&mut self.unsent[start..], self.last_hop_by_hop);
-        let patience = self.patience;
-        let answer = timeout(patience, self.await_answer()).await;
-        answer.map_err(|_| anyhow!("no answer within {patience:?}"))?
+        let mut request = request.to_vec();
+        let id = self.number(&mut request);
+        self.unsent.extend(request);
+        self.next_message(self.patience, |header| !header.is_request() && header.hop_by_hop == id)
+            .await
     }
 
-    async fn await_answer(&mut self) -> anyhow::Result<Message> {
-        loop {
-            self.flush().await?;
-            let message = self.receive().await?;
-            let header = message.header();
-            if header.is_request() {
-                self.unsent.extend(answer_unasked(&self.local, message.as_bytes()));
-            } else if header.hop_by_hop == self.last_hop_by_hop {
-                return Ok(message);
+    /// Gives a request the next Hop-by-Hop id.
+    pub fn number(&mut self, request: &mut [u8]) -> u32 {
+        self.last_hop_by_hop = self.last_hop_by_hop.wrapping_add(1);
+        patch::hop_by_hop(request, self.last_hop_by_hop);
+        self.last_hop_by_hop
+    }
+
+    /// Sends any bytes.
+    pub async fn send(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.unsent.extend_from_slice(bytes);
+        timeout(self.patience, self.flush()).await.map_err(|_| Silence(self.patience))?
+    }
+
+    /// The next message that is `wanted`. Every request that comes is answered.
+    pub async fn next_message(
+        &mut self,
+        patience: Duration,
+        wanted: impl Fn(&Header) -> bool,
+    ) -> anyhow::Result<Message> {
+        let waiting = async {
+            loop {
+                self.flush().await?;
+                let message = self.receive().await?;
+                if message.header().is_request() {
+                    self.unsent.extend(answer_unasked(&self.local, message.as_bytes()));
+                }
+                if wanted(&message.header()) {
+                    return Ok(message);
+                }
             }
-        }
+        };
+        timeout(patience, waiting).await.map_err(|_| Silence(patience))?
     }
 
     async fn flush(&mut self) -> anyhow::Result<()> {
@@ -145,7 +169,7 @@ impl DirectLink {
         loop {
             if let Some(header) = self.unread.first_chunk() {
                 let length = declared_length(header, Limits::default().message_size);
-                let length = length.context("the peer does not seem to speak Diameter")?;
+                let length = length.context("the peer sent a header that cannot be read")?;
                 if length <= self.unread.len() {
                     let message = Message::parse(self.unread.drain(..length).collect());
                     return message.context("the peer sent a malformed message");

@@ -92,8 +92,8 @@ impl Peers {
         let name = Dictionary::builtin().value_name(avp::DISCONNECT_CAUSE.id(), cause.into());
         let mut reason = format!("it sent DPR with cause {}", name.unwrap_or_default());
         let peer = &mut self.all[id];
-        let we_dial = self.entries[peer.entry].settings.connect.is_some();
-        peer.held_off = we_dial && cause != disconnect_cause::REBOOTING;
+
+        peer.held_off = peer.connect.is_some() && cause != disconnect_cause::REBOOTING;
         if peer.held_off {
             let wait = humantime::format_duration(self.timers.hold_off);
             reason += &format!(", so we hold off dialling it for {wait}");

@@ -6,6 +6,7 @@
 mod admission;
 mod capabilities;
 pub(crate) mod direct;
+mod discovered;
 mod exchanges;
 mod inband;
 mod link;
@@ -18,6 +19,7 @@ mod watchdog;
 
 pub use capabilities::ApplicationId;
 pub(crate) use capabilities::{Local, Remote, Security};
+pub(crate) use discovered::Wanted;
 pub(crate) use link::{LinkId, Links};
 pub(crate) use settings::{Limits, MIN_WATCHDOG, PeerSettings, Timers};
 pub(crate) use status::{PeerStatus, Traffic};

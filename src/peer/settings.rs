@@ -1,15 +1,14 @@
 //! `[[peer]]`, `[timers]` and `[limits]`.
 
 use std::net::IpAddr;
-use std::str::FromStr;
+
 use std::time::Duration;
 
-use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::diameter::name::Pattern;
 use crate::text::{duration, size};
-use crate::transport::{Endpoint, Stack};
+use crate::transport::{Endpoint, Network, Stack};
 
 /// RFC 3539 section 3.4.1.
 pub(crate) const MIN_WATCHDOG: Duration = Duration::from_secs(6);
@@ -36,27 +35,26 @@ pub(crate) struct PeerSettings {
 }
 
 impl PeerSettings {
+    /// An entry with nothing set.
+    pub(super) fn any() -> Self {
+        Self {
+            identity: Pattern::any(),
+            connect: None,
+            bind: Vec::new(),
+            inband_tls: false,
+            plain_from: Vec::new(),
+            watchdog: None,
+            reconnect: None,
+            message_size: None,
+        }
+    }
+
     /// A peer that we dial in clear text may dial us in the same way, from that address.
     pub(super) fn allows_clear_text_from(&self, address: IpAddr) -> bool {
-        self.plain_from.iter().any(|network| network.0.contains(&address))
+        self.plain_from.iter().any(|network| network.contains(address))
             || self.connect.as_ref().is_some_and(|to| !to.tls && to.has_address(address))
     }
 }
-
-/// A prefix, or one address.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Network(IpNet);
-
-impl FromStr for Network {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let network = text.parse().or(text.parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| format!("{text:?} is not an address or a prefix"))
-    }
-}
-
-crate::text::deserialize_from_str!(Network);
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -42,6 +42,7 @@ pub(crate) struct PeerStatus {
     pub state: &'static str,
     /// Whether we dial it.
     pub dialled: bool,
+    pub discovered: bool,
     pub address: Option<SocketAddr>,
     /// The scheme of its connection's URL.
     pub transport: Option<&'static str>,
@@ -85,9 +86,10 @@ impl Peers {
             let next_dial = peer.deadline.filter(|_| peer.state == State::Closed);
             PeerStatus {
                 identity: peer.identity.to_string(),
-                configured_as: self.entries[peer.entry].settings.identity.to_string(),
+                configured_as: self.entries[peer.entry].label.clone(),
                 state: peer.state_name(),
-                dialled: self.entries[peer.entry].settings.connect.is_some(),
+                dialled: peer.connect.is_some(),
+                discovered: peer.discovered_for.is_some(),
                 address: info.map(|info| info.remote),
                 transport: info.map(|info| info.scheme()),
                 certificate_expires: info
@@ -109,9 +111,8 @@ impl Peers {
 
     /// Totals for each `[[peer]]`, which makes a bounded set of labels for metrics.
     pub fn traffic_by_entry(&self) -> Vec<(String, Traffic)> {
-        let mut totals: Vec<_> = (self.entries.iter())
-            .map(|entry| (entry.settings.identity.to_string(), entry.past_traffic))
-            .collect();
+        let mut totals: Vec<_> =
+            (self.entries.iter()).map(|entry| (entry.label.clone(), entry.past_traffic)).collect();
         for peer in self.all.values() {
             totals[peer.entry].1.add(&peer.traffic);
         }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use slotmap::SlotMap;
 
+use super::discovered::Sightings;
 use super::machine::{Event, State};
 use super::watchdog::{Health, Watchdog};
 use super::{Limits, LinkId, Links, Local, PeerSettings, Remote, Timers, Traffic};
@@ -16,7 +17,7 @@ use crate::transport::{Certificate, ConnectionInfo, Endpoint};
 
 /// Until a peer has been reached once, the wait starts here and doubles up to Tc, so that
 /// nodes can be started in any order.
-const FIRST_RETRY: Duration = Duration::from_millis(100);
+pub(super) const FIRST_RETRY: Duration = Duration::from_millis(100);
 
 slotmap::new_key_type! {
     pub(crate) struct PeerId;
@@ -25,8 +26,16 @@ slotmap::new_key_type! {
 /// One `[[peer]]` of the configuration.
 pub(super) struct Entry {
     pub settings: PeerSettings,
+    /// What metrics and status call it.
+    pub label: String,
     /// Of the peers that its wildcard let in and that have left.
     pub past_traffic: Traffic,
+}
+
+impl Entry {
+    pub fn new(settings: PeerSettings) -> Self {
+        Self { label: settings.identity.to_string(), settings, past_traffic: Traffic::default() }
+    }
 }
 
 pub(crate) struct Peer {
@@ -38,10 +47,15 @@ pub(crate) struct Peer {
     pub route_record: Vec<u8>,
     pub message_size: usize,
     pub traffic: Traffic,
-    /// Whether only a wildcard stands for it, so that it is forgotten when it leaves.
+    /// Whether it is forgotten when it leaves, as one is that only a wildcard stands for.
     pub transient: bool,
+    /// Whether it was discovered, and no `[[peer]]` matches it.
+    pub is_stranger: bool,
 
     pub(super) entry: usize,
+    pub(super) connect: Option<Endpoint>,
+    /// Set if the DNS brought it.
+    pub(super) discovered_for: Option<Sightings>,
     pub(super) state: State,
     /// The state's Timeout or, when closed, the next dial.
     pub(super) deadline: Option<Instant>,
@@ -118,7 +132,6 @@ impl Peers {
         now: Instant,
         rng: fastrand::Rng,
     ) -> Self {
-        let entry = |settings| Entry { settings, past_traffic: Traffic::default() };
         let mut peers = Self {
             local,
             timers,
@@ -130,7 +143,7 @@ impl Peers {
             failing: Vec::new(),
             version: 0,
             refused_connections: 0,
-            entries: settings.iter().cloned().map(entry).collect(),
+            entries: settings.iter().cloned().map(Entry::new).collect(),
             entry_by_pattern: PatternMap::default(),
             by_identity: HashMap::default(),
             named_count: 0,
@@ -158,7 +171,10 @@ impl Peers {
             message_size: settings.message_size.unwrap_or(self.limits.message_size),
             traffic: Traffic::default(),
             transient: settings.identity.exact().is_none(),
+            is_stranger: false,
             entry,
+            connect: settings.connect.clone(),
+            discovered_for: None,
             state: State::Closed,
             deadline: settings.connect.as_ref().map(|_| self.now),
             dial_serial: 0,
@@ -208,7 +224,7 @@ impl Peers {
         outcome: Result<ConnectionInfo, String>,
     ) -> Option<LinkId> {
         let peer = self.all.get_mut(dial.peer).filter(|peer| peer.dial_serial == dial.serial)?;
-        match outcome {
+        match outcome.and_then(|info| peer.check_entitlement(&info).map(|()| info)) {
             Ok(info) => {
                 let link = self.links.add(info, self.limits.message_size, self.rng.u32(..));
                 self.links.all[link].peer = Some(dial.peer);
@@ -276,7 +292,7 @@ impl Peers {
         }
         for (id, state) in due {
             match state {
-                State::Closed if self.stopping => {}
+                State::Closed if self.stopping || self.all[id].connect.is_none() => {}
                 State::Closed => self.raise(id, Event::Start),
                 State::Closing => self.closing_timed_out(id),
                 _ => self.fail(

@@ -63,7 +63,7 @@ impl Peers {
         match (action, cause) {
             (Action::ISndConnReq, _) => {
                 let settings = &self.entries[peer.entry].settings;
-                if let Some(endpoint) = settings.connect.clone() {
+                if let Some(endpoint) = peer.next_endpoint() {
                     let (identity, serial) = (peer.identity.clone(), peer.dial_serial);
                     self.dials.push(Dial {
                         identity,
@@ -169,7 +169,7 @@ impl Peers {
                     peer.early_retry.unwrap_or(tc)
                 };
                 peer.early_retry = peer.early_retry.map(|wait| wait * 2).filter(|wait| *wait < tc);
-                peer.deadline = settings.connect.as_ref().map(|_| self.now + wait);
+                peer.deadline = peer.connect.as_ref().map(|_| self.now + wait);
             }
             State::Closing => peer.deadline = Some(self.now + CLOSING_TIMEOUT),
             State::WaitConnAck | State::WaitConnAckElect => {

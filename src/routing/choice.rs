@@ -19,6 +19,7 @@ pub(super) enum PassedOver {
     Unavailable,
     LacksApplication,
     NotAnAgent,
+    NotEntitled,
     MessageTooLong,
     Full,
 }
@@ -30,6 +31,7 @@ pub(super) struct Hop {
 }
 
 /// One request's search for a peer.
+#[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
     pub peers: &'a Peers,
     pub pending: &'a SecondaryMap<LinkId, Pending>,
@@ -44,6 +46,8 @@ pub(super) struct Search<'a> {
     pub destination: Option<PeerId>,
     /// Whether it is or was. Then no other server may stand in for it: section 5.5.4.
     pub pinned: bool,
+    /// Whether a peer's certificate must name the realm, as on a discovered route.
+    pub entitled_only: bool,
 }
 
 impl Search<'_> {
@@ -53,10 +57,18 @@ impl Search<'_> {
             return Some(hop);
         }
         let route = routes.find(self.envelope.realm?, self.envelope.header.application)?;
-        match routes.all[route].members(self.peers) {
+        let Some(pool) = &mut routes.all[route] else { return self.choose_discovered(routes) };
+        match pool.members(self.peers) {
             [only] => self.consider(only.peer).ok(),
             members => self.choose_among(members),
         }
+    }
+
+    fn choose_discovered(&self, routes: &mut Routes) -> Option<Hop> {
+        let realm =
+            routes.discovered.get_mut(self.envelope.realm?, self.envelope.header.application)?;
+        realm.was_used = true;
+        Self { entitled_only: true, ..*self }.choose_among(realm.pool.members(self.peers))
     }
 
     fn choose_among(&self, members: &mut [Member]) -> Option<Hop> {
@@ -99,6 +111,11 @@ impl Search<'_> {
         )?;
         let stands_in = self.pinned && self.destination != Some(id);
         unless(stands_in && !peer.remote.is_relay, PassedOver::NotAnAgent)?;
+        let is_entitled = |realm| self.peers.links.all[link].info.speaks_for(realm);
+        unless(
+            self.entitled_only && !self.envelope.realm.is_some_and(is_entitled),
+            PassedOver::NotEntitled,
+        )?;
         unless(self.length > peer.message_size, PassedOver::MessageTooLong)?;
         let held = self.pending.get(link).map_or(0, Pending::cost);
         unless(

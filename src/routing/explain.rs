@@ -1,7 +1,7 @@
 //! Says why a request could go nowhere, peer by peer.
 
 use super::choice::{PassedOver, Search};
-use super::routes::Routes;
+use super::routes::{Pool, Routes};
 use crate::diameter::result;
 use crate::dictionary::Refusal;
 use crate::peer::PeerId;
@@ -9,32 +9,37 @@ use crate::text::Printable;
 
 const MAX_PEERS_NAMED: usize = 12;
 
+/// A reason in words, and its kind where it is about one peer.
+type Verdict = (Option<PassedOver>, String);
+
 impl Search<'_> {
     /// `event` is what ended the last attempt, if there was one.
     #[cold]
     pub fn explain(&self, routes: &Routes, event: Option<&str>) -> Refusal {
-        let mut verdicts: Vec<(Option<PassedOver>, String)> = Vec::new();
-        let mut judge =
-            |id: PeerId| self.consider(id).err().map(|why| (Some(why), self.describe(id, why)));
-        verdicts.extend(self.destination.and_then(&mut judge));
-
-        let application = self.envelope.header.application;
-        match self.envelope.realm.map(|realm| routes.find(realm, application)) {
+        let mut verdicts: Vec<Verdict> =
+            self.destination.and_then(|id| self.judge(id)).into_iter().collect();
+        let (realm, application) = (self.envelope.realm, self.envelope.header.application);
+        match realm.map(|realm| routes.find(realm, application).map(|route| &routes.all[route])) {
             None => verdicts.push((None, "the request has no Destination-Realm".to_owned())),
             Some(None) => {
                 verdicts.push((None, "no route matches".to_owned()));
                 verdicts.extend(self.peers_of_other_realms().map(|text| (None, text)));
             }
-            Some(Some(route)) => {
-                for target in &routes.all[route].settings.peers {
-                    let mut named = self.peers.matching(&target.identity).peekable();
-                    if named.peek().is_none() {
-                        verdicts.push((None, format!("{} is not connected", target.identity)));
-                    }
-                    let others = named.filter(|id| Some(*id) != self.destination);
-                    verdicts.extend(others.take(MAX_PEERS_NAMED + 1).filter_map(&mut judge));
+            Some(Some(Some(pool))) => self.judge_all(pool, &mut verdicts),
+            Some(Some(None)) => match realm
+                .and_then(|realm| routes.discovered.get(realm, application))
+            {
+                Some(known) if !known.pool.targets.is_empty() => {
+                    Self { entitled_only: true, ..*self }.judge_all(&known.pool, &mut verdicts)
                 }
-            }
+                known => {
+                    let failure = known.and_then(|known| known.failure.as_deref());
+                    verdicts.push((
+                        None,
+                        format!("discovery failed: {}", failure.unwrap_or("it has not finished")),
+                    ));
+                }
+            },
         }
 
         let any = |wanted| verdicts.iter().any(|(why, _)| *why == Some(wanted));
@@ -47,6 +52,21 @@ impl Search<'_> {
             code,
             format!("cannot deliver to {}: {}", self.destination_text(), reasons.join("; ")),
         )
+    }
+
+    fn judge(&self, id: PeerId) -> Option<Verdict> {
+        self.consider(id).err().map(|why| (Some(why), self.describe(id, why)))
+    }
+
+    fn judge_all(&self, pool: &Pool, verdicts: &mut Vec<Verdict>) {
+        for target in &pool.targets {
+            let mut named = self.peers.matching(&target.identity).peekable();
+            if named.peek().is_none() {
+                verdicts.push((None, format!("{} is not connected", target.identity)));
+            }
+            let others = named.filter(|id| Some(*id) != self.destination);
+            verdicts.extend(others.take(MAX_PEERS_NAMED + 1).filter_map(|id| self.judge(id)));
+        }
     }
 
     fn destination_text(&self) -> String {
@@ -77,6 +97,7 @@ impl Search<'_> {
             PassedOver::Unavailable => format!("is not open ({})", peer.state_name()),
             PassedOver::LacksApplication => "does not advertise the application".to_owned(),
             PassedOver::NotAnAgent => "is neither the Destination-Host nor a relay".to_owned(),
+            PassedOver::NotEntitled => "has no certificate that names the realm".to_owned(),
             PassedOver::MessageTooLong => format!("takes at most {} bytes", peer.message_size),
             PassedOver::Full => "has too many requests pending".to_owned(),
         };

@@ -135,7 +135,7 @@ impl Router {
         for attempt in &transaction.overdue {
             self.overdue.remove(attempt);
         }
-        self.pool.give(transaction);
+        self.spares.give(transaction);
     }
 
     fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
@@ -208,6 +208,7 @@ fn search_again<R>(
         sender_owed: 0,
         tried: &tried,
         destination,
+        entitled_only: false,
         pinned: transaction.pinned || destination.is_some(),
     };
     then(&search)

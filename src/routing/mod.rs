@@ -5,6 +5,7 @@
 mod answers;
 mod application;
 mod choice;
+mod discovered;
 mod envelope;
 mod explain;
 mod failover;
@@ -20,4 +21,4 @@ pub use application::{Application, Request};
 pub(crate) use application::{Reply, ReplySink};
 pub(crate) use local::Applications;
 pub(crate) use router::{Intake, Observer, Router, Snapshot};
-pub(crate) use routes::RouteSettings;
+pub(crate) use routes::{Action, RouteSettings, Routes};

@@ -9,8 +9,8 @@ use crate::diameter::{Header, Message};
 use crate::peer::{LinkId, PeerId};
 
 const MIN_SLOTS: usize = 64;
-const POOL_SIZE: usize = 8192;
-const POOLED_CAPACITY: usize = 1024;
+const MAX_SPARES: usize = 8192;
+const SPARE_CAPACITY: usize = 1024;
 
 /// The memory that holding a message of this length is counted as taking.
 #[inline]
@@ -69,9 +69,9 @@ impl Transaction {
 /// Finished transactions, kept so that the next ones need no allocation.
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
-pub(super) struct Pool(Vec<Box<Transaction>>);
+pub(super) struct Spares(Vec<Box<Transaction>>);
 
-impl Pool {
+impl Spares {
     /// One that has had no attempt, with an empty `request`.
     #[inline]
     pub fn take(&mut self, now: Instant) -> Box<Transaction> {
@@ -94,8 +94,8 @@ impl Pool {
     #[inline]
     pub fn give(&mut self, mut transaction: Box<Transaction>) {
         let is_plain =
-            transaction.tried.is_empty() && transaction.request.capacity() <= POOLED_CAPACITY;
-        if is_plain && self.0.len() < POOL_SIZE {
+            transaction.tried.is_empty() && transaction.request.capacity() <= SPARE_CAPACITY;
+        if is_plain && self.0.len() < MAX_SPARES {
             transaction.request.clear();
 
             self.0.push(transaction);

@@ -1,5 +1,7 @@
 //! A request's way in: refused, served here, or passed on. RFC 6733 section 6.1.
 
+use std::time::Instant;
+
 use tokio::sync::oneshot;
 
 use super::choice::{Hop, Search};
@@ -8,7 +10,7 @@ use super::pending::{Requester, Transaction, cost};
 use super::router::{Router, SEND_BUFFER_TARGET};
 use crate::diameter::{Flags, Header, Message, patch, result};
 use crate::dictionary::{Dictionary, Refusal};
-use crate::peer::{LinkId, PeerId, is_link_command};
+use crate::peer::{LinkId, Peer, PeerId, is_link_command};
 
 /// Where a request has come from.
 #[derive(Clone, Copy, Default)]
@@ -21,13 +23,20 @@ pub(super) struct Sender {
 
 enum Decision {
     Serve,
-    Forward { hop: Hop, pinned: bool },
+    /// For discovery.
+    Wait,
+    Forward {
+        hop: Hop,
+        pinned: bool,
+    },
 }
 
 impl Router {
     #[inline]
     pub(super) fn request_from_link(&mut self, peer: PeerId, link: LinkId, request: &[u8]) {
-        self.peers.all[peer].traffic.requests_in += 1;
+        let Peer { traffic, is_stranger, .. } = &mut self.peers.all[peer];
+        let is_stranger = *is_stranger;
+        traffic.requests_in += 1;
         let state = &mut self.peers.links.all[link];
         let (sender, cost) = (Sender { peer: Some(peer), owed: state.owed }, cost(request.len()));
         state.owed += cost;
@@ -37,7 +46,10 @@ impl Router {
             let refusal = Refusal::new(result::TOO_BUSY, "earlier answers have not been read");
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route(requester, sender, request);
+        if is_stranger && let Err(refusal) = self.check_stranger(link, request) {
+            return self.refuse(&mut requester, request, &refusal);
+        }
+        self.route(self.deadline, requester, sender, request);
     }
 
     /// Routes a request that this process originates. `answer` gets exactly one message.
@@ -51,33 +63,57 @@ impl Router {
             );
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route(requester, Sender::default(), request);
+        self.route_by(self.deadline, requester, Sender::default(), request);
+    }
+
+    /// [`route`](Self::route), for the callers that need no copy of it inlined.
+    #[inline(never)]
+    pub(super) fn route_by(
+        &mut self,
+        deadline: Instant,
+        requester: Requester,
+        sender: Sender,
+        request: &[u8],
+    ) {
+        self.route(deadline, requester, sender, request);
     }
 
     #[inline(always)]
-    fn route(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
-        match self.decide(sender, request) {
+    fn route(
+        &mut self,
+        deadline: Instant,
+        mut requester: Requester,
+        sender: Sender,
+        request: &[u8],
+    ) {
+        match self.decide(deadline, sender, request) {
             Ok(Decision::Forward { hop, pinned }) => {
                 let route_record =
                     sender.peer.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
-                let mut transaction = self.pool.take(self.deadline);
+                let mut transaction = self.spares.take(deadline);
                 transaction.request.reserve_exact(request.len() + route_record.len());
                 transaction.request.extend_from_slice(request);
                 transaction.request.extend_from_slice(route_record);
                 patch::length(&mut transaction.request);
                 transaction.requester = requester;
                 transaction.pinned = pinned;
-                transaction.deadline = self.deadline;
-                transaction.fail_over_at = self.fail_over_at;
+                transaction.deadline = deadline;
+                transaction.fail_over_at = self.fail_over_at.min(deadline);
                 self.forward(hop, transaction);
             }
+            Ok(Decision::Wait) => self.wait(requester, sender, request, deadline),
             Ok(Decision::Serve) => self.serve(requester, sender, request),
             Err(refusal) => self.refuse(&mut requester, request, &refusal),
         }
     }
 
     #[inline(always)]
-    fn decide(&mut self, sender: Sender, request: &[u8]) -> Result<Decision, Refusal> {
+    fn decide(
+        &mut self,
+        deadline: Instant,
+        sender: Sender,
+        request: &[u8],
+    ) -> Result<Decision, Refusal> {
         Refusal::check_request_flags(&Header::of(request))?;
         let envelope = match Envelope::of(request, self.peers.limits.avps) {
             Ok(envelope) => envelope,
@@ -115,10 +151,16 @@ impl Router {
             tried: &[],
             destination,
             pinned: destination.is_some(),
+            entitled_only: false,
         };
-        match search.choose(&mut self.routes) {
-            Some(hop) => Ok(Decision::Forward { hop, pinned: search.pinned }),
-            None => Err(self.undeliverable(&search)),
+        if let Some(hop) = search.choose(&mut self.routes) {
+            return Ok(Decision::Forward { hop, pinned: search.pinned });
+        }
+        let refusal = self.undeliverable(&search);
+        if self.should_wait(&envelope, request.len(), sender, deadline)? {
+            Ok(Decision::Wait)
+        } else {
+            Err(refusal)
         }
     }
 

@@ -6,8 +6,8 @@ use std::time::Instant;
 use slotmap::SecondaryMap;
 
 use super::local::Applications;
-use super::pending::{Attempt, Pending, Pool, Requester};
-use super::routes::{RouteSettings, Routes};
+use super::pending::{Attempt, Pending, Requester, Spares};
+use super::routes::Routes;
 use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
@@ -42,7 +42,7 @@ pub(crate) struct Router {
     /// For each attempt that has timed out, where its transaction is now.
     pub(super) overdue: foldhash::HashMap<Attempt, Attempt>,
     pub(super) applications: Applications,
-    pub(super) pool: Pool,
+    pub(super) spares: Spares,
     /// For a request that arrives now.
     pub(super) fail_over_at: Instant,
     pub(super) deadline: Instant,
@@ -75,18 +75,18 @@ pub(crate) struct Snapshot {
 impl Router {
     pub fn new(
         peers: Peers,
-        routes: &[RouteSettings],
+        routes: Routes,
         applications: Applications,
         observer: Option<Observer>,
     ) -> Self {
         let now = peers.now;
         let mut router = Self {
             peers,
-            routes: Routes::new(routes),
+            routes,
             pending: SecondaryMap::new(),
             overdue: Default::default(),
             applications,
-            pool: Pool::default(),
+            spares: Spares::default(),
             fail_over_at: now,
             deadline: now,
             draining: false,
@@ -111,8 +111,10 @@ impl Router {
         self.settle();
         self.expire_pending();
         self.expire_local();
+        self.tend_discovered();
         if self.draining
             && self.applications.in_hand() == 0
+            && !self.routes.discovered.has_waiting()
             && self.pending.values().all(|pending| pending.len() == 0)
         {
             self.peers.stop();
@@ -288,9 +290,10 @@ impl Router {
 
     pub fn snapshot(&self) -> Snapshot {
         let peers = self.peers.status(|link| self.pending.get(link).map_or(0, Pending::len));
+        let upstream = || peers.iter().filter(|peer| peer.dialled && !peer.discovered);
         let dials_in_vain = self.applications.is_empty()
-            && peers.iter().any(|peer| peer.dialled)
-            && !peers.iter().any(|peer| peer.dialled && peer.is_open());
+            && upstream().next().is_some()
+            && !upstream().any(PeerStatus::is_open);
         Snapshot {
             peers,
             traffic_by_entry: self.peers.traffic_by_entry(),

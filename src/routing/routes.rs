@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use serde::de::{self, Deserializer, value::MapAccessDeserializer};
 
+use super::discovered::Discovered;
 use crate::diameter::name::{Pattern, PatternMap};
 use crate::peer::{ApplicationId, PeerId, Peers};
 
@@ -15,6 +16,7 @@ pub(crate) struct RouteSettings {
     pub applications: Vec<ApplicationId>,
     #[serde(default)]
     pub action: Action,
+    #[serde(default)]
     pub peers: Vec<Target>,
 }
 
@@ -23,6 +25,8 @@ pub(crate) struct RouteSettings {
 pub(crate) enum Action {
     #[default]
     Relay,
+    /// Relays to the servers that the DNS names for the realm.
+    Discover,
 }
 
 /// One of a route's `peers`: a bare name, or a table.
@@ -65,8 +69,9 @@ impl<'de> Deserialize<'de> for Target {
     }
 }
 
-pub(super) struct Route {
-    pub settings: RouteSettings,
+/// The peers of one route.
+pub(super) struct Pool {
+    pub targets: Vec<Target>,
     members: Vec<Member>,
     /// The peer table's version when `members` was made.
     resolved_at: Option<u64>,
@@ -80,7 +85,11 @@ pub(super) struct Member {
     pub credit: i64,
 }
 
-impl Route {
+impl Pool {
+    pub fn new(targets: Vec<Target>) -> Self {
+        Self { targets, members: Vec::new(), resolved_at: None }
+    }
+
     /// The peers that its targets name at present, by priority.
     #[inline]
     pub fn members(&mut self, peers: &Peers) -> &mut [Member] {
@@ -95,7 +104,7 @@ impl Route {
         let credits: foldhash::HashMap<_, _> =
             self.members.drain(..).map(|member| (member.peer, member.credit)).collect();
         let mut seen = foldhash::HashSet::default();
-        for target in &self.settings.peers {
+        for target in &self.targets {
             for peer in peers.matching(&target.identity).filter(|peer| seen.insert(*peer)) {
                 let credit = credits.get(&peer).copied().unwrap_or(0);
                 let (priority, weight) = (target.priority, target.weight.into());
@@ -107,17 +116,18 @@ impl Route {
     }
 }
 
-pub(super) struct Routes {
-    pub all: Vec<Route>,
+pub(crate) struct Routes {
+    /// `None` for a route that discovers its peers.
+    pub(super) all: Vec<Option<Pool>>,
+    pub(super) discovered: Discovered,
     /// Each realm's routes, with those for named applications first.
     by_realm: PatternMap<Vec<(Option<u32>, usize)>>,
 }
 
 impl Routes {
-    pub fn new(settings: &[RouteSettings]) -> Self {
+    pub fn new(settings: &[RouteSettings], max_discovered: usize) -> Self {
         let mut by_realm = PatternMap::<Vec<_>>::default();
         for (index, route) in settings.iter().enumerate() {
-            let Action::Relay = route.action;
             let entries = by_realm.entry(&route.realm);
             match &route.applications[..] {
                 [] => entries.push((None, index)),
@@ -126,8 +136,18 @@ impl Routes {
                 }
             }
         }
-        let route = |settings| Route { settings, members: Vec::new(), resolved_at: None };
-        Self { all: settings.iter().cloned().map(route).collect(), by_realm }
+        let pool = |route: &RouteSettings| {
+            (route.action == Action::Relay).then(|| Pool::new(route.peers.clone()))
+        };
+        Self {
+            all: settings.iter().map(pool).collect(),
+            discovered: Discovered::new(max_discovered),
+            by_realm,
+        }
+    }
+
+    pub fn discovers(&self, realm: &[u8], application: u32) -> bool {
+        self.find(realm, application).is_some_and(|route| self.all[route].is_none())
     }
 
     /// The index of the most specific route.

@@ -33,6 +33,11 @@ pub(crate) struct ConnectionInfo {
 }
 
 impl ConnectionInfo {
+    /// Whether the peer's certificate entitles it to the realm.
+    pub fn speaks_for(&self, realm: &[u8]) -> bool {
+        self.certificate.as_ref().is_some_and(|certificate| certificate.speaks_for(realm))
+    }
+
     pub fn scheme(&self) -> &'static str {
         Endpoint::scheme(self.protocol, self.certificate.is_some())
     }

@@ -4,6 +4,7 @@
 pub mod support;
 
 mod addresses;
+mod discovery;
 mod dissection;
 mod links;
 mod network;

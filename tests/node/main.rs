@@ -4,11 +4,13 @@
 pub mod support;
 
 mod bad_input;
+mod certificates;
 mod commands;
 mod home;
 mod library;
 mod operation;
 mod pressure;
+mod probe;
 mod transports;
 
 use support::node::{Lab, Node};

@@ -124,3 +124,29 @@ fn two_nodes_that_dial_each_other_end_with_one_connection() {
     theirs.assert_closed();
     ours.assert_quiet();
 }
+
+#[test]
+fn check_and_run_say_how_to_load_sctp_exactly_when_the_kernel_lacks_it() {
+    let lab = Lab::default();
+    let has_sctp =
+        socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, Some(132.into()))
+            .is_ok();
+    let node = format!("[node]\nidentity = '{RELAY}'\nrealm = 'broker.example'\n");
+    lab.write("listens.toml", format!("{node}listen = ['sctp://127.0.0.1:0']"));
+    lab.write(
+        "dials.toml",
+        format!("{node}[[peer]]\nidentity = '{SERVER}'\nconnect = 'sctp://127.0.0.1:1'"),
+    );
+    for command in if has_sctp { &["check"][..] } else { &["check", "run"] } {
+        for file in ["listens.toml", "dials.toml"] {
+            let outcome = lab.try_caliper(&format!("{command} -c {file}"));
+            let explained =
+                outcome.stderr.contains("this kernel has no SCTP; load it with `modprobe sctp`");
+            assert_eq!(
+                (outcome.status, explained),
+                (i32::from(!has_sctp), !has_sctp),
+                "{outcome:?}"
+            );
+        }
+    }
+}

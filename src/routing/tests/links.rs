@@ -5,6 +5,7 @@ use crate::diameter::values::disconnect_cause::{BUSY, DO_NOT_WANT_TO_TALK_TO_YOU
 use crate::diameter::{application, avp, command, result};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::ApplicationId;
+use crate::transport::ConnectionInfo;
 
 #[test]
 fn a_link_opens_when_the_common_application_comes_last_in_the_cea() {
@@ -237,4 +238,19 @@ fn a_drain_finishes_what_is_pending_before_the_dpr() {
     assert_eq!(rig.advance_until(|rig| rig.is_closing(b)), 2.0);
     [nas, a, b].into_iter().for_each(|link| rig.router.closed(link, "closed"));
     assert!(rig.router.has_stopped());
+}
+
+#[test]
+fn a_request_ahead_of_the_cea_is_served_only_where_streams_can_reorder_them() {
+    for reorders in [true, false] {
+        let mut rig = Rig::relay("");
+        let dial = rig.take_dial(A);
+        let link =
+            rig.router.dialled(&dial, Ok(ConnectionInfo { reorders, ..connection() })).unwrap();
+        let cer = rig.one_sent(link);
+        rig.send_built(link, peer(A, &[]).dwr());
+        assert_eq!(rig.sent(link), []);
+        rig.send_built(link, peer(A, &[1]).cea(cer.as_bytes(), &connection(), None));
+        assert_eq!((rig.sent(link).len(), rig.status(A).is_open()), (reorders.into(), reorders));
+    }
 }

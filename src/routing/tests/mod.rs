@@ -1,7 +1,9 @@
 //! Routers and scripted peers on virtual time.
 
+mod discovery;
 mod election;
 mod failover;
+mod inband;
 mod links;
 mod relaying;
 mod rig;

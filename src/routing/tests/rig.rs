@@ -12,8 +12,10 @@ use crate::dictionary::{Dictionary, Origin};
 use crate::peer::{
     ApplicationId, Dial, Limits, LinkId, Local, PeerSettings, PeerStatus, Peers, Timers,
 };
-use crate::routing::{Application, Applications, Intake, Reply, ReplySink, RouteSettings, Router};
-use crate::transport::{ConnectionInfo, Protocol};
+use crate::routing::{
+    Application, Applications, Intake, Reply, ReplySink, RouteSettings, Router, Routes,
+};
+use crate::transport::{Certificate, ConnectionInfo, Protocol};
 
 pub const US: &str = "relay.broker.example";
 pub const NAS: &str = "nas.visited.example";
@@ -56,6 +58,16 @@ pub fn connection() -> ConnectionInfo {
         local: vec![[127, 0, 0, 9].into()],
         remote: ([127, 0, 0, 1], 9).into(),
         certificate: None,
+    }
+}
+
+/// Under TLS, with a certificate for these names.
+pub fn certified(names: &[&str]) -> ConnectionInfo {
+    let names: Vec<_> = names.iter().map(|name| name.to_string()).collect();
+    let certificate = rcgen::generate_simple_self_signed(names).unwrap().cert.der().clone();
+    ConnectionInfo {
+        certificate: Some(Certificate::new(vec![certificate]).unwrap()),
+        ..connection()
     }
 }
 
@@ -120,8 +132,12 @@ impl Rig {
             now,
             fastrand::Rng::with_seed(1),
         );
-        let router =
-            Router::new(peers, &setup.route, Applications::new(handlers, sink, true), None);
+        let router = Router::new(
+            peers,
+            Routes::new(&setup.route, 3),
+            Applications::new(handlers, sink, true),
+            None,
+        );
         let mut rig = Self { router, dials: Vec::new(), replies, now };
         rig.advance(0.0);
         rig

@@ -86,7 +86,8 @@ pub(super) fn grow_buffers(socket: &Socket, size: usize) -> io::Result<()> {
         (socket.recv_buffer_size()?, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
     ] {
         if now < size {
-            set(socket, SOL_SOCKET, forced, &half).or_else(|_| set(socket, SOL_SOCKET, plain, &half))?;
+            set(socket, SOL_SOCKET, forced, &half)
+                .or_else(|_| set(socket, SOL_SOCKET, plain, &half))?;
         }
     }
     Ok(())
