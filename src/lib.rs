@@ -25,6 +25,9 @@
 //! # }
 //! ```
 
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("Caliper needs 64-bit Linux, whose socket structures it lays out by hand");
+
 mod admin;
 mod cli;
 mod client;

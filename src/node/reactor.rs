@@ -11,10 +11,10 @@ use mio::{Events, Interest, Poll, Token};
 use slotmap::{Key, KeyData, SecondaryMap};
 
 use super::errands::Errands;
-use super::mailbox::{Input, Letter};
+use super::mailbox::{Established, Input, Letter};
 use crate::peer::LinkId;
 use crate::routing::{Intake, Router};
-use crate::transport::{Progress, Stream, TlsRole};
+use crate::transport::{ConnectionInfo, Progress, Stream, TlsRole};
 
 pub(super) const MAILBOX: Token = Token(usize::MAX);
 const TICK: Duration = Duration::from_millis(50);
@@ -202,6 +202,10 @@ impl Reactor {
     }
 
     fn end_lingering(&mut self, now: Instant) {
+        let Sockets { lingering, by_link, .. } = &mut self.sockets;
+        if lingering.len() > MAX_LINGERING {
+            lingering.retain(|(_, link)| by_link.contains_key(*link));
+        }
         while let Some(&(deadline, link)) = self.sockets.lingering.front()
             && (deadline <= now || self.sockets.lingering.len() > MAX_LINGERING)
         {
@@ -228,30 +232,43 @@ impl Reactor {
             match input {
                 Input::Reply(reply) => self.router.reply(reply),
                 Input::Call(work) => work(&mut self.router),
-                Input::Secured(link, outcome) => match *outcome {
-                    Err(error) => drop(self.router.secured(link, Err(error.to_string()))),
-                    Ok((stream, info)) => {
-                        if self.router.secured(link, Ok(info)) {
-                            self.adopt(link, stream);
-                        }
+                Input::Secured(link, outcome) => {
+                    let (stream, info) = self.vet(*outcome);
+                    if let (true, Some(stream)) = (self.router.secured(link, info), stream) {
+                        self.adopt(link, stream);
                     }
-                },
-                Input::Accepted(connection, first) => {
-                    let (stream, info) = *connection;
-                    let link = self.router.accepted(info, &first);
-                    self.adopt(link, stream);
                 }
-                Input::Dialled(outcome) => match *outcome {
-                    (dial, Err(error)) => drop(self.router.dialled(&dial, Err(error.to_string()))),
-                    (dial, Ok((stream, info))) => {
-                        if let Some(link) = self.router.dialled(&dial, Ok(info)) {
-                            self.adopt(link, stream);
-                        }
+                Input::Dialled(outcome) => {
+                    let (stream, info) = self.vet(outcome.1);
+                    if let Some((link, stream)) = self.router.dialled(&outcome.0, info).zip(stream)
+                    {
+                        self.adopt(link, stream);
+                    }
+                }
+                Input::Accepted(connection, first) => match self.vet(Ok(*connection)) {
+                    (Some(stream), Ok(info)) => {
+                        let link = self.router.accepted(info, &first);
+                        self.adopt(link, stream);
+                    }
+                    (_, info) => {
+                        tracing::warn!("connection dropped: {}", info.err().unwrap_or_default())
                     }
                 },
             }
         }
         self.errands.mailbox.wake();
+    }
+
+    /// Parts a new connection into what we keep and what the router is told.
+    fn vet(&self, outcome: Established) -> (Option<Stream>, Result<ConnectionInfo, String>) {
+        let credentials = self.errands.stack.credentials.as_ref();
+        match outcome {
+            Ok((_, info)) if credentials.is_some_and(|ours| ours.has_revoked_since(&info)) => {
+                (None, Err(format!("the certificate from {} has just been revoked", info.remote)))
+            }
+            Ok((stream, info)) => (Some(stream), Ok(info)),
+            Err(error) => (None, Err(error.to_string())),
+        }
     }
 
     fn adopt(&mut self, link: LinkId, stream: Stream) {

@@ -33,6 +33,9 @@ impl Peers {
         } else {
             match self.process_cer(link, first) {
                 Ok((id, remote)) => {
+                    if self.security(id, link) == Security::Inband {
+                        self.all[id].note_claim();
+                    }
                     self.raise_for(
                         id,
                         Event::RConnCer,

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::machine::{Event, State};
+use super::machine::State;
 use super::table::{Entry, FIRST_RETRY};
-use super::{LinkId, Peer, PeerId, PeerSettings, Peers};
+use super::{Peer, PeerId, PeerSettings, Peers};
+use crate::diameter::values::disconnect_cause::REBOOTING;
 use crate::transport::{ConnectionInfo, Endpoint};
 
 /// Stands in metrics and status for the `[[peer]]` that such a peer lacks.
@@ -57,7 +58,8 @@ impl Peers {
                     (Some(Sightings::new()), configured.is_none());
             }
         }
-        for peer in self.all.values_mut().filter(|peer| peer.discovered_for.is_some()) {
+        let mut unwanted = Vec::new();
+        for (id, peer) in self.all.iter_mut().filter(|(_, peer)| peer.discovered_for.is_some()) {
             let sightings = wanted.remove(&*peer.identity).unwrap_or_default();
             let is_news = peer.discovered_for.as_ref() != Some(&sightings);
             if is_news && peer.state == State::Closed && !peer.held_off {
@@ -66,8 +68,14 @@ impl Peers {
             }
             (peer.transient, peer.connect) =
                 (sightings.is_empty(), sightings.values().next().cloned());
+            if sightings.is_empty() {
+                unwanted.push(id);
+            } else if is_news {
+                peer.leaving = None;
+            }
             peer.discovered_for = Some(sightings);
         }
+        unwanted.into_iter().for_each(|id| self.take_leave(id, REBOOTING));
     }
 
     fn entry_for_discovered(&mut self) -> usize {
@@ -77,23 +85,17 @@ impl Peers {
         })
     }
 
-    /// Takes leave of those that are no longer wanted, once `is_idle` says so of their link.
-    pub fn retire_discovered(&mut self, is_idle: impl Fn(LinkId) -> bool) {
-        let is_done = |peer: &Peer| {
-            let idle =
-                peer.link().is_none_or(|link| self.links.all[link].owed == 0 && is_idle(link));
-            peer.discovered_for.is_some() && peer.transient && idle
-        };
-        let done: Vec<PeerId> =
-            self.all.iter().filter(|(_, peer)| is_done(peer)).map(|(id, _)| id).collect();
-        for id in done {
-            // If it is wanted again before it has gone, it is dialled without a wait.
-            let peer = &mut self.all[id];
-            (peer.early_retry, peer.last_error) = (Some(FIRST_RETRY), None);
-            match peer.state {
-                State::Closed => self.remove(id),
-                _ => self.raise(id, Event::Stop),
-            }
-        }
+    /// The peer that a Destination-Host names. The DNS can claim any name, so a discovered one
+    /// counts only while its link shows that it may have the request.
+    #[inline]
+    pub fn destination(&self, host: &[u8], realm: Option<&[u8]>) -> Option<PeerId> {
+        self.find(host).filter(|id| {
+            let peer = &self.all[*id];
+            let is_entitled = |link| {
+                !peer.is_stranger
+                    || realm.is_some_and(|realm| self.links.all[link].info.speaks_for(realm))
+            };
+            peer.discovered_for.is_none() || peer.usable_link().is_some_and(is_entitled)
+        })
     }
 }

@@ -3,11 +3,38 @@
 //! The peer state machine is in an open state meanwhile, but the link carries nothing, and the
 //! peer is not believed until its certificate is known.
 
-use super::machine::Event;
-use super::{LinkId, PeerId, Peers, Security};
+use std::time::{Duration, Instant};
+
+use super::machine::{Event, State};
+use super::{LinkId, Peer, PeerId, Peers, Security};
 use crate::diameter::framer::Framer;
 use crate::throttle::warn_throttled;
 use crate::transport::{ConnectionInfo, TlsRole};
+
+/// What a stranger who claims a peer's name must not be able to change.
+pub(super) struct BeforeClaim {
+    deadline: Option<Instant>,
+    early_retry: Option<Duration>,
+    failed: bool,
+    held_off: bool,
+}
+
+impl Peer {
+    pub(super) fn note_claim(&mut self) {
+        let Self { deadline, early_retry, failed, held_off, .. } = *self;
+        self.before_claim = (self.state == State::Closed)
+            .then_some(BeforeClaim { deadline, early_retry, failed, held_off })
+            .or(self.before_claim.take());
+    }
+
+    /// On closing. Returns whether the link never got beyond such a claim.
+    pub(super) fn undo_claim(&mut self) -> bool {
+        let Some(before) = self.before_claim.take() else { return false };
+        (self.deadline, self.early_retry, self.failed, self.held_off) =
+            (before.deadline, before.early_retry, before.failed, before.held_off);
+        true
+    }
+}
 
 impl Peers {
     pub(super) fn security(&self, id: PeerId, link: LinkId) -> Security {

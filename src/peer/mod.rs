@@ -9,6 +9,7 @@ pub(crate) mod direct;
 mod discovered;
 mod exchanges;
 mod inband;
+mod leaving;
 mod link;
 mod machine;
 mod settings;

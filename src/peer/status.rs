@@ -68,6 +68,7 @@ const OPEN: &str = "open";
 impl Peer {
     pub fn state_name(&self) -> &'static str {
         match (self.state, self.watchdog.as_ref().map(|watchdog| watchdog.health)) {
+            (_, Some(_)) if self.leaving.is_some() => "draining",
             (_, Some(Health::Okay)) => OPEN,
             (_, Some(Health::Suspect)) => "suspect",
             (_, Some(Health::Reopen { .. })) => "reopening",

@@ -7,6 +7,8 @@ use foldhash::HashMap;
 use slotmap::SlotMap;
 
 use super::discovered::Sightings;
+use super::inband::BeforeClaim;
+use super::leaving::Leaving;
 use super::machine::{Event, State};
 use super::watchdog::{Health, Watchdog};
 use super::{Limits, LinkId, Links, Local, PeerSettings, Remote, Timers, Traffic};
@@ -72,6 +74,10 @@ pub(crate) struct Peer {
     /// Whether its last open link ended without a DPR: RFC 3539's DOWN.
     pub(super) failed: bool,
     pub(super) held_off: bool,
+    /// Set while it finishes its requests before our DPR.
+    pub leaving: Option<Leaving>,
+    /// How it was before a CER that in-band TLS has yet to bear out.
+    pub(super) before_claim: Option<BeforeClaim>,
     pub(super) last_error: Option<String>,
 }
 
@@ -80,7 +86,7 @@ impl Peer {
     #[inline]
     pub fn usable_link(&self) -> Option<LinkId> {
         self.watchdog.as_ref().filter(|watchdog| watchdog.health == Health::Okay)?;
-        self.link()
+        self.link().filter(|_| self.leaving.is_none())
     }
 
     /// Its one connection, outside an election.
@@ -186,6 +192,8 @@ impl Peers {
             watchdog: None,
             failed: false,
             held_off: false,
+            leaving: None,
+            before_claim: None,
             last_error: None,
         });
         self.by_identity.insert(identity.into_bytes().into(), id);
@@ -207,10 +215,14 @@ impl Peers {
         exact.or_else(|| with_lower_case(identity, |lower| self.by_identity.get(lower).copied()))
     }
 
+    /// No wildcard takes in a peer that only the DNS has brought.
     pub fn matching(&self, pattern: &Pattern) -> impl Iterator<Item = PeerId> {
         let named = pattern.exact().and_then(|identity| self.find(identity.as_bytes()));
         let searched = self.all.iter().take_while(|_| pattern.exact().is_none());
-        searched.filter(|(_, peer)| pattern.matches(&peer.identity)).map(|(id, _)| id).chain(named)
+        searched
+            .filter(|(_, peer)| !peer.is_stranger && pattern.matches(&peer.identity))
+            .map(|(id, _)| id)
+            .chain(named)
     }
 
     pub fn strictness(&self, check_m_bit: bool) -> Strictness {

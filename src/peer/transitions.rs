@@ -116,7 +116,9 @@ impl Peers {
                 probe.into_iter().for_each(|verdict| self.obey_watchdog(id, verdict));
             }
             (Action::SndDpr, _) => {
-                let dpr = self.local.dpr(disconnect_cause::REBOOTING);
+                let dpr = self
+                    .local
+                    .dpr(peer.leaving.map_or(disconnect_cause::REBOOTING, |leaving| leaving.cause));
                 peer.awaited = peer.link().and_then(|link| self.links.send_request(link, dpr));
             }
             (Action::SndDpa, Cause::Dpr(dpr)) => {
@@ -161,6 +163,10 @@ impl Peers {
             State::ROpen | State::IOpen => self.open(id),
             State::Closed if peer.transient => self.remove(id),
             State::Closed => {
+                peer.leaving = None;
+                if peer.undo_claim() {
+                    return;
+                }
                 let settings = &self.entries[peer.entry].settings;
                 let tc = settings.reconnect.unwrap_or(self.timers.reconnect);
                 let wait = if peer.held_off {
@@ -191,7 +197,7 @@ impl Peers {
         }
         let (peer, link) = (&mut self.all[id], &mut self.links.all[link]);
         let settings = &self.entries[peer.entry].settings;
-        link.open = true;
+        (link.open, peer.before_claim) = (true, None);
         peer.message_size =
             settings.message_size.unwrap_or(self.limits.message_size).min(link.info.message_size);
 

@@ -47,7 +47,7 @@ impl Router {
             return self.fail_over_or_refuse(transaction, Setback::MalformedAnswer(error));
         }
         if refused {
-            let Some(hopeless) = self.retry_refused(link, transaction) else { return };
+            let Some(hopeless) = self.retry_refused(transaction) else { return };
             transaction = hopeless;
         }
         let class = code as usize / 1000;

@@ -67,7 +67,7 @@ impl Search<'_> {
     fn choose_discovered(&self, routes: &mut Routes) -> Option<Hop> {
         let realm =
             routes.discovered.get_mut(self.envelope.realm?, self.envelope.header.application)?;
-        realm.was_used = true;
+        (realm.was_used, realm.last_used) = (true, self.peers.now);
         Self { entitled_only: true, ..*self }.choose_among(realm.pool.members(self.peers))
     }
 

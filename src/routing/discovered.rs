@@ -42,6 +42,7 @@ pub(super) struct Realm {
     pub failure: Option<String>,
     /// Since the last lookup. Only a realm in use is looked up again.
     pub was_used: bool,
+    pub last_used: Instant,
     looking: bool,
     refresh_at: Option<Instant>,
     expires_at: Instant,
@@ -116,11 +117,13 @@ impl Discovered {
                 format!("{} is not a DNS name", Printable::of(realm)),
             ));
         };
-        // Failures give way, so that a stream of made-up realms cannot keep real ones out.
-        if self.all().count() >= self.limit {
-            self.retain(|known| {
-                known.looking || !known.servers.is_empty() || !known.waiting.is_empty()
-            });
+        // Failures give way first, so that a stream of made-up realms cannot push real ones out.
+        let is_idle = |known: &&Realm| !known.looking && known.waiting.is_empty();
+        let worth = |known: &&Realm| (!known.servers.is_empty(), known.last_used);
+        let victim = self.all().filter(is_idle).min_by_key(worth).map(|known| known.query.clone());
+        if let Some(victim) = victim.filter(|_| self.all().count() >= self.limit) {
+            self.retain(|known| known.query != victim);
+            self.agreed_at = None;
         }
         if self.all().count() >= self.limit
             || self.all().filter(|known| known.looking).count() >= MAX_LOOKUPS
@@ -139,6 +142,7 @@ impl Discovered {
             pool: Pool::new(Vec::new()),
             failure: None,
             was_used: false,
+            last_used: now,
             looking: true,
             refresh_at: None,
             expires_at: now,
@@ -276,9 +280,6 @@ impl Router {
         for waiting in released {
             self.release(waiting);
         }
-        let pending = &self.pending;
-        self.peers
-            .retire_discovered(|link| pending.get(link).is_none_or(|pending| pending.len() == 0));
         self.settle();
     }
 

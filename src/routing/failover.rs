@@ -84,26 +84,30 @@ impl Router {
         }
     }
 
-    /// After 3002 or 3004 from `link`. Gives the transaction back if that is the last word.
+    /// After 3002 or 3004. Gives the transaction back if that is the last word.
     #[cold]
     pub(super) fn retry_refused(
         &mut self,
-        link: LinkId,
+        transaction: Box<Transaction>,
+    ) -> Option<Box<Transaction>> {
+        self.retry(transaction, Setback::Refused)
+    }
+
+    fn retry(
+        &mut self,
         mut transaction: Box<Transaction>,
+        setback: Setback,
     ) -> Option<Box<Transaction>> {
         if let Some(hop) = self.alternative(&transaction) {
-            self.resend(hop, transaction, Setback::Refused);
+            self.resend(hop, transaction, setback);
             return None;
         }
+        // A slow peer's answer is worth more than a standby's failure, so wait for it on its link.
         let links = &mut self.peers.links.all;
-        if !transaction
-            .overdue
-            .iter()
-            .any(|(earlier, _)| links.get(*earlier).is_some_and(|link| link.open))
-        {
+        let mut earlier = transaction.overdue.iter().map(|(link, _)| *link);
+        let Some(link) = earlier.find(|link| links.get(*link).is_some_and(|link| link.open)) else {
             return Some(transaction);
-        }
-        // A slow peer's answer is worth more than a standby's refusal, so wait for it here.
+        };
         transaction.parked = true;
         let parked = self.pending[link].insert(transaction, || links[link].next_hop_by_hop());
         self.overdue
@@ -121,12 +125,13 @@ impl Router {
         refused: bool,
     ) -> Option<Box<Transaction>> {
         let attempt = (link, answer.hop_by_hop);
-        let (now_on, id) = self.overdue.remove(&attempt)?;
+        let (now_on, id) = *self.overdue.get(&attempt)?;
         let pending = self.pending.get_mut(now_on)?;
-        let transaction = pending.get_mut(id)?;
+        let transaction = pending.get_mut(id).filter(|found| found.is_answered_by(answer))?;
+        self.overdue.remove(&attempt);
         transaction.overdue.retain(|earlier| *earlier != attempt);
         let is_last_hope = transaction.parked && transaction.overdue.is_empty();
-        if refused && !is_last_hope { None } else { pending.take_answered(id, answer) }
+        if refused && !is_last_hope { None } else { pending.take(id) }
     }
 
     /// Ends a transaction that has been answered.
@@ -146,9 +151,8 @@ impl Router {
 
     #[cold]
     pub(super) fn fail_over_or_refuse(&mut self, transaction: Box<Transaction>, setback: Setback) {
-        match self.alternative(&transaction) {
-            Some(hop) => self.resend(hop, transaction, setback),
-            None => self.give_up(transaction, setback),
+        if let Some(hopeless) = self.retry(transaction, setback) {
+            self.give_up(hopeless, setback);
         }
     }
 
@@ -173,7 +177,7 @@ impl Router {
         let event = match setback {
             Setback::LinkLost => format!("the link to {peer} was lost"),
             Setback::Silence if transaction.parked => {
-                format!("{peer} refused it, and no other answered in time")
+                format!("{peer} could not take it, and no other answered in time")
             }
             Setback::Silence => {
                 format!("no answer from {peer} within {:?}", self.peers.timers.request)
@@ -198,7 +202,7 @@ fn search_again<R>(
 ) -> Option<R> {
     let envelope = Envelope::of(&transaction.request, usize::MAX).ok()?;
     let tried = [&transaction.tried[..], &[transaction.peer]].concat();
-    let destination = envelope.host.and_then(|host| peers.find(host));
+    let destination = envelope.host.and_then(|host| peers.destination(host, envelope.realm));
     let search = Search {
         peers,
         pending,

@@ -48,7 +48,7 @@ pub(super) struct Transaction {
     pub tried: Vec<PeerId>,
     /// Earlier attempts that timed out, and may yet be answered.
     pub overdue: Vec<Attempt>,
-    /// Whether `peer` has refused it too, so that only `overdue` can still answer.
+    /// Whether `peer` has failed it too, so that only `overdue` can still answer.
     pub parked: bool,
     /// Whether it is for a Destination-Host that is our own peer.
     pub pinned: bool,
@@ -60,7 +60,7 @@ pub(super) struct Transaction {
 impl Transaction {
     /// An Accept must never reach the wrong request, so more than the Hop-by-Hop id must agree.
     #[inline]
-    fn is_answered_by(&self, answer: &Header) -> bool {
+    pub fn is_answered_by(&self, answer: &Header) -> bool {
         let request = Header::of(&self.request);
         (request.end_to_end, request.command) == (answer.end_to_end, answer.command)
     }

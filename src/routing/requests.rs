@@ -34,8 +34,8 @@ enum Decision {
 impl Router {
     #[inline]
     pub(super) fn request_from_link(&mut self, peer: PeerId, link: LinkId, request: &[u8]) {
-        let Peer { traffic, is_stranger, .. } = &mut self.peers.all[peer];
-        let is_stranger = *is_stranger;
+        let Peer { traffic, is_stranger, leaving, .. } = &mut self.peers.all[peer];
+        let (is_stranger, is_leaving) = (*is_stranger, leaving.is_some());
         traffic.requests_in += 1;
         let state = &mut self.peers.links.all[link];
         let (sender, cost) = (Sender { peer: Some(peer), owed: state.owed }, cost(request.len()));
@@ -45,6 +45,13 @@ impl Router {
         if state.unsent().len() > self.peers.limits.send_queue / 2 {
             let refusal = Refusal::new(result::TOO_BUSY, "earlier answers have not been read");
             return self.refuse(&mut requester, request, &refusal);
+        }
+        if is_leaving {
+            return self.refuse(
+                &mut requester,
+                request,
+                &Refusal::new(result::TOO_BUSY, "this link is being closed"),
+            );
         }
         if is_stranger && let Err(refusal) = self.check_stranger(link, request) {
             return self.refuse(&mut requester, request, &refusal);
@@ -139,7 +146,8 @@ impl Router {
             let reason = format!("the request has passed {} before", origin.host);
             return Err(Refusal::new(result::LOOP_DETECTED, reason));
         }
-        let destination = envelope.host.and_then(|host| self.peers.find(host));
+        let destination =
+            envelope.host.and_then(|host| self.peers.destination(host, envelope.realm));
         let search = Search {
             peers: &self.peers,
             pending: &self.pending,

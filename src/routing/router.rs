@@ -112,6 +112,8 @@ impl Router {
         self.expire_pending();
         self.expire_local();
         self.tend_discovered();
+        self.peers.see_off(|link| self.pending.get(link).is_none_or(|pending| pending.len() == 0));
+        self.settle();
         if self.draining
             && self.applications.in_hand() == 0
             && !self.routes.discovered.has_waiting()

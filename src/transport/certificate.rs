@@ -17,6 +17,7 @@ struct Parsed {
     /// The DNS names in subjectAltName.
     names: Vec<String>,
     expires: Timestamp,
+    seen_at: Timestamp,
 }
 
 impl Certificate {
@@ -25,8 +26,9 @@ impl Certificate {
         let parsed = webpki::EndEntityCert::try_from(leaf)
             .map_err(|error| format!("the certificate cannot be read: {error}"))?;
         let names = parsed.valid_dns_names().map(str::to_owned).collect();
-        let expires = chain.iter().filter_map(expiry).min().unwrap_or(Timestamp::MAX);
-        Ok(Self(Arc::new(Parsed { chain, names, expires })))
+        // The others prove nothing: a peer may send any, beside those that were verified.
+        let expires = expiry(leaf).unwrap_or(Timestamp::MAX);
+        Ok(Self(Arc::new(Parsed { chain, names, expires, seen_at: Timestamp::now() })))
     }
 
     /// The leaf, then the others.
@@ -34,7 +36,11 @@ impl Certificate {
         (&self.0.chain[0], &self.0.chain[1..])
     }
 
-    /// When the first of its chain runs out.
+    /// Just after its handshake.
+    pub(super) fn seen_at(&self) -> Timestamp {
+        self.0.seen_at
+    }
+
     pub fn expires(&self) -> Timestamp {
         self.0.expires
     }

@@ -26,6 +26,8 @@ pub(crate) struct ConnectionInfo {
     pub remote: SocketAddr,
     /// The peer's, already verified against our authorities. `None` in clear text.
     pub certificate: Option<Certificate>,
+    /// Which loading of our credentials verified it.
+    pub verified_with: u64,
     /// Whether one message may overtake another, on another SCTP stream.
     pub reorders: bool,
     /// The longest message that it can carry.
@@ -112,6 +114,7 @@ impl Connection {
                 .into(),
         };
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+        info.verified_with = loaded.serial;
         info.certificate = Some(Certificate::new(chain).map_err(io::Error::other)?);
         Ok(Self { layers: Layers::Tls(Box::new(stream)), info })
     }
@@ -177,6 +180,7 @@ fn describe(socket: &Socket, tls: bool) -> io::Result<ConnectionInfo> {
         local,
         remote: plain(socket.inner.peer_addr()?)?,
         certificate: None,
+        verified_with: 0,
         reorders: keeps_messages_whole,
         message_size: if keeps_messages_whole {
             socket.inner.send_buffer_size()?

@@ -1,6 +1,7 @@
 //! Mutual TLS: RFC 6733 section 13.1.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Context, anyhow, ensure};
@@ -17,10 +18,13 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
+use super::ConnectionInfo;
 use super::certificate::{self, Certificate};
 use crate::text;
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
+
+static LOADINGS: AtomicU64 = AtomicU64::new(0);
 
 /// `[tls]`
 #[derive(Clone, Debug, Deserialize)]
@@ -45,6 +49,8 @@ pub(super) struct Loaded {
     checks_servers: Arc<WebPkiServerVerifier>,
     certificate: Certificate,
     expiries: Vec<(&'static str, Timestamp)>,
+    /// Tells one loading from the next.
+    pub serial: u64,
 }
 
 impl Credentials {
@@ -71,11 +77,17 @@ impl Credentials {
         self.current().expiries.clone()
     }
 
+    /// Catches a handshake that began before the latest reload and ended after it.
+    pub fn has_revoked_since(&self, connection: &ConnectionInfo) -> bool {
+        connection.verified_with != self.current().serial
+            && connection.certificate.as_ref().is_some_and(|theirs| self.has_revoked(theirs))
+    }
+
     /// For a peer that is connected already, at either end.
     pub fn has_revoked(&self, certificate: &Certificate) -> bool {
         let (loaded, (leaf, others)) = (self.current(), certificate.chain());
-        // One that has expired meanwhile would fail before its revocation was looked at.
-        let time = Timestamp::now().min(certificate.expires()).as_second();
+        // As of its handshake: a chain that has expired since would fail before its CRL was read.
+        let time = certificate.seen_at().min(certificate.expires()).as_second();
         let time = UnixTime::since_unix_epoch(std::time::Duration::from_secs(time.unsigned_abs()));
         // The name is checked last, so any will do.
         let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
@@ -104,7 +116,7 @@ impl Loaded {
             .collect::<anyhow::Result<Vec<_>>>()?
             .concat();
         let expiries = [
-            ("cert", Some(certificate.expires())),
+            ("cert", chain.iter().filter_map(certificate::expiry).min()),
             ("ca", authorities.iter().filter_map(certificate::expiry).min()),
             ("crl", crls.iter().filter_map(next_update).min()),
         ];
@@ -145,7 +157,8 @@ impl Loaded {
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         let (client, server) = (Arc::new(client), Arc::new(server));
-        Ok(Self { client, server, checks_clients, checks_servers, certificate, expiries })
+        let serial = LOADINGS.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { client, server, checks_clients, checks_servers, certificate, expiries, serial })
     }
 }
 

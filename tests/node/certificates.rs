@@ -1,10 +1,15 @@
 //! Revocation, renewal, expiry and in-band TLS.
 
+use std::io::Write;
+
 use caliper::diameter::{MessageBuilder, avp};
 use rcgen::{
     CertificateParams, CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair,
     RevokedCertParams, date_time_ymd,
 };
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::*;
 use crate::support::node::Outcome;
@@ -104,6 +109,12 @@ fn a_new_crl_ends_the_links_of_the_revoked_alone_whoever_dialled() {
     let [ours, server, nas, other] =
         [RELAY, SERVER, NAS, "other.visited.example"].map(|name| lab.certify("certs", name));
     revoke(&lab, &[]);
+    // A stale certificate that the server sends along must not shield it.
+    issue_for_year(&lab, "stale.example", 2001);
+    lab.write(
+        &format!("certs/{SERVER}.pem"),
+        read(&lab, &format!("{SERVER}.pem")) + &read(&lab, "stale.example.pem"),
+    );
     let server = lab.node(SERVER, TLS_PORT, &format!("{server}{ANYONE}"));
     let relay = lab.node(
         RELAY,
@@ -123,6 +134,46 @@ fn a_new_crl_ends_the_links_of_the_revoked_alone_whoever_dialled() {
         redial.contains("the peer's certificate is revoked") && relay.peer(NAS).is_null()
     });
     assert_eq!(relay.peer("other.visited.example")["address"], untouched["address"]);
+}
+
+#[test]
+fn a_handshake_made_before_the_reload_does_not_escape_the_new_crl() {
+    let lab = Lab::default();
+    let [tls, _] = [RELAY, NAS].map(|name| lab.certify("certs", name));
+    revoke(&lab, &[]);
+    let relay = lab.node(
+        RELAY,
+        TLS_PORT,
+        &format!("{tls}crl = ['certs/crl.pem']\n[timers]\nhandshake = '1h'\n{ANYONE}"),
+    );
+
+    let certificate =
+        |file: &str| CertificateDer::from_pem_slice(read(&lab, file).as_bytes()).unwrap();
+    let key = PrivateKeyDer::from_pem_slice(read(&lab, &format!("{NAS}.key")).as_bytes()).unwrap();
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(certificate("ca.pem")).unwrap();
+    let config = rustls::ClientConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    );
+    // Under TLS 1.2, the server has checked our certificate by the end of the handshake.
+    let config = config
+        .with_protocol_versions(&[&rustls::version::TLS12])
+        .unwrap()
+        .with_root_certificates(roots);
+    let config =
+        config.with_client_auth_cert(vec![certificate(&format!("{NAS}.pem"))], key).unwrap();
+    let mut session =
+        rustls::ClientConnection::new(config.into(), RELAY.try_into().unwrap()).unwrap();
+    let mut nas = Wire::connect(relay.address(), NAS);
+    session.complete_io(&mut nas.stream).unwrap();
+
+    revoke(&lab, &[NAS]);
+    relay.process.signal(Signal::HUP);
+    relay.process.wait_for_line("reloaded");
+    session.writer().write_all(nas.cer(&[1]).as_bytes()).unwrap();
+    session.write_tls(&mut nas.stream).unwrap();
+    relay.process.wait_for_line("has just been revoked");
+    nas.assert_closed();
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn a_peer_that_says_yes_to_everything_fails_and_the_junit_report_says_where() {
     let mut probe = Process::spawn(&mut lab.command(&arguments));
     let mut peer = port.accept("a<b&c.example");
     let cer = peer.receive();
-    peer.send(&peer.cea(&cer, &[application::RELAY]));
+    peer.send(&peer.cea(&cer, &[application::NASREQ]));
     while peer.serve(result::SUCCESS).header().command != command::DISCONNECT_PEER {}
 
     assert_eq!(probe.wait().code(), Some(1));
@@ -74,4 +74,16 @@ fn a_node_that_refuses_us_fails_the_first_check_with_its_reason_and_the_rest_are
         outcome.status == 1 && report[0]["detail"].as_str().unwrap().contains("3010 UNKNOWN_PEER")
     );
     assert_eq!(report.last().unwrap()["skipped"], report.len() - 2);
+}
+
+#[test]
+fn a_node_that_dies_during_the_run_fails_it() {
+    let lab = Lab::default();
+    let port = Port::default();
+    let mut probe = Process::spawn(
+        &mut lab.command(&format!("probe tcp://127.0.0.1:{} --only version", port.number())),
+    );
+    drop((port.open(SERVER), port));
+    assert_eq!(probe.wait().code(), Some(1));
+    assert!(probe.output().contains("the link could not be opened again"));
 }

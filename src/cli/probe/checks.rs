@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use super::handshakes;
 use super::judge::Level::{self, Must, Should};
 use super::judge::{
-    Miss, Outcome, blames, describe, has_code, is_well_formed, require, strictness,
+    Miss, Outcome, blames, describe, has_code, has_code_or_another_error, is_well_formed, require,
+    strictness,
 };
 use super::session::{NOWHERE, Session};
 use crate::diameter::values::disconnect_cause;
@@ -45,7 +46,7 @@ pub(super) const CHECKS: &[Check] = checks! {
     "watchdog-answer", "5.5.2", Must, watchdog_answer, "A DWR gets a well-formed DWA";
     "watchdog-request", "5.5.3", Must, watchdog_request, "A silent link gets a well-formed DWR";
     "framing", "3", Must, framing, "Requests that are cut or sent together each get one answer";
-    "stray-answer", "6.2.1", Should, stray_answer, "An answer to no request is ignored";
+    "stray-answer", "3", Must, stray_answer, "An answer to no request is ignored";
     "unknown-optional-avp", "4.1", Should, unknown_optional_avp, "An unknown AVP without the M bit is ignored";
     "unknown-realm", "6.1", Must, unknown_realm, "A request that has nowhere to go gets 3002 or 3003";
     "error-grammar", "7.2", Must, error_grammar, "An error answer meets its grammar, and keeps Session-Id and the P flag";
@@ -57,7 +58,7 @@ pub(super) const CHECKS: &[Check] = checks! {
     "missing-avp", "7.1.5", Should, missing_avp, "A missing AVP gets 5005 and Failed-AVP";
     "repeated-avp", "7.1.5", Should, repeated_avp, "An AVP too many gets 5009 and Failed-AVP";
     "avp-length", "7.1.5", Must, avp_length, "An AVP of the wrong length gets 5014 and Failed-AVP";
-    "reserved-flags", "3", Should, reserved_flags, "Reserved header flags are ignored, or get 5013";
+    "reserved-flags", "3", Must, reserved_flags, "Reserved header flags are ignored";
     "error-flag", "7.1.3", Should, error_flag, "A request with the E flag gets 3008";
     "version", "7.1.5", Should, version, "Another version gets 5011";
     "second-connection", "5.6", Must, handshakes::second_connection, "A second connection is refused, and the first stays";
@@ -163,7 +164,13 @@ async fn unknown_optional_avp(session: &mut Session) -> Outcome {
 }
 
 async fn unknown_mandatory_avp(session: &mut Session) -> Outcome {
-    blames(&with_unknown_avp(session, true).await?, result::AVP_UNSUPPORTED, UNKNOWN_AVP)
+    let answer = with_unknown_avp(session, true).await?;
+    if session.remote.is_relay && answer.result_code() == Some(result::SUCCESS) {
+        return Err(Miss::Doubtful(
+            "it accepted the AVP in a DWR, as a relay must in what it passes on".to_owned(),
+        ));
+    }
+    blames(&answer, result::AVP_UNSUPPORTED, UNKNOWN_AVP)
 }
 
 async fn unknown_realm(session: &mut Session) -> Outcome {
@@ -171,7 +178,7 @@ async fn unknown_realm(session: &mut Session) -> Outcome {
     if answer.result_code() == Some(result::REDIRECT_INDICATION) {
         return Err(Miss::Skipped("it redirects every realm".to_owned()));
     }
-    has_code(&answer, &[result::UNABLE_TO_DELIVER, result::REALM_NOT_SERVED])
+    has_code_or_another_error(&answer, &[result::UNABLE_TO_DELIVER, result::REALM_NOT_SERVED])
 }
 
 async fn error_grammar(session: &mut Session) -> Outcome {
@@ -223,7 +230,7 @@ async fn detects_loop(session: &mut Session) -> Outcome {
 async fn unknown_application(session: &mut Session) -> Outcome {
     let mut request = session.for_the_node(command::SESSION_TERMINATION, UNKNOWN_APPLICATION);
     request.put(avp::AUTH_APPLICATION_ID, UNKNOWN_APPLICATION).put(avp::TERMINATION_CAUSE, 1);
-    has_code(&session.ask(request).await?, &[result::APPLICATION_UNSUPPORTED])
+    has_code_or_another_error(&session.ask(request).await?, &[result::APPLICATION_UNSUPPORTED])
 }
 
 async fn unknown_command(session: &mut Session) -> Outcome {
@@ -257,7 +264,10 @@ async fn avp_length(session: &mut Session) -> Outcome {
 /// Section 3 says to ignore them, and section 7.1.5 has a code for them.
 async fn reserved_flags(session: &mut Session) -> Outcome {
     let answer = session.ask_edited(session.dwr(), |dwr| dwr[4] |= 0x01).await?;
-    has_code(&answer, &[result::SUCCESS, result::INVALID_BIT_IN_HEADER])
+    match answer.result_code() {
+        Some(result::INVALID_BIT_IN_HEADER) => Err(Miss::Doubtful(describe(&answer))),
+        _ => has_code(&answer, &[result::SUCCESS]),
+    }
 }
 
 async fn error_flag(session: &mut Session) -> Outcome {
@@ -277,6 +287,7 @@ async fn version(session: &mut Session) -> Outcome {
 async fn disconnect(session: &mut Session) -> Outcome {
     let dpa = session.ask(session.target.local.dpr(disconnect_cause::REBOOTING)).await;
     session.drop_link();
-    is_well_formed(dpa.as_ref().map_err(Clone::clone)?)?;
-    has_code(&dpa?, &[result::SUCCESS])
+    // Section 5.4 lets it report an error.
+    let dpa = dpa?;
+    is_well_formed(&dpa).map(|()| describe(&dpa))
 }

@@ -19,12 +19,21 @@ async fn begin_with(
     first: impl FnOnce(&DirectLink) -> MessageBuilder,
 ) -> Result<Reaction, Miss> {
     let mut link =
-        DirectLink::connect(target).await.map_err(|error| Miss::Skipped(format!("{error:#}")))?;
+        DirectLink::connect(target).await.map_err(|error| Miss::Lost(format!("{error:#}")))?;
     Ok(match link.request(&first(&link).into_bytes()).await {
         Ok(answer) => {
             if is_success(&answer) {
                 // Leave as we should, so that the node does not count a failure.
                 let _ = link.close().await;
+            } else if link
+                .next_message(target.patience, |_| false)
+                .await
+                .is_err_and(|error| error.is::<Silence>())
+            {
+                return Err(Miss::Doubtful(format!(
+                    "it answered {} and left the connection open",
+                    describe(&answer)
+                )));
             }
             Reaction::Answered(answer)
         }
@@ -77,10 +86,11 @@ pub(super) async fn unknown_peer(session: &mut Session) -> Outcome {
     target.local.origin.host = format!("stranger.{NOWHERE}").parse().map_err(Miss::Skipped)?;
     target.local.origin.realm = NOWHERE.parse().map_err(Miss::Skipped)?;
     match begin_with(&target, |link| link.cer(&target)).await? {
-        Reaction::Answered(cea) if !is_success(&cea) => has_code(&cea, &[result::UNKNOWN_PEER]),
-        reaction => {
-            was_turned_away(&reaction, "it accepts any host, which the RFC leaves to local policy")
+        Reaction::Answered(cea) if is_success(&cea) => {
+            Ok("it accepts any host, which the RFC leaves to local policy".to_owned())
         }
+        Reaction::Answered(cea) => has_code(&cea, &[result::UNKNOWN_PEER]),
+        reaction => was_turned_away(&reaction, ""),
     }
 }
 

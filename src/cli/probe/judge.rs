@@ -15,9 +15,13 @@ pub(super) enum Level {
     Should,
 }
 
-#[derive(Clone)]
 pub(super) enum Miss {
+    /// At the check's own level.
     Wrong(String),
+    /// Not what was expected, but the RFC can be read to allow it.
+    Doubtful(String),
+    /// The node can no longer be reached, which fails the run.
+    Lost(String),
     /// The check does not apply, or could not be made.
     Skipped(String),
 }
@@ -61,6 +65,17 @@ pub(super) fn has_code(answer: &Message, codes: &[u32]) -> Outcome {
     require(flagged || code / 1000 != 3, format!("{name} lacks the E flag"))?;
     require(!flagged || matches!(code / 1000, 3 | 5), format!("{name} has the E flag"))?;
     Ok(name)
+}
+
+/// For a request that may be wrong in more ways than one. Section 7 leaves it to the node which
+/// error it reports.
+pub(super) fn has_code_or_another_error(answer: &Message, codes: &[u32]) -> Outcome {
+    match (has_code(answer, codes), answer.result_code()) {
+        (Err(Miss::Wrong(detail)), Some(code @ 3000..)) if !codes.contains(&code) => {
+            Err(Miss::Doubtful(detail))
+        }
+        (outcome, _) => outcome,
+    }
 }
 
 /// The answer has this code, and its Failed-AVP holds that AVP.

@@ -101,8 +101,10 @@ impl Probe {
             let (verdict, detail) = match (outcome, check.level) {
                 (Ok(detail), _) => (Verdict::Pass, detail),
                 (Err(Miss::Skipped(detail)), _) => (Verdict::Skip, detail),
-                (Err(Miss::Wrong(detail)), Level::Must) => (Verdict::Fail, detail),
-                (Err(Miss::Wrong(detail)), Level::Should) => (Verdict::Warn, detail),
+                (Err(Miss::Wrong(detail)), Level::Must) | (Err(Miss::Lost(detail)), _) => {
+                    (Verdict::Fail, detail)
+                }
+                (Err(Miss::Wrong(detail) | Miss::Doubtful(detail)), _) => (Verdict::Warn, detail),
             };
             let finding = Finding::new(check, verdict, detail, started.elapsed());
             output.report(&finding, &finding)?;

@@ -20,13 +20,12 @@ pub(super) struct Session {
     pub cea: Option<(Header, Message)>,
     pub remote: Remote,
     link: Option<DirectLink>,
-    /// Why no more links can be had.
-    shut_out: Option<String>,
+    shut_out: bool,
 }
 
 impl Session {
     pub fn new(target: Target, watchdog: Option<Duration>) -> Self {
-        Self { target, watchdog, cea: None, remote: Remote::default(), link: None, shut_out: None }
+        Self { target, watchdog, cea: None, remote: Remote::default(), link: None, shut_out: false }
     }
 
     pub async fn open_first(&mut self) -> anyhow::Result<()> {
@@ -45,8 +44,8 @@ impl Session {
     pub async fn link(&mut self) -> Result<&mut DirectLink, Miss> {
         let started = Instant::now();
         loop {
-            if let Some(reason) = &self.shut_out {
-                return Err(Miss::Skipped(format!("the link could not be opened again: {reason}")));
+            if self.shut_out {
+                return Err(Miss::Skipped("there is no link".to_owned()));
             }
             let had_link = self.link.is_some();
             match self.proven_link().await {
@@ -56,7 +55,12 @@ impl Session {
                 Err(_) if started.elapsed() < self.target.patience * 2 => {
                     tokio::time::sleep(RETRY).await
                 }
-                Err(error) => self.shut_out = Some(format!("{error:#}")),
+                Err(error) => {
+                    self.shut_out = true;
+                    return Err(Miss::Lost(format!(
+                        "the link could not be opened again: {error:#}"
+                    )));
+                }
             }
         }
     }

@@ -12,7 +12,7 @@ const REALM: &str = "far.example";
 
 fn rig() -> (Rig, LinkId) {
     let mut rig = Rig::relay(
-        "timers.watchdog = '1h'\nroute = [{ realm = '*.example', action = 'discover' }]",
+        "timers.watchdog = '1h'\nroute = [{ realm = '*.example', action = 'discover' }, { realm = 'fixed.example', peers = ['*.far.example'] }]",
     );
     let nas = rig.let_in(NAS);
     (rig, nas)
@@ -184,4 +184,43 @@ fn a_lookup_that_never_ends_still_yields_one_answer() {
     ask_for(&mut rig, nas, REALM);
     rig.advance(9.0);
     assert!(outcome(&rig.one_sent(nas)).1.ends_with("discovery failed: it has not finished"));
+}
+
+#[test]
+fn neither_a_wildcard_nor_destination_host_brings_a_discovered_peer_another_realm() {
+    let (mut rig, nas, server) = discovered();
+    for more in ["Class=x", "Destination-Host=aaa.far.example"] {
+        let answer = rig.ask(nas, &aar(&["Destination-Realm=fixed.example", more]));
+        assert_eq!(answer.result_code(), Some(result::UNABLE_TO_DELIVER));
+    }
+    assert_eq!(rig.sent(server), []);
+}
+
+#[test]
+fn a_busy_peer_cannot_outstay_its_ttl() {
+    let (mut rig, _, server) = discovered();
+    let stay = rig.advance_until(|rig| {
+        rig.send(
+            server,
+            &request(
+                "RAR",
+                1,
+                &["Origin-Realm=far.example", "Destination-Host=nas.visited.example"],
+            ),
+        );
+        rig.sent(server).iter().any(|sent| sent.header().command == command::DISCONNECT_PEER)
+    });
+    assert!(stay <= 109.1, "{stay}");
+}
+
+#[test]
+fn a_full_table_gives_up_the_realm_that_was_used_longest_ago() {
+    let (mut rig, nas, server) = discovered();
+    for application in 100..110 {
+        rig.send(nas, &request("999", application, &["Destination-Realm=far.example"]));
+        resolve(&mut rig, SERVER);
+        assert_eq!(rig.one_sent(nas).result_code(), Some(result::UNABLE_TO_DELIVER));
+        ask_for(&mut rig, nas, REALM);
+        serve(&mut rig, nas, server);
+    }
 }

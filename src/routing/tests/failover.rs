@@ -61,6 +61,25 @@ fn on_time_out_the_next_peer_is_asked_too_and_the_first_real_answer_wins() {
 }
 
 #[test]
+fn when_the_standby_is_lost_the_slow_peer_is_awaited_for_as_long_as_its_link_lasts() {
+    for slow_peer_answers in [true, false] {
+        let (mut rig, [nas, a, b]) = Rig::with_route(A_THEN_B, "");
+        rig.send(nas, &aar(&[]));
+        let first = rig.one_sent(a);
+        rig.advance(3.0);
+        rig.router.closed(b, "reset");
+        rig.answer(a, A, &edited(&first, |bytes| patch::end_to_end(bytes, 0)), result::SUCCESS);
+        assert_eq!(rig.sent(nas), []);
+        if slow_peer_answers {
+            rig.answer(a, A, &first, result::SUCCESS)
+        } else {
+            rig.router.closed(a, "reset")
+        }
+        assert_eq!(outcome(&rig.one_sent(nas)).0, if slow_peer_answers { 2001 } else { 3002 });
+    }
+}
+
+#[test]
 fn an_answer_over_the_limit_costs_neither_its_link_nor_another_peers() {
     let (mut rig, [nas, a, b]) = Rig::with_route(A_THEN_B, "");
     rig.send(nas, &aar(&[]));

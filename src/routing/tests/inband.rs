@@ -61,3 +61,16 @@ fn clear_text_behind_the_cea_is_never_taken_for_protected() {
         assert_eq!(rig.status(A).traffic.requests_in, 0);
     }
 }
+
+#[test]
+fn a_stranger_who_claims_the_name_does_not_put_off_our_dial() {
+    let mut rig = rig();
+    rig.reach(A, &[1]);
+    for _ in 0..3 {
+        rig.advance(9.0);
+        let cer = Security::Inband.offer(peer(A, &[1]).cer(&connection()));
+        let link = rig.router.accepted(connection(), &cer.into_bytes());
+        assert!(!rig.router.secured(link, Err("closed".to_owned())));
+    }
+    assert_eq!(rig.advance_until(|rig| rig.wants_to_dial(A)), 3.0);
+}
