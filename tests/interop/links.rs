@@ -40,7 +40,16 @@ pub fn watchdogs(site: &Site) {
 }
 
 pub fn we_stop(site: &Site) {
+    stop_our_nodes(site, site.chain(IDLE_WATCHDOG));
+}
+
+pub fn we_stop_after_traffic(site: &Site) {
     let (agent, relay, server) = site.chain(IDLE_WATCHDOG);
+    assert_chain_works(site, &agent, &relay, &server);
+    stop_our_nodes(site, (agent, relay, server));
+}
+
+fn stop_our_nodes(site: &Site, (agent, relay, server): (Node, Peer, Node)) {
     for (stopped, (mut node, host)) in (1..).zip([(agent, site.agent), (server, site.server)]) {
         node.process.signal(Signal::TERM);
         assert!(node.process.wait().success());

@@ -1,4 +1,5 @@
-//! Caliper against software that we did not write. `tests/interop/run` runs these.
+//! Caliper against software that we did not write. `tests/sctp/run` runs the module `sctp`, and
+//! `tests/interop/run` the rest.
 
 #[path = "../support/mod.rs"]
 pub mod support;
@@ -6,6 +7,7 @@ pub mod support;
 mod addresses;
 mod discovery;
 mod dissection;
+mod downgrade;
 mod links;
 mod network;
 mod peers;
@@ -63,6 +65,45 @@ macro_rules! peer_tests {
 
 peer_tests!(erlang, "needs Erlang/OTP; run tests/interop/run");
 peer_tests!(freediameter, "needs freeDiameter; run tests/interop/run");
+
+/// One peer on one transport, with us at each end of the connection.
+macro_rules! cell {
+    ($module:ident, $peer:ident, $transport:ident, $needs:literal) => {
+        mod $module {
+            use crate::site::Site;
+            use crate::{links, roles};
+
+            fn site() -> Site {
+                Site::new(crate::peers::$peer::launch, crate::network::Transport::$transport)
+            }
+
+            tests! {
+                $needs
+                client_that_dials_us_is_served: roles::client(&site());
+                server_that_we_dial_is_reached: roles::server(&site());
+                relay_carries_our_traffic_and_accepts_our_dpr: links::we_stop_after_traffic(&site());
+            }
+        }
+    };
+}
+
+cell!(freediameter_inband_tls, freediameter, InbandTls, "needs freeDiameter; run tests/interop/run");
+
+mod freediameter_without_tls {
+    use crate::downgrade;
+
+    tests! {
+        "needs freeDiameter; run tests/interop/run"
+        gets_no_link_when_it_dials_an_inband_tls_listener: downgrade::it_dials();
+        gets_no_link_when_we_dial_it_for_inband_tls: downgrade::we_dial();
+    }
+}
+
+mod sctp {
+    cell!(erlang, erlang, Sctp, "needs SCTP and Erlang/OTP; run tests/sctp/run");
+    cell!(freediameter, freediameter, Sctp, "needs SCTP and freeDiameter; run tests/sctp/run");
+    cell!(freediameter_tls, freediameter, SctpTls, "needs SCTP and freeDiameter; run tests/sctp/run");
+}
 
 mod tshark {
     use crate::dissection::{messages, names};

@@ -1,4 +1,4 @@
-//! The private network that `run` sets up.
+//! The private network that `tests/support/isolate` sets up.
 
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -7,21 +7,36 @@ use std::sync::atomic::{AtomicU16, Ordering};
 /// then listens everywhere.
 pub const ADDRESS: &str = "192.0.2.1";
 
-/// The peer is held to the TLS version.
+/// The peer is held to the TLS version, where one is named.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Transport {
     Tcp,
     Tls12,
     Tls13,
+    /// TCP, with TLS after the capabilities exchange.
+    InbandTls,
+    Sctp,
+    SctpTls,
 }
 
 impl Transport {
     pub fn is_tls(self) -> bool {
-        self != Self::Tcp
+        !matches!(self, Self::Tcp | Self::Sctp)
+    }
+
+    /// What /api/peers says of an open link.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+            Self::Tls12 | Self::Tls13 | Self::InbandTls => "tls",
+            Self::Sctp => "sctp",
+            Self::SctpTls => "sctp+tls",
+        }
     }
 
     pub fn url(self, port: u16) -> String {
-        format!("{}://{ADDRESS}:{port}", if self.is_tls() { "tls" } else { "tcp" })
+        let scheme = if self == Self::InbandTls { "tcp" } else { self.name() };
+        format!("{scheme}://{ADDRESS}:{port}")
     }
 }
 

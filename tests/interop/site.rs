@@ -6,7 +6,7 @@ use crate::network::{self, ADDRESS, Transport};
 use crate::peers::{Launch, Peer, Role, Setup};
 use crate::report::Report;
 use crate::requests::Request;
-use crate::support::node::{Lab, Node};
+use crate::support::node::{Lab, Node, SLOW_TIMERS};
 
 /// Long enough that no watchdog fires unless a test asks for it.
 pub const IDLE_WATCHDOG: u32 = 120;
@@ -76,21 +76,30 @@ impl Site {
         Peer::start(self.launch, setup, self.transport, self.lab.dir())
     }
 
+    /// A peer on clear TCP, whatever our nodes expect.
+    pub fn peer_without_tls(&self, setup: Setup) -> Peer {
+        Peer::start(self.launch, setup, Transport::Tcp, self.lab.dir())
+    }
+
+    fn entry(&self, host: Host) -> String {
+        let inband = self.transport == Transport::InbandTls;
+        format!("[[peer]]\nidentity = {:?}\ninband_tls = {inband}\n", host.identity)
+    }
+
     /// The `[[peer]]` for a host that we dial.
     pub fn dialling(&self, host: Host) -> String {
-        let url = self.transport.url(host.port);
-        format!("[[peer]]\nidentity = {:?}\nconnect = {url:?}\n", host.identity)
+        format!("{}connect = {:?}\n", self.entry(host), self.transport.url(host.port))
     }
 
     /// The `[[peer]]` for a host that dials us.
     pub fn awaiting(&self, host: Host) -> String {
         let plain: &[&str] = if self.transport.is_tls() { &[] } else { &[ADDRESS] };
-        format!("[[peer]]\nidentity = {:?}\nplain_from = {plain:?}\n", host.identity)
+        format!("{}plain_from = {plain:?}\n", self.entry(host))
     }
 
     fn caliper(&self, host: Host, more_urls: &[&str], watchdog: u32, rest: &str) -> Node {
         let url = self.transport.url(host.port);
-        let timers = format!("[timers]\nreconnect = \"1s\"\nwatchdog = \"{watchdog}s\"\n");
+        let timers = format!("[timers]\nreconnect = '1s'\nwatchdog = '{watchdog}s'\n{SLOW_TIMERS}");
         let rest = format!("state_dir = \"state\"\n{timers}{}{rest}", self.certify(host));
         self.lab.node(host.identity, &[more_urls, &[&url]].concat(), &rest)
     }
@@ -140,14 +149,15 @@ impl Site {
     pub fn wait_for_link(&self, node: &Node, host: Host, peer: &Peer) {
         peer.wait_for_link(host, "up");
         let link = node.wait_for_peer(peer.host().identity, "open");
-        assert_eq!(link["tls"], self.transport.is_tls());
+        assert_eq!(link["transport"], self.transport.name());
     }
 
     /// Asks with `caliper send`, as the access server.
     pub fn send(&self, agent: &Node, request: &Request) -> Report {
         let Request { command, application, avps } = request;
         let outcome = self.lab.try_caliper(&format!(
-            "send --json --identity {} --connect {} --application {application} {command} {avps}",
+            "send --json --timeout 1m --identity {} --connect {} \
+             --application {application} {command} {avps}",
             self.nas.identity, agent.urls[0]
         ));
         Report::from_json(outcome.json().first().unwrap_or_else(|| panic!("{outcome:?}")))

@@ -2,6 +2,7 @@
 
 pub mod node;
 pub mod process;
+pub mod script;
 pub mod wire;
 
 use std::time::{Duration, Instant};

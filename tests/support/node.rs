@@ -19,6 +19,9 @@ ca_key = "ecdsa-p256"
 ca_validity = "30d"
 "#;
 
+/// Keys of `[timers]` that keep a slow machine from causing a time-out.
+pub const SLOW_TIMERS: &str = "handshake = '1m'\nfailover = '5m'\nrequest = '5m'\n";
+
 /// A folder in which commands run.
 pub struct Lab(tempfile::TempDir);
 
@@ -99,22 +102,22 @@ impl Lab {
     /// Writes IDENTITY.toml and runs it. The realm is the identity without its first label, there
     /// is an admin port, and `rest` goes on from within `[node]`. Port 0 gives a free port.
     pub fn node(&self, identity: &str, listen: &[&str], rest: &str) -> Node {
+        self.run(&self.configure(identity, listen, rest))
+    }
+
+    /// Writes the file that [`node`](Self::node) runs, and gives its name.
+    pub fn configure(&self, identity: &str, listen: &[&str], rest: &str) -> String {
         let realm = identity.split_once('.').unwrap().1;
         let admin = "[admin]\nlisten = \"127.0.0.1:0\"\n";
         let node =
             format!("[node]\nidentity = {identity:?}\nrealm = {realm:?}\nlisten = {listen:?}\n");
         self.write(&format!("{identity}.toml"), format!("{admin}{node}{rest}"));
-        self.run(&format!("{identity}.toml"))
+        format!("{identity}.toml")
     }
 
     /// Runs a configuration, and waits until the node has started.
     pub fn run(&self, file: &str) -> Node {
-        let process = Process::spawn(&mut self.command(&format!("run --json -c {file}")));
-        let started: Value =
-            serde_json::from_str(&process.wait_for_line(r#""message":"started""#)).unwrap();
-        let urls =
-            started["listen"].as_str().unwrap().split_whitespace().map(str::to_owned).collect();
-        Node { process, urls, admin: started["admin"].as_str().unwrap_or_default().to_owned() }
+        Node::start(&mut self.command(&format!("run --json -c {file}")))
     }
 }
 
@@ -129,6 +132,16 @@ pub struct Node {
 }
 
 impl Node {
+    /// Runs a command that ends in `caliper run --json`, and waits until the node has started.
+    pub fn start(command: &mut Command) -> Self {
+        let process = Process::spawn(command);
+        let started: Value =
+            serde_json::from_str(&process.wait_for_line(r#""message":"started""#)).unwrap();
+        let urls =
+            started["listen"].as_str().unwrap().split_whitespace().map(str::to_owned).collect();
+        Self { process, urls, admin: started["admin"].as_str().unwrap_or_default().to_owned() }
+    }
+
     /// The first listener's address, without its scheme.
     pub fn address(&self) -> &str {
         self.urls[0].split_once("://").unwrap().1
@@ -162,6 +175,14 @@ impl Node {
     pub fn wait_for_peer(&self, identity: &str, state: &str) -> Value {
         let probe = || Some(self.peer(identity)).filter(|peer| peer["state"] == state);
         wait_for(&format!("{identity} to be {state}"), probe)
+    }
+
+    /// Shows that no request awaits a peer or one of its own applications.
+    #[track_caller]
+    pub fn assert_nothing_pending(&self) {
+        let peers: Vec<Value> = serde_json::from_str(&self.get("/api/peers").1).unwrap();
+        assert!(peers.iter().all(|peer| peer["pending"] == 0), "{peers:#?}");
+        assert_eq!(self.metric("caliper_local_requests"), 0);
     }
 
     /// The value of one series in /metrics, or 0 if it is absent.

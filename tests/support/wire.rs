@@ -2,18 +2,26 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::ops::Deref;
 
-use caliper::diameter::values::auth_request_type::AUTHORIZE_AUTHENTICATE;
-use caliper::diameter::{Flags, Message, MessageBuilder, application, avp, command, result};
+use caliper::diameter::{Message, application, avp, command, result};
 
+use super::script::Script;
 use super::{PATIENCE, wait_for};
 
 /// One end of a Diameter connection.
 pub struct Wire {
     /// The socket.
     pub stream: TcpStream,
-    /// Our Origin-Host.
-    pub identity: String,
+    script: Script,
+}
+
+impl Deref for Wire {
+    type Target = Script;
+
+    fn deref(&self) -> &Script {
+        &self.script
+    }
 }
 
 /// A port that a node can dial.
@@ -62,11 +70,16 @@ impl Port {
 
 impl Wire {
     fn new(stream: TcpStream, identity: &str) -> Self {
-        stream.set_nonblocking(false).unwrap();
         stream.set_nodelay(true).unwrap();
+        Self::over(stream, identity)
+    }
+
+    /// On any connected socket that reads and writes as TCP does.
+    pub fn over(stream: TcpStream, identity: &str) -> Self {
+        stream.set_nonblocking(false).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        Self { stream, identity: identity.to_owned() }
+        Self { stream, script: Script { identity: identity.to_owned() } }
     }
 
     /// Connects, and says nothing yet.
@@ -85,7 +98,7 @@ impl Wire {
 
     /// Another handle on the same connection, for a second thread.
     pub fn twin(&self) -> Self {
-        Self { stream: self.stream.try_clone().unwrap(), identity: self.identity.clone() }
+        Self { stream: self.stream.try_clone().unwrap(), script: self.script.clone() }
     }
 
     /// Sends a message.
@@ -155,77 +168,4 @@ impl Wire {
         assert_eq!(self.try_receive(), None);
     }
 
-    fn put_origin(&self, mut message: MessageBuilder) -> MessageBuilder {
-        let realm = self.identity.split_once('.').unwrap().1;
-        message.put(avp::ORIGIN_HOST, &self.identity).put(avp::ORIGIN_REALM, realm);
-        message
-    }
-
-    /// The start of a CER, DWR or DPR.
-    pub fn link_request(&self, command: u32) -> MessageBuilder {
-        self.put_origin(start(command, application::COMMON, Flags::REQUEST))
-    }
-
-    /// A CER with these Auth-Application-Ids.
-    pub fn cer(&self, applications: &[u32]) -> Message {
-        capabilities(self.link_request(command::CAPABILITIES_EXCHANGE), applications)
-    }
-
-    /// A successful CEA with these Auth-Application-Ids.
-    pub fn cea(&self, cer: &Message, applications: &[u32]) -> Message {
-        capabilities(self.answer(cer, result::SUCCESS), applications)
-    }
-
-    /// The start of any routed request.
-    pub fn request(
-        &self,
-        command: u32,
-        application: u32,
-        session: &str,
-        realm: &str,
-    ) -> MessageBuilder {
-        let mut request = start(command, application, Flags::REQUEST | Flags::PROXIABLE);
-        request.put(avp::SESSION_ID, session);
-        let mut request = self.put_origin(request);
-        request.put(avp::DESTINATION_REALM, realm);
-        request
-    }
-
-    /// An AA-Request for home.example with its required AVPs.
-    pub fn aar(&self, session: &str) -> MessageBuilder {
-        let mut aar = self.request(command::AA, application::NASREQ, session, "home.example");
-        aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ)
-            .put(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE);
-        aar
-    }
-
-    /// The start of an answer.
-    pub fn answer(&self, request: &Message, code: u32) -> MessageBuilder {
-        let mut answer = MessageBuilder::answer(request.header());
-        if let Some(session) = request.get(avp::SESSION_ID) {
-            answer.put(avp::SESSION_ID, session);
-        }
-        answer
-            .add_flags(if code / 1000 == 3 { Flags::ERROR } else { Flags::NONE })
-            .put(avp::RESULT_CODE, code);
-        self.put_origin(answer)
-    }
-}
-
-/// The End-to-End id is unique, and serves as the Hop-by-Hop id too.
-fn start(command: u32, application: u32, flags: Flags) -> MessageBuilder {
-    let mut header = MessageBuilder::request(command, application).build().unwrap().header();
-    (header.flags, header.hop_by_hop) = (flags, header.end_to_end);
-    MessageBuilder::new(header)
-}
-
-fn capabilities(mut message: MessageBuilder, applications: &[u32]) -> Message {
-    message
-        .put(avp::HOST_IP_ADDRESS, [127, 0, 0, 1].into())
-        .put(avp::VENDOR_ID, 0)
-        .put(avp::PRODUCT_NAME, "test");
-    for &id in applications {
-        message.put(avp::AUTH_APPLICATION_ID, id);
-    }
-    message.build().unwrap()
 }

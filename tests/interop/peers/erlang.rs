@@ -2,22 +2,9 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::sync::OnceLock;
 
-use tempfile::TempDir;
-
-use super::{Setup, compile};
+use super::{Setup, compiled};
 use crate::network::{ADDRESS, Transport};
-
-fn modules() -> &'static Path {
-    static BUILT: OnceLock<TempDir> = OnceLock::new();
-    let steps = [
-        "diameterc {}/erlang/nasreq.dia",
-        "erlc nasreq.erl {}/erlang/interop_node.erl {}/erlang/interop_application.erl \
-         {}/erlang/interop_events.erl",
-    ];
-    BUILT.get_or_init(|| compile(&steps)).path()
-}
 
 pub fn launch(setup: &Setup, transport: Transport, dir: &Path) -> Command {
     let Setup { host, watchdog, .. } = setup;
@@ -26,6 +13,8 @@ pub fn launch(setup: &Setup, transport: Transport, dir: &Path) -> Command {
         Transport::Tcp => "tcp",
         Transport::Tls12 => "{tls, 'tlsv1.2'}",
         Transport::Tls13 => "{tls, 'tlsv1.3'}",
+        Transport::Sctp => "sctp",
+        Transport::InbandTls | Transport::SctpTls => unimplemented!("not in the matrix"),
     };
     let dials =
         setup.dials.map_or(String::new(), |to| format!("{{{:?}, {}}}", to.identity, to.port));
@@ -37,6 +26,6 @@ pub fn launch(setup: &Setup, transport: Transport, dir: &Path) -> Command {
     let mut command = Command::new("erl");
     // One scheduler that does not spin, since many of these run at once.
     command.args("+S 1 +sbwt none +sbwtdcpu none +sbwtdio none -noinput".split(' '));
-    command.arg("-pa").arg(modules()).args(["-s", "interop_node", "main"]);
+    command.arg("-pa").arg(compiled()).args(["-s", "interop_node", "main"]);
     command
 }

@@ -14,10 +14,8 @@ pub mod freediameter;
 
 use std::fs::File;
 use std::io::{Seek, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
-
-use tempfile::TempDir;
 
 use crate::network::Transport;
 use crate::report::Report;
@@ -144,17 +142,7 @@ fn spawn_until_ready(command: &mut Command) -> Process {
     process
 }
 
-/// Runs each step in a new folder. `{}` in a step is the folder of these sources.
-fn compile(steps: &[&str]) -> TempDir {
-    let sources = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/peers");
-    let dir = tempfile::tempdir().unwrap();
-    for step in steps {
-        let mut words = step.split(' ').map(|word| word.replace("{}", sources));
-        let mut command = Command::new(words.next().unwrap());
-        let output = command.args(words).current_dir(&dir).output();
-        let output = output.unwrap_or_else(|error| panic!("cannot start {step}: {error}"));
-        let said = [output.stdout, output.stderr].concat();
-        assert!(output.status.success(), "{step}\n{}", String::from_utf8_lossy(&said));
-    }
-    dir
+/// The folder that `build` has filled.
+fn compiled() -> PathBuf {
+    std::env::var_os("INTEROP_PEERS").expect("run this test with tests/interop/run").into()
 }

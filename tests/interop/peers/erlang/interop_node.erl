@@ -6,12 +6,12 @@ main() ->
     {ok, [Settings]} = file:consult("erlang.conf"),
     #{transport := Transport, port := Port, dials := Dials} = Settings,
     {ok, Address} = inet:parse_address(maps:get(address, Settings)),
-    Transport == tcp orelse ssl:start(),
+    is_atom(Transport) orelse ssl:start(),
     ok = diameter:start(),
     ok = diameter:start_service(interop, service(Settings)),
     Listener = add_transport(listen, [{ip, Address}, {port, Port}, {reuseaddr, true}]
                                      ++ security(Transport, listen, Settings), Settings),
-    wait_until_listening(Listener),
+    wait_until_listening(module(Transport), Listener),
     [add_transport(connect, [{raddr, Address}, {rport, Theirs}]
                             ++ security(Transport, {connect, Name}, Settings), Settings)
      || {Name, Theirs} <- Dials],
@@ -37,14 +37,17 @@ applications(_) ->
     {[{'Auth-Application-Id', [1]}, {'Acct-Application-Id', [1, 3]}],
      [nasreq, diameter_gen_acct_rfc6733]}.
 
-add_transport(Kind, Socket, #{watchdog := Seconds}) ->
+add_transport(Kind, Socket, #{transport := Transport, watchdog := Seconds}) ->
     Tap = {message_cb, fun interop_events:tap/2},
     {ok, Reference} = diameter:add_transport(interop, {Kind,
-        [{transport_module, diameter_tcp}, {transport_config, [Tap | Socket]},
+        [{transport_module, module(Transport)}, {transport_config, [Tap | Socket]},
          {watchdog_timer, Seconds * 1000} | [{connect_timer, 1000} || Kind == connect]]}),
     Reference.
 
-security(tcp, _, _) ->
+module(sctp) -> diameter_sctp;
+module(_) -> diameter_tcp.
+
+security(Clear, _, _) when is_atom(Clear) ->
     [];
 security({tls, Version}, End, #{identity := Identity}) ->
     [{ssl_options, true}, {versions, [Version]}, {verify, verify_peer}, {cacertfile, "pki/ca.pem"},
@@ -54,9 +57,9 @@ security({tls, Version}, End, #{identity := Identity}) ->
          {connect, Name} -> {server_name_indication, Name}
      end].
 
-wait_until_listening(Reference) ->
-    case diameter_tcp:ports(Reference) of
-        [] -> timer:sleep(10), wait_until_listening(Reference);
+wait_until_listening(Module, Reference) ->
+    case Module:ports(Reference) of
+        [] -> timer:sleep(10), wait_until_listening(Module, Reference);
         _ -> ok
     end.
 
