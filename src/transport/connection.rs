@@ -174,11 +174,15 @@ fn describe(socket: &Socket, tls: bool) -> io::Result<ConnectionInfo> {
         Some(association) => (Protocol::Sctp, association.local_addresses.clone()),
         None => (Protocol::Tcp, vec![plain(socket.inner.local_addr()?)?.ip()]),
     };
+    let mut remote = plain(socket.inner.peer_addr()?)?;
+    if let Some(primary) = socket.sctp.as_ref().and_then(|association| association.primary_path) {
+        remote.set_ip(primary);
+    }
     let keeps_messages_whole = protocol == Protocol::Sctp && !tls;
     Ok(ConnectionInfo {
         protocol,
         local,
-        remote: plain(socket.inner.peer_addr()?)?,
+        remote,
         certificate: None,
         verified_with: 0,
         reorders: keeps_messages_whole,

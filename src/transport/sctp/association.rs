@@ -21,6 +21,8 @@ pub(in crate::transport) struct Association {
     tls: bool,
     streams: u16,
     pub local_addresses: Vec<IpAddr>,
+    /// The socket's own idea of its peer is the last address dialled, which is a spare.
+    pub primary_path: Option<IpAddr>,
     /// Messages to receive before the peer is known to be open. Until then all goes on stream 0,
     /// where nothing can overtake the CEA: RFC 6733 section 2.1.1.
     until_peer_is_open: u8,
@@ -36,6 +38,7 @@ impl Association {
             tls,
             streams: status.outbound_streams,
             local_addresses: status.local_addresses,
+            primary_path: status.primary_path,
             // The CEA; or the CER and one more.
             until_peer_is_open: if dialled { 1 } else { 2 },
             has_spread: false,

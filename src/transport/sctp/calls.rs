@@ -142,6 +142,7 @@ fn unpack(bytes: &[u8]) -> Option<(IpAddr, usize)> {
 pub(super) struct Status {
     pub outbound_streams: u16,
     pub local_addresses: Vec<IpAddr>,
+    pub primary_path: Option<IpAddr>,
 }
 
 /// `struct sctp_status`, then `struct sctp_getaddrs` for the same association.
@@ -157,7 +158,11 @@ pub(super) fn status(socket: &Socket) -> io::Result<Status> {
     let next = || unpack(list.get(at..)?).map(|(address, length)| (at += length, address).1);
     let local_addresses =
         std::iter::from_fn(next).take(u32::from_ne_bytes(field(&list, 4)) as usize).collect();
-    Ok(Status { outbound_streams: u16::from_ne_bytes(field(&status, 18)), local_addresses })
+    Ok(Status {
+        outbound_streams: u16::from_ne_bytes(field(&status, 18)),
+        local_addresses,
+        primary_path: unpack(&status[28..]).map(|(address, _)| address),
+    })
 }
 
 /// Sends one ordered message, with `struct sctp_sndinfo` behind a `struct cmsghdr`.
