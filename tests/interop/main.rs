@@ -54,6 +54,7 @@ macro_rules! peer_tests {
 
                 answers_our_watchdog_and_we_answer_its: links::watchdogs(&Site::new(launch, Tcp));
                 accepts_our_dpr_at_sigterm: links::we_stop(&Site::new(launch, Tls13));
+                accepts_our_dpr_at_sigterm_over_tcp: links::we_stop(&Site::new(launch, Tcp));
                 gets_a_dpa_when_it_stops: links::it_stops(&Site::new(launch, Tls13));
                 link_opens_when_both_sides_dial: links::both_dial(&Site::new(launch, Tcp));
                 links_return_after_we_are_killed: links::we_are_killed(&Site::new(launch, Tcp));
@@ -81,13 +82,19 @@ macro_rules! cell {
                 $needs
                 client_that_dials_us_is_served: roles::client(&site());
                 server_that_we_dial_is_reached: roles::server(&site());
-                relay_carries_our_traffic_and_accepts_our_dpr: links::we_stop_after_traffic(&site());
+                relay_carries_our_traffic_and_accepts_our_dpr:
+                    links::we_stop_after_traffic(&site());
             }
         }
     };
 }
 
-cell!(freediameter_inband_tls, freediameter, InbandTls, "needs freeDiameter; run tests/interop/run");
+cell!(
+    freediameter_inband_tls,
+    freediameter,
+    InbandTls,
+    "needs freeDiameter; run tests/interop/run"
+);
 
 mod freediameter_without_tls {
     use crate::downgrade;
@@ -102,7 +109,12 @@ mod freediameter_without_tls {
 mod sctp {
     cell!(erlang, erlang, Sctp, "needs SCTP and Erlang/OTP; run tests/sctp/run");
     cell!(freediameter, freediameter, Sctp, "needs SCTP and freeDiameter; run tests/sctp/run");
-    cell!(freediameter_tls, freediameter, SctpTls, "needs SCTP and freeDiameter; run tests/sctp/run");
+    cell!(
+        freediameter_tls,
+        freediameter,
+        SctpTls,
+        "needs SCTP and freeDiameter; run tests/sctp/run"
+    );
 }
 
 mod tshark {

@@ -167,5 +167,4 @@ impl Wire {
     pub fn assert_closed(&mut self) {
         assert_eq!(self.try_receive(), None);
     }
-
 }

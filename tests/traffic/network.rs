@@ -8,6 +8,8 @@ use crate::support::process::Process;
 pub const NAS: &str = "nas.visited.example";
 pub const RELAY: &str = "relay.broker.example";
 pub const SERVER: &str = "server.home.example";
+const TLS: &str =
+    "[tls]\ncert = 'pki/any.example.pem'\nkey = 'pki/any.example.key'\nca = 'pki/ca.pem'\n";
 
 /// Every node lets anyone in from loopback, and has the same certificate if it needs one.
 pub struct Network {
@@ -48,7 +50,7 @@ impl Network {
              [[peer]]\nidentity = '*'\n"
         );
         rest += match self.is_tls() {
-            true => "[tls]\ncert = 'pki/any.example.pem'\nkey = 'pki/any.example.key'\nca = 'pki/ca.pem'\n",
+            true => TLS,
             false => "plain_from = ['127.0.0.1']\n",
         };
         for (peer, url) in dials {
@@ -81,7 +83,11 @@ impl Network {
     }
 
     fn dialling(&self, from: &str, peer: &str, node: &Node) -> String {
-        format!("--json --timeout 1m --peer {peer} --connect {} {}", node.urls[0], self.own_end(from))
+        format!(
+            "--json --timeout 1m --peer {peer} --connect {} {}",
+            node.urls[0],
+            self.own_end(from)
+        )
     }
 
     /// Sends a request that must succeed, and gives the answer.
