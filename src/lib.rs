@@ -40,7 +40,9 @@ mod home;
 mod node;
 mod peer;
 mod pki;
+mod policy;
 mod routing;
+mod secret;
 mod store;
 #[cfg(test)]
 mod testing;

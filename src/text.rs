@@ -84,6 +84,53 @@ macro_rules! deserialize_from_str {
 }
 pub(crate) use deserialize_from_str;
 
+/// Lets serde read a type from a bare name too. It must derive `Deserialize` with `remote = "Self"`.
+macro_rules! name_or_table {
+    ($type:ident, $expected:literal, |$name:ident| $from_name:expr) => {
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                struct NameOrTable;
+
+                impl<'de> serde::de::Visitor<'de> for NameOrTable {
+                    type Value = $type;
+
+                    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                        f.write_str($expected)
+                    }
+
+                    fn visit_str<E: serde::de::Error>(self, $name: &str) -> Result<$type, E> {
+                        let made: Result<$type, String> = $from_name;
+                        made.map_err(E::custom)
+                    }
+
+                    fn visit_map<M: serde::de::MapAccess<'de>>(
+                        self,
+                        table: M,
+                    ) -> Result<$type, M::Error> {
+                        $type::deserialize(serde::de::value::MapAccessDeserializer::new(table))
+                    }
+                }
+
+                input.deserialize_any(NameOrTable)
+            }
+        }
+    };
+}
+pub(crate) use name_or_table;
+
+/// A string, or a number or date as the text that it was written as.
+pub(crate) fn scalar<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    match toml::Value::deserialize(input)? {
+        toml::Value::String(text) => Ok(text),
+        toml::Value::Datetime(time) => Ok(time.to_string()),
+        toml::Value::Table(_) => {
+            Err(D::Error::custom("expected a single value; put a key with dots in quotes"))
+        }
+        toml::Value::Array(_) => Err(D::Error::custom("expected a single value, not a list")),
+        other => Ok(other.to_string()),
+    }
+}
+
 /// Above zero, and short enough to add to any instant.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     const CENTURY: Duration = Duration::from_secs(36_525 * 86_400);
@@ -98,11 +145,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 pub(crate) fn duration<'de, D: Deserializer<'de>, T: From<Duration>>(
     input: D,
 ) -> Result<T, D::Error> {
-    let text = match toml::Value::deserialize(input)? {
-        toml::Value::String(text) => text,
-        other => other.to_string(),
-    };
-    parse_duration(&text).map(T::from).map_err(D::Error::custom)
+    parse_duration(&scalar(input)?).map(T::from).map_err(D::Error::custom)
 }
 
 /// For `#[serde(deserialize_with)]`: a number of bytes, or a string such as "64KiB".

@@ -1,5 +1,7 @@
-//! Keeps a flood of bad input from becoming a flood of log lines.
+//! Limits on how often: for log lines, and for requests.
 
+use std::fmt;
+use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
 const BURST: u32 = 20;
@@ -23,6 +25,45 @@ impl Throttle {
         }
         self.rested_at = Some(rested_at + INTERVAL);
         Some(Some(std::mem::take(&mut self.suppressed)).filter(|&count| count > 0))
+    }
+}
+
+/// A limit on requests, with a burst of one second's worth at the usual priority, 10. A higher
+/// priority may run further ahead, so it still passes while the lower ones use up the limit.
+#[derive(Clone, Copy)]
+pub(crate) struct Rate {
+    per_second: NonZeroU32,
+    interval: Duration,
+    /// When the allowance will be whole again.
+    rested_at: Option<Instant>,
+}
+
+impl Rate {
+    pub fn new(per_second: NonZeroU32) -> Self {
+        Self { per_second, interval: Duration::from_secs(1) / per_second.get(), rested_at: None }
+    }
+
+    /// The new limit, which a reload does not refill.
+    pub fn succeeding(new: Option<Self>, old: Option<Self>) -> Option<Self> {
+        Some(Self { rested_at: old.and_then(|old| old.rested_at), ..new? })
+    }
+
+    /// `priority` is from 0, the highest, to 15.
+    #[inline]
+    pub fn has_room(&self, priority: u8, now: Instant) -> bool {
+        let allowance = Duration::from_millis(50 * (30 - u64::from(priority)));
+        self.rested_at.is_none_or(|at| at.saturating_duration_since(now) < allowance)
+    }
+
+    #[inline]
+    pub fn spend(&mut self, now: Instant) {
+        self.rested_at = Some(self.rested_at.map_or(now, |at| at.max(now)) + self.interval);
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "limit of {} requests a second", self.per_second)
     }
 }
 

@@ -5,16 +5,16 @@ use std::path::Path;
 /// Lowest first. A module may import only those before it, which also rules out cycles.
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
-    "testing", "error", "text", "throttle", // Shared helpers
+    "testing", "error", "text", "throttle", "secret", // Shared helpers
     "diameter", "dictionary", // Formats
     "transport", "discovery", "pki", "store", // Foundations
-    "peer", "routing", "client", // Base protocol
+    "peer", "policy", "routing", "client", // Base protocol
     "home", // Applications
     "config", "admin", "node", "cli", // Assembly
 ];
 
 /// Those that must work on any clock and with no socket.
-const PURE: &[&str] = &["diameter", "dictionary", "peer", "routing"];
+const PURE: &[&str] = &["diameter", "dictionary", "peer", "policy", "routing"];
 
 fn sources(path: &Path) -> Vec<(String, String)> {
     if path.is_dir() {

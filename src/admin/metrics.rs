@@ -65,17 +65,30 @@ pub(super) fn render(
 
     add_expiries(snapshot, expiries, &mut metrics);
 
-    let totals = &snapshot.totals;
-    let classes = ["other", "1xxx", "2xxx", "3xxx", "4xxx", "5xxx"]
-        .map(|class| vec![("class", class.to_owned())]);
+    add_results(snapshot, &mut metrics);
+    let members =
+        || snapshot.members.iter().map(|member| (vec![("member", member.name.clone())], member));
     metrics.counters(
-        "relayed_answers",
-        "Answers passed back, by Result-Code",
-        classes.into_iter().zip(totals.relayed_answers),
+        "member_requests",
+        "Requests from the member's peers",
+        members().map(|(labels, member)| (labels, member.requests)),
     );
-    let by_code =
-        totals.own_answers.iter().map(|(code, count)| (vec![("code", code.to_string())], *count));
-    metrics.counters("own_answers", "Answers made by this node, by Result-Code", by_code);
+    metrics.counters(
+        "member_refusals",
+        "Those that a rule has refused",
+        members().map(|(labels, member)| (labels, member.refused)),
+    );
+    metrics.gauges(
+        "overload_reduction_percent",
+        "What this node's own overload report asks for",
+        [(vec![], snapshot.overload_percentage.into())].into_iter(),
+    );
+    let totals = &snapshot.totals;
+    metrics.counters(
+        "redirects_followed",
+        "Redirect answers acted on",
+        [(vec![], totals.redirects_followed)].into_iter(),
+    );
 
     let (duplicates, refused, in_hand): (Counter, Counter, Gauge) = Default::default();
     duplicates.inc_by(totals.duplicates);
@@ -96,6 +109,40 @@ pub(super) fn render(
     let mut text = String::new();
     encode(&mut text, &metrics.0)?;
     Ok(text)
+}
+
+fn add_results(Snapshot { totals, .. }: &Snapshot, metrics: &mut Metrics) {
+    let labels =
+        |application: String, code: String| vec![("application", application), ("code", code)];
+    let counted = totals.relayed().iter().map(|((application, code), count)| {
+        (labels(application.to_string(), code.to_string()), *count)
+    });
+    let rest = (totals.relayed_otherwise > 0)
+        .then(|| (labels("other".into(), "other".into()), totals.relayed_otherwise));
+    metrics.counters(
+        "relayed_results",
+        "Answers passed back, by application and Result-Code",
+        counted.chain(rest),
+    );
+
+    let mut by_class = [totals.relayed_otherwise, 0, 0, 0, 0, 0];
+    totals.relayed().iter().for_each(|((_, code), count)| {
+        by_class[if *code < 6000 { *code as usize / 1000 } else { 0 }] += count
+    });
+    let classes = ["other", "1xxx", "2xxx", "3xxx", "4xxx", "5xxx"]
+        .map(|class| vec![("class", class.to_owned())]);
+    metrics.counters(
+        "relayed_answers",
+        "Answers passed back, by class of Result-Code",
+        classes.into_iter().zip(by_class),
+    );
+
+    let by_code =
+        totals.own_answers.iter().map(|(code, count)| (vec![("code", code.to_string())], *count));
+    metrics.counters("own_answers", "Answers made by this node, by Result-Code", by_code);
+    let by_rule =
+        totals.refusals.iter().map(|(rule, count)| (vec![("rule", rule.to_string())], *count));
+    metrics.counters("refusals", "Requests refused by policy, by rule", by_rule);
 }
 
 /// In whole days, rounded down, so that a certificate is negative once it has expired.

@@ -1,69 +1,108 @@
-//! The admin port: health, readiness, metrics and peer status over HTTP.
+//! The admin port: health, readiness, metrics and the API over HTTP.
 
+mod api;
+mod guard;
 mod metrics;
 
-use std::net::IpAddr;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
+use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use hyper::server::conn::http1;
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use jiff::Timestamp;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::routing::Snapshot;
-use crate::transport::{Credentials, accept_with};
+use crate::routing::{Explanation, Snapshot};
+use crate::secret::Secret;
+use crate::transport::accept_with;
+pub(crate) use api::{Question, Reloaded, Status};
 
 const MAX_CONNECTIONS: usize = 64;
+const HEAD_TIME: Duration = Duration::from_secs(5);
 /// For a whole connection, which carries one request.
-const CONNECTION_TIME: Duration = Duration::from_secs(5);
-const MAX_REQUEST_SIZE: usize = 16 << 10;
+pub(crate) const CONNECTION_TIME: Duration = Duration::from_secs(30);
+const MAX_HEAD_SIZE: usize = 16 << 10;
+const MAX_BODY_SIZE: usize = 64 << 10;
 /// An I/O thread that takes longer than this to report is not healthy.
 const SNAPSHOT_TIME: Duration = Duration::from_secs(2);
 
-type Pending = Pin<Box<dyn Future<Output = Option<Snapshot>> + Send>>;
-
-#[derive(Clone)]
-struct Admin {
-    snapshot: Arc<dyn Fn() -> Pending + Send + Sync>,
-    credentials: Option<Credentials>,
-    on_loopback: bool,
+/// The node behind the port.
+pub(crate) trait Control: Clone + Send + Sync + 'static {
+    fn token(&self) -> Option<Secret>;
+    /// Of the files of `[tls]`, by key.
+    fn expiries(&self) -> Vec<(&'static str, Timestamp)>;
+    fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
+    fn set_enabled(
+        &self,
+        identity: String,
+        enabled: bool,
+    ) -> impl Future<Output = anyhow::Result<()>> + Send;
+    fn reload(&self) -> impl Future<Output = anyhow::Result<Reloaded>> + Send;
+    fn explain(
+        &self,
+        question: Question,
+    ) -> impl Future<Output = anyhow::Result<Explanation>> + Send;
 }
 
-type Failure = (StatusCode, String);
+#[derive(Clone)]
+struct Admin<C> {
+    control: C,
+    on_loopback: bool,
+    started: Instant,
+}
 
-impl Admin {
+impl<C: Control> Admin<C> {
     async fn snapshot(&self) -> Result<Snapshot, Failure> {
-        let snapshot = timeout(SNAPSHOT_TIME, (self.snapshot)()).await.ok().flatten();
+        let snapshot =
+            timeout(SNAPSHOT_TIME, self.control.snapshot()).await.ok().and_then(Result::ok);
         snapshot.ok_or_else(|| unavailable("the node does not respond"))
     }
 }
 
+struct Failure(StatusCode, String);
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(serde_json::json!({ "error": self.1 }))).into_response()
+    }
+}
+
 fn unavailable(reason: &str) -> Failure {
-    (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n"))
+    Failure(StatusCode::SERVICE_UNAVAILABLE, reason.to_owned())
 }
 
 /// Runs until it is dropped.
-pub(crate) async fn serve(
-    socket: TcpListener,
-    credentials: Option<Credentials>,
-    snapshot: impl Fn() -> Pending + Send + Sync + 'static,
-) {
+pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
     let on_loopback = socket.local_addr().is_ok_and(|address| address.ip().is_loopback());
+    let admin = Admin { control, on_loopback, started: Instant::now() };
     let routes = Router::new()
+        .route("/api/status", get(api::status))
+        .route("/api/peers", get(api::peers))
+        .route("/api/peers/{identity}/enable", post(api::switch::<C, true>))
+        .route("/api/peers/{identity}/disable", post(api::switch::<C, false>))
+        .route("/api/reload", post(api::reload))
+        .route("/api/route/explain", post(api::explain))
+        .route_layer(from_fn_with_state(admin.clone(), guarded::<C>))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
-        .route("/api/peers", get(peers))
-        .with_state(Admin { snapshot: Arc::new(snapshot), credentials, on_loopback });
+        .layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
+        .with_state(admin);
+    let mut http = http1::Builder::new();
+    http.keep_alive(false)
+        .max_buf_size(MAX_HEAD_SIZE)
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIME);
     let mut connections = JoinSet::new();
     loop {
         while connections.try_join_next().is_some() {}
@@ -71,40 +110,36 @@ pub(crate) async fn serve(
             connections.join_next().await;
         }
         let (tcp, _) = accept_with(|| socket.accept()).await;
-        let connection = (http1::Builder::new().keep_alive(false).max_buf_size(MAX_REQUEST_SIZE))
-            .serve_connection(TokioIo::new(tcp), TowerToHyperService::new(routes.clone()));
+        let connection =
+            http.serve_connection(TokioIo::new(tcp), TowerToHyperService::new(routes.clone()));
         connections.spawn(timeout(CONNECTION_TIME, connection));
     }
 }
 
-async fn health(State(admin): State<Admin>) -> Result<&'static str, Failure> {
+async fn guarded<C: Control>(
+    State(admin): State<Admin<C>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Failure> {
+    guard::admit(request.headers(), admin.control.token().as_ref(), admin.on_loopback)?;
+    Ok(next.run(request).await)
+}
+
+async fn health<C: Control>(State(admin): State<Admin<C>>) -> Result<&'static str, Failure> {
     admin.snapshot().await.map(|_| "ok\n")
 }
 
-async fn readiness(State(admin): State<Admin>) -> Result<&'static str, Failure> {
-    admin.snapshot().await?.not_ready.map_or(Ok("ready\n"), |reason| Err(unavailable(reason)))
+async fn readiness<C: Control>(
+    State(admin): State<Admin<C>>,
+) -> Result<(StatusCode, String), Failure> {
+    Ok(match admin.snapshot().await?.not_ready {
+        None => (StatusCode::OK, "ready\n".to_owned()),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
+    })
 }
 
-async fn scrape(State(admin): State<Admin>) -> Result<Response, Failure> {
-    let expiries = admin.credentials.as_ref().map(Credentials::expiries).unwrap_or_default();
-    let text = metrics::render(&admin.snapshot().await?, &expiries)
+async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, Failure> {
+    let text = metrics::render(&admin.snapshot().await?, &admin.control.expiries())
         .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
-}
-
-async fn peers(State(admin): State<Admin>, headers: HeaderMap) -> Result<Response, Failure> {
-    if !admin.on_loopback || !names_loopback(&headers) {
-        return Err((StatusCode::FORBIDDEN, "the API is served on loopback only\n".to_owned()));
-    }
-    Ok(Json(admin.snapshot().await?.peers).into_response())
-}
-
-/// A web page whose DNS name has been pointed at loopback still sends that name as Host.
-fn names_loopback(headers: &HeaderMap) -> bool {
-    let authority =
-        headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    authority.is_some_and(|authority| {
-        let host = authority.host().trim_matches(['[', ']']);
-        host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-    })
 }

@@ -5,6 +5,7 @@ mod bench;
 mod demo;
 mod init;
 mod logging;
+mod operator;
 mod output;
 mod pki;
 mod probe;
@@ -42,8 +43,10 @@ enum Command {
     Init(init::Init),
     /// Validate a configuration and the files that it names; start nothing
     Check(run::Check),
-    /// Run a node in the foreground; SIGHUP reloads its certificates, SIGTERM drains it
+    /// Run a node in the foreground; SIGHUP reloads it, SIGTERM drains it
     Run(run::Run),
+    #[command(flatten)]
+    Operator(operator::Command),
     /// Manage a home server's subscribers
     #[command(subcommand)]
     Subscriber(subscriber::Command),
@@ -76,6 +79,7 @@ pub fn main() -> ExitCode {
         Command::Init(init) => init.run(&mut output),
         Command::Check(check) => check.run(&mut output),
         Command::Run(run) => run.run(json),
+        Command::Operator(command) => command.run(&mut output),
         Command::Subscriber(command) => command.run(&mut output),
         Command::Accounting(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),

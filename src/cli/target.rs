@@ -94,7 +94,11 @@ impl Ends {
         applications: Vec<ApplicationId>,
     ) -> anyhow::Result<Target> {
         let entry = file.iter().flat_map(|file| &file.peers).find(|peer| match &self.peer {
-            Some(name) => peer.identity.exact().is_some() && peer.identity.matches(name),
+            Some(name) => peer
+                .named
+                .as_ref()
+                .and_then(|named| named.exact())
+                .is_some_and(|named| named.eq_ignore_ascii_case(name)),
             None => {
                 peer.connect.is_some() && url.is_none_or(|url| peer.connect.as_ref() == Some(url))
             }
@@ -102,11 +106,13 @@ impl Ends {
         let endpoint = url.or(entry.and_then(|entry| entry.connect.as_ref())).cloned();
         let endpoint = endpoint
             .ok_or(Usage("give the peer's URL, or a file whose [[peer]] has `connect`".into()))?;
-        let identity = self
-            .peer
-            .as_ref()
-            .map(Name::to_string)
-            .or(entry.map(|entry| entry.identity.to_string()));
+        let identity = self.peer.as_ref().map(Name::to_string).or(entry.and_then(|entry| {
+            entry.named.as_ref().map(ToString::to_string).or(entry
+                .realm
+                .as_ref()
+                .filter(|_| endpoint.tls)
+                .map(Name::to_string))
+        }));
         let inband_tls = self.inband_tls || entry.is_some_and(|entry| entry.inband_tls);
         if inband_tls && endpoint.protocol != Protocol::Tcp {
             return Err(Usage("in-band TLS starts on a tcp:// connection".into()).into());

@@ -1,27 +1,32 @@
 //! The configuration file. Each module owns its section's type; this one composes and checks them.
 
 mod check;
+mod regime;
 #[cfg(test)]
 mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 
 use crate::diameter::name::Name;
-use crate::dictionary::Origin;
+use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
 use crate::home::HomeSettings;
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
+use crate::policy::MemberSettings;
+use crate::policy::overload::OverloadSettings;
 use crate::routing::{Action, RouteSettings};
+use crate::secret::Secret;
 use crate::text;
 use crate::transport::{
     Credentials, Endpoint, Protocol, SctpSettings, Stack, TlsSettings, check_sctp_support,
 };
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
+const MIN_SECRET_LENGTH: usize = 16;
 
 /// A node's configuration, checked. docs/configuration.md lists the keys.
 #[derive(Clone, Debug)]
@@ -47,7 +52,14 @@ pub(crate) struct Settings {
     pub peers: Vec<PeerSettings>,
     #[serde(default, rename = "route")]
     pub routes: Vec<RouteSettings>,
+    #[serde(default, rename = "member")]
+    pub members: Vec<MemberSettings>,
+    #[serde(default)]
+    pub overload: OverloadSettings,
     pub home: Option<HomeSettings>,
+    /// What a reload reads.
+    #[serde(skip)]
+    pub file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -68,6 +80,12 @@ pub(crate) struct NodeSettings {
     pub dictionaries: Vec<PathBuf>,
     #[serde(default)]
     pub ignore_wrong_m_bit: bool,
+    #[serde(default = "yes")]
+    pub follow_redirects: bool,
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn default_state_dir() -> PathBuf {
@@ -78,16 +96,49 @@ fn default_state_dir() -> PathBuf {
 #[serde(deny_unknown_fields)]
 pub(crate) struct AdminSettings {
     pub listen: SocketAddr,
+    pub token: Option<Secret>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+impl AdminSettings {
+    /// Reads `[admin]` alone, so that a node can be asked about while the rest of its file is wrong.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct File {
+            admin: Option<AdminSettings>,
+        }
+        let name = path.display().to_string();
+        let file: File = text::parse_toml(&name, &text::read_file(path, MAX_FILE_SIZE)?)?;
+        let mut admin = file
+            .admin
+            .with_context(|| format!("{name} has no [admin] section, so its node has no API"))?;
+        admin.token.iter_mut().for_each(|token| token.locate(folder_of(path)));
+        admin.resolve_token()?;
+        Ok(admin)
+    }
+
+    fn resolve_token(&mut self) -> anyhow::Result<()> {
+        let Some(token) = &mut self.token else { return Ok(()) };
+        token.resolve(MIN_SECRET_LENGTH).context("admin.token")?;
+        ensure!(
+            token.expose().bytes().all(|byte| byte.is_ascii_graphic()),
+            "admin.token must be ASCII without spaces"
+        );
+        Ok(())
+    }
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct LogSettings {
     pub level: LogLevel,
     pub format: LogFormat,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogLevel {
     Error,
@@ -97,7 +148,7 @@ pub(crate) enum LogLevel {
     Debug,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogFormat {
     #[default]
@@ -110,8 +161,8 @@ impl Config {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, crate::Error> {
         let path = path.as_ref();
         let text = text::read_file(path, MAX_FILE_SIZE)?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        Ok(Self(Settings::parse(&path.display().to_string(), &text, folder)?))
+        let settings = Settings::parse(&path.display().to_string(), &text, folder_of(path))?;
+        Ok(Self(Settings { file: Some(path.to_owned()), ..settings }))
     }
 }
 
@@ -127,9 +178,10 @@ impl std::str::FromStr for Config {
 impl Settings {
     fn parse(file: &str, text: &str, folder: &Path) -> anyhow::Result<Self> {
         let mut settings: Self = text::parse_toml(file, text)?;
-        settings
-            .check()
-            .map_err(|problem| anyhow!("{file}:{}: {}", problem.line_in(text), problem.message))?;
+        let placed = |problem: check::Problem| {
+            anyhow!("{file}:{}: {}", problem.line_in(text), problem.message)
+        };
+        settings.check().map_err(placed)?;
         let tls_files = settings.tls.iter_mut().flat_map(|tls| {
             [&mut tls.cert, &mut tls.key, &mut tls.ca].into_iter().chain(&mut tls.crl)
         });
@@ -138,7 +190,28 @@ impl Settings {
         {
             *path = folder.join(&*path);
         }
+        let keys = settings.members.iter_mut().map(|member| &mut member.hide_with_key);
+        keys.chain(settings.admin.iter_mut().map(|admin| &mut admin.token))
+            .flatten()
+            .for_each(|secret| secret.locate(folder));
+        if settings.routes.iter().any(|route| !route.rules.is_empty()) {
+            settings.check_rules(&settings.dictionary()?).map_err(placed)?;
+        }
         Ok(settings)
+    }
+
+    /// Apart from loading, since commands that use no secret should need none.
+    pub fn resolve_secrets(&mut self) -> anyhow::Result<()> {
+        for MemberSettings { name, hide_with_key, .. } in &mut self.members {
+            let mut key = hide_with_key.iter_mut();
+            key.try_for_each(|key| key.resolve(MIN_SECRET_LENGTH))
+                .with_context(|| format!("hide_with_key of member {name}"))?;
+        }
+        self.admin.iter_mut().try_for_each(AdminSettings::resolve_token)
+    }
+
+    pub fn dictionary(&self) -> anyhow::Result<Dictionary> {
+        Ok(Dictionary::with_files(&self.node.dictionaries)?)
     }
 
     pub fn origin(&self) -> Origin {

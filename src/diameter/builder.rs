@@ -39,10 +39,22 @@ impl AvpWriter {
             self.0.extend(id.vendor.to_be_bytes());
         }
         data(self);
-        // An AVP that is too long makes its message too long, which `build` reports.
-        let length = (self.0.len() - start).min(MAX_LENGTH) as u32;
-        self.0[start + 5..start + 8].copy_from_slice(&length.to_be_bytes()[1..]);
-        self.pad()
+        Self::finish_avp(&mut self.0, start);
+        self
+    }
+
+    /// Sets the length of the AVP that runs from `start` to the end, and pads it. One that is too
+    /// long makes its message too long, which is noticed there.
+    #[inline]
+    pub(crate) fn finish_avp(bytes: &mut Vec<u8>, start: usize) {
+        let length = (bytes.len() - start).min(MAX_LENGTH) as u32;
+        bytes[start + 5..start + 8].copy_from_slice(&length.to_be_bytes()[1..]);
+        bytes.resize(bytes.len().next_multiple_of(4), 0);
+    }
+
+    /// To go on from the end of these.
+    pub(crate) fn from_bytes(bytes: Vec<u8>) -> Self {
+        Self(bytes)
     }
 
     fn pad(&mut self) -> &mut Self {

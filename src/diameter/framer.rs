@@ -47,6 +47,11 @@ impl Framer {
         Self { limit, partial: Vec::new(), skip: 0 }
     }
 
+    /// A message that has begun to arrive is judged by the new limit.
+    pub fn set_limit(&mut self, limit: usize) {
+        self.limit = limit;
+    }
+
     #[inline]
     pub fn feed(&mut self, mut input: &[u8], mut deliver: impl FnMut(Frame<'_>)) {
         while !input.is_empty() {

@@ -2,6 +2,7 @@
 
 mod builder;
 mod codes;
+pub(crate) mod edit;
 pub(crate) mod framer;
 mod header;
 pub(crate) mod identifiers;
@@ -12,7 +13,7 @@ pub(crate) mod name;
 #[cfg(test)]
 mod properties;
 mod raw;
-mod uri;
+pub(crate) mod uri;
 
 pub use builder::{AvpWriter, MessageBuilder};
 pub use codes::values::result_code as result;

@@ -24,6 +24,14 @@ pub(crate) fn split_nai(nai: &str) -> (&str, Option<&str>) {
     nai.rsplit_once('@').map_or((nai, None), |(user, realm)| (user, Some(realm)))
 }
 
+/// Turns `next.example!user@here.example` into `user@next.example`, and gives that realm too:
+/// RFC 5729 section 4.4.
+pub(crate) fn undecorate(nai: &str) -> Option<(String, String)> {
+    let (realm, user) = split_nai(nai).0.split_once('!').filter(|_| nai.len() <= MAX_NAME_LEN)?;
+    (is_host_name(realm) && realm.contains('.'))
+        .then(|| (format!("{user}@{realm}"), realm.to_owned()))
+}
+
 /// A host or realm name from a configuration.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Name(String);
@@ -60,6 +68,11 @@ pub(crate) struct Pattern(String);
 impl Pattern {
     pub fn any() -> Self {
         Self("*".to_owned())
+    }
+
+    /// The names under it; a wildcard has those already.
+    pub fn below(&self) -> Self {
+        self.exact().map_or(self.clone(), |name| Self(format!("*.{name}")))
     }
 
     pub fn as_str(&self) -> &str {

@@ -2,7 +2,14 @@
 
 use super::name;
 
-pub(super) fn is_valid(uri: &str) -> bool {
+/// The host of a valid URI, unless that is for another protocol.
+pub(crate) fn host(uri: &str) -> Option<String> {
+    let uri = uri.to_ascii_lowercase();
+    let is_diameter = !uri.contains(";protocol=") || uri.ends_with("=diameter");
+    Some(uri.split_once("://").filter(|_| is_diameter)?.1.split([':', ';']).next()?.to_owned())
+}
+
+pub(crate) fn is_valid(uri: &str) -> bool {
     let uri = uri.to_ascii_lowercase();
     let Some(rest) = uri.strip_prefix("aaa://").or(uri.strip_prefix("aaas://")) else {
         return false;

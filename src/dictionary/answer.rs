@@ -36,13 +36,19 @@ impl Origin {
 pub(crate) struct Refusal {
     pub code: u32,
     pub reason: String,
+    /// The rule that it is counted under, where it is a matter of policy.
+    pub rule: Option<Box<str>>,
     /// The encoded members of Failed-AVP.
     pub(super) blamed: Vec<u8>,
 }
 
 impl Refusal {
     pub fn new(code: u32, reason: impl Into<String>) -> Self {
-        Self { code, reason: reason.into(), blamed: Vec::new() }
+        Self { code, reason: reason.into(), rule: None, blamed: Vec::new() }
+    }
+
+    pub fn by_rule(code: u32, rule: &str, reason: impl std::fmt::Display) -> Self {
+        Self { rule: Some(rule.into()), ..Self::new(code, format!("{reason} (rule: {rule})")) }
     }
 
     pub fn unsupported_command(header: &Header) -> Self {

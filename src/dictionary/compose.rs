@@ -1,14 +1,13 @@
 //! Requests from names and values as a person types them.
 
 use super::{Dictionary, Origin};
+use crate::diameter::edit::Step;
 use crate::diameter::name::split_nai;
 use crate::diameter::values::{accounting_record_type, auth_request_type, termination_cause};
 use crate::diameter::{
     AvpId, AvpWriter, Flags, Header, Key, Message, MessageBuilder, application, avp, command,
     identifiers,
 };
-
-const MAX_PATH_DEPTH: usize = 32;
 
 /// AVPs given as `Name=value` and `Group.Member=value`.
 #[derive(Clone, Default)]
@@ -33,49 +32,30 @@ impl AvpTree {
     /// if a `!` follows.
     pub fn add(&mut self, assignment: &str, dictionary: &Dictionary) -> Result<(), String> {
         let (path, value) = assignment.split_once('=').ok_or("an AVP is written Name=value")?;
-        if path.split('.').count() > MAX_PATH_DEPTH {
-            return Err(format!("groups are nested more than {MAX_PATH_DEPTH} deep"));
-        }
-        self.add_at(path.trim(), value, dictionary)
+        let path = dictionary.path(path)?;
+        let content = match path.is_group() && value.is_empty() {
+            true => Content::Members(Self::default()),
+            false => Content::Data(path.encode(value)?),
+        };
+        self.add_at(&path.steps, content);
+        Ok(())
     }
 
-    fn add_at(&mut self, path: &str, value: &str, dictionary: &Dictionary) -> Result<(), String> {
-        let (name, rest) = path.split_once('.').map_or((path, None), |(a, b)| (a, Some(b)));
-        let (id, mandatory, definition) = match numeric_id(name.trim_end_matches('!')) {
-            Some(id) => (id, name.ends_with('!'), None),
-            None => {
-                let definition = dictionary.avp_named(name)?;
-                (definition.id, definition.sends_mandatory(), Some(definition))
-            }
-        };
-        let is_group = definition.map(|known| known.data_type == super::DataType::Grouped);
-        let content = match (rest, definition) {
-            (Some(_), _) if is_group == Some(false) => {
-                return Err(format!("{name} is not a group"));
-            }
-            (Some(rest), _) => {
-                if let Some(last) = self.0.last_mut().filter(|last| last.id == id)
-                    && let Content::Members(members) = &mut last.content
-                {
-                    return members.add_at(rest, value, dictionary);
-                }
-                let mut members = Self::default();
-                members.add_at(rest, value, dictionary)?;
-                Content::Members(members)
-            }
-            (None, _) if is_group == Some(true) && value.is_empty() => {
-                Content::Members(Self::default())
-            }
-            (None, Some(definition)) => Content::Data(definition.encode(value)?),
-            (None, None) => Content::Data(match value.strip_prefix("0x") {
-                Some(digits) => {
-                    hex::decode(digits).map_err(|error| format!("AVP {id}: {error}"))?
-                }
-                None => value.into(),
-            }),
-        };
-        self.0.push(Entry { id, mandatory, content });
-        Ok(())
+    fn add_at(&mut self, path: &[Step], content: Content) {
+        let Some((&Step { id, mandatory }, rest)) = path.split_first() else { return };
+        if rest.is_empty() {
+            return self.0.push(Entry { id, mandatory, content });
+        }
+        if !self
+            .0
+            .last()
+            .is_some_and(|last| last.id == id && matches!(last.content, Content::Members(_)))
+        {
+            self.0.push(Entry { id, mandatory, content: Content::Members(Self::default()) });
+        }
+        if let Some(Entry { content: Content::Members(members), .. }) = self.0.last_mut() {
+            members.add_at(rest, content);
+        }
     }
 
     pub fn data(&self, id: AvpId) -> Option<&[u8]> {
@@ -97,11 +77,6 @@ impl AvpTree {
     }
 }
 
-fn numeric_id(name: &str) -> Option<AvpId> {
-    let (vendor, code) = name.split_once(':').unwrap_or(("0", name));
-    Some(AvpId { code: code.parse().ok()?, vendor: vendor.parse().ok()? })
-}
-
 /// A request in the making: its command, and the AVPs given so far.
 pub(crate) struct Draft {
     command: u32,
@@ -113,22 +88,33 @@ pub(crate) struct Draft {
 
 impl Dictionary {
     /// `name` is like "AAR", "AA-Request" or "265".
-    pub(crate) fn draft(&self, name: &str, application: Option<u32>) -> Result<Draft, String> {
+    pub(crate) fn command_code(&self, name: &str) -> Result<u32, String> {
         let typed = name.to_lowercase();
         let known = self.commands.iter().find(|command| {
             let (short, long) = (command.short.to_lowercase(), command.name.to_lowercase());
-            [format!("{short}r"), format!("{long}-request"), long, command.code.to_string()]
-                .contains(&typed)
+            [
+                format!("{short}r"),
+                format!("{short}a"),
+                format!("{long}-request"),
+                format!("{long}-answer"),
+                long,
+            ]
+            .contains(&typed)
         });
         let code =
             known.map(|command| command.code).or(name.parse().ok().filter(|code| *code < 1 << 24));
-        let code = code.ok_or_else(|| {
+        code.ok_or_else(|| {
             let mut names: Vec<_> =
                 self.commands.iter().map(|known| format!("{}R", known.short)).collect();
             names.sort();
             names.dedup();
-            format!("{name:?} is not a request: give a code or one of {}", names.join(", "))
-        })?;
+            format!("{name:?} is not a command: give a code or one of {}", names.join(", "))
+        })
+    }
+
+    pub(crate) fn draft(&self, name: &str, application: Option<u32>) -> Result<Draft, String> {
+        let code = self.command_code(name)?;
+        let known = self.commands.iter().find(|command| command.code == code);
         let application = match (application, known) {
             (Some(application), _) => application,
             (None, None) => {

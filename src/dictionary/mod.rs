@@ -4,6 +4,7 @@ mod answer;
 mod compose;
 mod grammar;
 mod load;
+mod path;
 mod print;
 mod schema;
 #[cfg(test)]
@@ -23,6 +24,7 @@ use schema::{DataType, MandatoryRule};
 
 pub(crate) use answer::{Origin, Refusal, return_proxy_info};
 pub(crate) use compose::Draft;
+pub(crate) use path::AvpPath;
 pub(crate) use print::Secrets;
 pub(crate) use validate::Strictness;
 
@@ -153,7 +155,7 @@ impl Dictionary {
         })
     }
 
-    fn avp_name(&self, id: AvpId) -> String {
+    pub(crate) fn avp_name(&self, id: AvpId) -> String {
         self.avps.get(&id).map_or_else(|| format!("AVP {id}"), |known| known.name.clone())
     }
 }

@@ -23,7 +23,7 @@ use crate::text::duration;
 pub(crate) use accounting::export_record;
 
 /// `[home]`
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct HomeSettings {
     #[serde(deserialize_with = "duration")]

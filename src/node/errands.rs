@@ -5,20 +5,19 @@ use std::io;
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 
+use super::control::Loaded;
 use super::mailbox::{Input, Mailbox};
-use crate::discovery::{Finder, Query};
+use crate::discovery::Query;
 use crate::peer::{Dial, LinkId};
-use crate::transport::{Connection, HandshakeLimits, Listener, Stack, Stream, TlsRole};
+use crate::transport::{Connection, Listener, Stack, Stream, TlsRole};
 
 #[derive(Clone)]
 pub(super) struct Errands {
     pub runtime: Handle,
     pub mailbox: Arc<Mailbox>,
-    pub stack: Stack,
-    pub handshakes: HandshakeLimits,
-    /// If any route discovers its peers.
-    pub finder: Option<Finder>,
+    pub in_force: watch::Receiver<Arc<Loaded>>,
 }
 
 impl Errands {
@@ -27,8 +26,13 @@ impl Errands {
         self.runtime.spawn(async move { mailbox.post(errand.await).await });
     }
 
+    fn stack_and_patience(&self) -> (Stack, std::time::Duration) {
+        let in_force = self.in_force.borrow();
+        (in_force.stack.clone(), in_force.handshakes().time)
+    }
+
     pub fn dial(&self, dial: Dial) {
-        let (stack, patience) = (self.stack.clone(), self.handshakes.time);
+        let (stack, patience) = self.stack_and_patience();
         self.spawn(async move {
             let connection =
                 Connection::dial(&dial.endpoint, &dial.identity, &dial.from, &stack, patience)
@@ -38,7 +42,7 @@ impl Errands {
     }
 
     pub fn secure(&self, link: LinkId, stream: Stream, role: TlsRole) {
-        let (stack, patience) = (self.stack.clone(), self.handshakes.time);
+        let (stack, patience) = self.stack_and_patience();
         self.spawn(async move {
             let connection =
                 tokio::time::timeout(patience, Connection::secure(stream, role, &stack)).await;
@@ -50,7 +54,7 @@ impl Errands {
     }
 
     pub fn look_up(&self, query: Query) {
-        let Some(finder) = self.finder.clone() else { return };
+        let Some(finder) = self.in_force.borrow().finder.clone() else { return };
         self.spawn(async move {
             let outcome = finder.find(&query).await;
             Input::Call(Box::new(move |router| router.looked_up(&query, outcome)))
@@ -63,6 +67,6 @@ impl Errands {
             let mailbox = self.mailbox.clone();
             async move { mailbox.post(Input::Accepted(Box::new(connection.into_stream()), first)).await }
         };
-        listener.run(self.handshakes, arrived).await;
+        listener.run(|| self.in_force.borrow().handshakes(), arrived).await;
     }
 }

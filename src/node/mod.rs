@@ -1,5 +1,6 @@
 //! A running node: the roles of a configuration, wired to sockets.
 
+mod control;
 mod errands;
 mod mailbox;
 mod reactor;
@@ -13,14 +14,16 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::config::{Config, Settings};
-use crate::diameter::{Message, MessageBuilder, application};
-use crate::dictionary::{Dictionary, Origin};
+use crate::diameter::{Message, MessageBuilder};
+use crate::dictionary::Origin;
 use crate::home::HomeServer;
-use crate::peer::{ApplicationId, Local, Peers};
-use crate::routing::{Application, Applications, Observer, ReplySink, Router, Routes};
+use crate::peer::ApplicationId;
+use crate::routing::{Application, Applications, Observer, ReplySink, Router};
 use crate::store::Store;
-use crate::transport::{Credentials, Endpoint, HandshakeLimits, Listener, bind_tcp};
+use crate::transport::{Endpoint, Listener, bind_tcp};
 use crate::{Error, admin};
+use control::Controller;
+pub(crate) use control::Loaded;
 use errands::Errands;
 use mailbox::{Input, Mailbox};
 use reactor::Reactor;
@@ -37,7 +40,7 @@ pub struct NodeBuilder {
 /// A running Diameter node. Dropping it starts a shutdown without waiting for the end.
 pub struct Node {
     origin: Origin,
-    pub(crate) credentials: Option<Credentials>,
+    pub(crate) controller: Controller,
     mailbox: Arc<Mailbox>,
     pub(crate) endpoints: Vec<Endpoint>,
     pub(crate) admin_address: Option<SocketAddr>,
@@ -66,9 +69,9 @@ impl NodeBuilder {
 
     fn assemble(self) -> anyhow::Result<Node> {
         let Self { settings, mut applications, observer } = self;
-        let stack = settings.stack()?;
-        let dictionary = Arc::new(Dictionary::with_files(&settings.node.dictionaries)?);
-        let bind = |endpoint| Listener::bind(endpoint, &stack);
+        let loaded = Arc::new(Loaded::new(settings)?);
+        let Loaded { settings, stack, dictionary, .. } = &*loaded;
+        let bind = |endpoint| Listener::bind(endpoint, stack);
         let listeners =
             settings.node.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
         let admin_socket = (settings.admin.as_ref())
@@ -84,43 +87,44 @@ impl NodeBuilder {
                 store,
             )?));
         }
-        let local = local_end(&settings, &applications)?;
+        let served = served_by(&applications)?;
+        let regime = settings.regime(&served, dictionary)?;
 
         let poll = mio::Poll::new()?;
         let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
         let replies = mailbox.clone();
         let send = Box::new(move |reply| replies.post_now(Input::Reply(reply)));
-        let sink = ReplySink { origin: settings.origin(), dictionary, send, held: 0.into() };
-        let applications = Applications::new(applications, sink, !settings.node.ignore_wrong_m_bit);
-        let peers = Peers::new(
-            local,
-            &settings.peers,
-            settings.timers,
-            settings.limits,
+        let sink = ReplySink {
+            origin: settings.origin(),
+            dictionary: dictionary.clone(),
+            send,
+            held: 0.into(),
+        };
+        let mut router = Router::new(
+            regime,
+            Applications::new(applications, sink),
+            observer,
             Instant::now(),
             fastrand::Rng::new(),
         );
-        let router = Router::new(
-            peers,
-            Routes::new(&settings.routes, settings.discovery.realms),
-            applications,
-            observer,
-        );
-        let handshakes =
-            HandshakeLimits { count: settings.limits.handshakes, time: settings.timers.handshake };
+        router.set_date(jiff::Timestamp::now());
+        let (in_force, watching) = watch::channel(loaded.clone());
         let errands = Errands {
             runtime: tokio::runtime::Handle::current(),
             mailbox: mailbox.clone(),
-            stack,
-            handshakes,
-            finder: settings.finder()?,
+            in_force: watching,
         };
         let reactor =
             Reactor { poll, router, inbox, errands: errands.clone(), sockets: Default::default() };
 
         let mut node = Node {
             origin: settings.origin(),
-            credentials: errands.stack.credentials.clone(),
+            controller: Controller {
+                mailbox: mailbox.clone(),
+                in_force,
+                served: served.into(),
+                one_reload: Arc::default(),
+            },
             mailbox,
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
@@ -132,43 +136,25 @@ impl NodeBuilder {
             node.listeners.spawn(errands.clone().listen(listener));
         }
         if let Some(socket) = admin_socket {
-            let mailbox = node.mailbox.clone();
-            node._admin.spawn(admin::serve(socket, node.credentials.clone(), move || {
-                let mailbox = mailbox.clone();
-                Box::pin(async move { mailbox.call(|router| router.snapshot()).await })
-            }));
+            node._admin.spawn(admin::serve(socket, node.controller.clone()));
         }
         Ok(node)
     }
 }
 
-/// A node advertises what it serves and, unless it only serves, that it is a relay.
-fn local_end(settings: &Settings, applications: &[Box<dyn Application>]) -> anyhow::Result<Local> {
-    let mut advertised: Vec<ApplicationId> = Vec::new();
+fn served_by(applications: &[Box<dyn Application>]) -> anyhow::Result<Vec<ApplicationId>> {
+    let mut served: Vec<ApplicationId> = Vec::new();
     for application in applications {
         let ids = application.ids();
-        let taken = ids.iter().find(|new| advertised.iter().any(|earlier| earlier.id == new.id));
+        let taken = ids.iter().find(|new| served.iter().any(|earlier| earlier.id == new.id));
         ensure!(
             taken.is_none(),
             "application {} is served twice",
             taken.map_or(0, |taken| taken.id)
         );
-        advertised.extend(ids);
+        served.extend(ids);
     }
-    match &settings.node.applications[..] {
-        [] if applications.is_empty() || !settings.routes.is_empty() => {
-            advertised.push(ApplicationId::auth(application::RELAY));
-        }
-        named => {
-            let others: Vec<_> = named.iter().filter(|id| !advertised.contains(id)).collect();
-            advertised.extend(others);
-        }
-    }
-    Ok(Local {
-        origin: settings.origin(),
-        applications: advertised,
-        addresses: settings.node.host_ip_addresses.clone(),
-    })
+    Ok(served)
 }
 
 fn spawn_io_thread(reactor: Reactor, identity: &str) -> std::io::Result<watch::Receiver<bool>> {
@@ -231,20 +217,6 @@ impl Node {
                 }
             }
         }
-    }
-
-    /// Uses these from now on. Links stay up, but for those whose certificate is now revoked.
-    pub(crate) async fn replace_credentials(&self, with: &Credentials) {
-        let Some(credentials) = &self.credentials else { return };
-        credentials.replace(with);
-        let mut links = self.mailbox.call(|router| router.certificates()).await.unwrap_or_default();
-        links.retain(|(_, certificate)| credentials.has_revoked(certificate));
-        let end = |router: &mut Router| {
-            links
-                .into_iter()
-                .for_each(|(link, _)| router.ended(link, "its certificate has been revoked"))
-        };
-        self.mailbox.call(end).await;
     }
 
     /// Stops listening, finishes the requests in hand, and sends each peer a DPR.

@@ -215,6 +215,7 @@ impl Reactor {
     }
 
     fn tick(&mut self, now: Instant) {
+        self.router.set_date(jiff::Timestamp::now());
         self.router.tick();
         self.end_lingering(now);
         while let Some(dial) = self.router.next_dial() {
@@ -261,7 +262,7 @@ impl Reactor {
 
     /// Parts a new connection into what we keep and what the router is told.
     fn vet(&self, outcome: Established) -> (Option<Stream>, Result<ConnectionInfo, String>) {
-        let credentials = self.errands.stack.credentials.as_ref();
+        let credentials = self.errands.in_force.borrow().stack.credentials.clone();
         match outcome {
             Ok((_, info)) if credentials.is_some_and(|ours| ours.has_revoked_since(&info)) => {
                 (None, Err(format!("the certificate from {} has just been revoked", info.remote)))

@@ -76,8 +76,15 @@ impl Peers {
             {
                 busy("too many connections are in their handshake".to_owned())
             }
+            _ if self.disabled.contains(&identity.to_ascii_lowercase()) => {
+                busy(format!("{identity} is disabled"))
+            }
+            // What let it in must be what governs its link.
+            Some(id) if self.all[id].entry != entry || self.all[id].leaving.is_some() => {
+                busy(format!("the old link to {identity} is still closing"))
+            }
             Some(id) => Ok((id, remote)),
-            None if self.all.len() - self.named_count >= self.limits.peers => {
+            None if self.all.len().saturating_sub(self.named_count) >= self.limits.peers => {
                 busy(format!("the limit of {} peers is reached", self.limits.peers))
             }
             None => Ok((self.add(identity, entry), remote)),
@@ -105,7 +112,7 @@ impl Peers {
         if Security::of(info, settings.inband_tls) == Security::Clear
             && !settings.allows_clear_text_from(address)
         {
-            let pattern = &settings.identity;
+            let pattern = settings.identity();
             return Err(deny(format!(
                 "{identity} came in clear text, and plain_from of [[peer]] {pattern} does not list {address}"
             )));

@@ -69,11 +69,7 @@ impl ApplicationId {
 
 impl<'de> Deserialize<'de> for ApplicationId {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = match toml::Value::deserialize(input)? {
-            toml::Value::String(text) => text,
-            other => other.to_string(),
-        };
-        Self::parse(&text, Dictionary::builtin()).map_err(D::Error::custom)
+        Self::parse(&crate::text::scalar(input)?, Dictionary::builtin()).map_err(D::Error::custom)
     }
 }
 

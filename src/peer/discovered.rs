@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::machine::State;
-use super::table::{Entry, FIRST_RETRY};
-use super::{Peer, PeerId, PeerSettings, Peers};
+use super::table::FIRST_RETRY;
+use super::{Peer, PeerId, Peers};
 use crate::diameter::values::disconnect_cause::REBOOTING;
 use crate::transport::{ConnectionInfo, Endpoint};
 
@@ -78,11 +78,8 @@ impl Peers {
         unwanted.into_iter().for_each(|id| self.take_leave(id, REBOOTING));
     }
 
-    fn entry_for_discovered(&mut self) -> usize {
-        self.entries.iter().position(|entry| entry.label == LABEL).unwrap_or_else(|| {
-            self.entries.push(Entry { label: LABEL.to_owned(), ..Entry::new(PeerSettings::any()) });
-            self.entries.len() - 1
-        })
+    pub(super) fn entry_for_discovered(&mut self) -> usize {
+        self.unlisted_entry(LABEL)
     }
 
     /// The peer that a Destination-Host names. The DNS can claim any name, so a discovered one

@@ -38,15 +38,23 @@ impl Peers {
     fn receive_cea(&mut self, id: PeerId, link: LinkId, message: &[u8]) {
         let (peer, info) = (&mut self.all[id], &self.links.all[link].info);
         let inband_tls = self.entries[peer.entry].settings.inband_tls;
-        let outcome = self.local.process_cea(message, Some(&peer.identity), info, inband_tls);
+        let outcome = self.local.process_cea(
+            message,
+            Some(&*peer.identity).filter(|_| peer.placeholder.is_none()),
+            info,
+            inband_tls,
+        );
         match outcome {
             Err(reason) => self.disconnect(link, &reason),
             // RFC 6733 section 3: an answer to no request of ours is discarded.
             Ok(_) if peer.awaited != Some(Header::of(message).hop_by_hop) => {}
-            Ok(remote) => {
-                peer.remote = remote;
-                self.raise(id, Event::IRcvCea);
-            }
+            Ok(remote) => match self.learn_name(id, &remote) {
+                Err(reason) => self.disconnect(link, &reason),
+                Ok(()) => {
+                    self.all[id].remote = remote;
+                    self.raise(id, Event::IRcvCea);
+                }
+            },
         }
     }
 

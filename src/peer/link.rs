@@ -2,7 +2,7 @@
 
 use slotmap::SlotMap;
 
-use super::PeerId;
+use super::{MemberId, PeerId};
 use crate::diameter::framer::Framer;
 use crate::diameter::{Header, MessageBuilder, patch};
 use crate::throttle::Throttle;
@@ -25,6 +25,8 @@ pub(crate) struct Link {
     pub securing: Option<TlsRole>,
     /// Requests that have overtaken the CEA on another SCTP stream.
     pub early: Vec<Vec<u8>>,
+    /// Its peer's, once it is open.
+    pub member: Option<MemberId>,
     pub info: ConnectionInfo,
     /// Taken out while its messages are being handled.
     pub framer: Option<Framer>,
@@ -111,6 +113,7 @@ impl Links {
             peer: None,
             open: false,
             securing: None,
+            member: None,
             early: Vec::new(),
             info,
             framer: Some(Framer::new(message_size)),

@@ -12,17 +12,20 @@ mod inband;
 mod leaving;
 mod link;
 mod machine;
+mod roster;
 mod settings;
 mod status;
 mod table;
 mod transitions;
+mod unnamed;
 mod watchdog;
 
 pub use capabilities::ApplicationId;
 pub(crate) use capabilities::{Local, Remote, Security};
 pub(crate) use discovered::Wanted;
 pub(crate) use link::{LinkId, Links};
-pub(crate) use settings::{Limits, MIN_WATCHDOG, PeerSettings, Timers};
+pub(crate) use roster::Roster;
+pub(crate) use settings::{Limits, MIN_WATCHDOG, MemberId, PeerSettings, Target, Timers};
 pub(crate) use status::{PeerStatus, Traffic};
 pub(crate) use table::{Dial, Peer, PeerId, Peers};
 

@@ -2,21 +2,26 @@
 
 use std::net::IpAddr;
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::diameter::name::Pattern;
-use crate::text::{duration, size};
+use crate::diameter::name::{Name, Pattern};
+use crate::text::{duration, name_or_table, size};
 use crate::transport::{Endpoint, Network, Stack};
 
 /// RFC 3539 section 3.4.1.
 pub(crate) const MIN_WATCHDOG: Duration = Duration::from_secs(6);
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PeerSettings {
-    pub identity: Pattern,
+    /// This or `realm`.
+    #[serde(rename = "identity")]
+    pub named: Option<Pattern>,
+    /// For whichever host of this realm answers at `connect`.
+    pub realm: Option<Name>,
     pub connect: Option<Endpoint>,
     /// Our addresses when we dial.
     #[serde(default)]
@@ -32,20 +37,27 @@ pub(crate) struct PeerSettings {
     pub reconnect: Option<Duration>,
     #[serde(default, deserialize_with = "size")]
     pub message_size: Option<usize>,
+    /// Requests in a second that we take from it.
+    pub rate_limit: Option<NonZeroU32>,
+    /// Whether we heed its overload reports, on behalf of clients that cannot.
+    #[serde(default)]
+    pub doic: bool,
+    /// Requests in a second that it can serve, if we are to report its overload for it.
+    pub capacity: Option<NonZeroU32>,
 }
 
 impl PeerSettings {
-    /// An entry with nothing set.
-    pub(super) fn any() -> Self {
-        Self {
-            identity: Pattern::any(),
-            connect: None,
-            bind: Vec::new(),
-            inband_tls: false,
-            plain_from: Vec::new(),
-            watchdog: None,
-            reconnect: None,
-            message_size: None,
+    /// The names that it stands for.
+    pub fn identity(&self) -> Pattern {
+        let in_realm = || self.realm.clone().map(|realm| Pattern::from(realm).below());
+        self.named.clone().or_else(in_realm).unwrap_or_else(Pattern::any)
+    }
+
+    /// What its one peer is called while it is not connected. `None` for a wildcard.
+    pub fn standing_name(&self) -> Option<String> {
+        match (&self.named, &self.connect) {
+            (Some(named), _) => named.exact().map(str::to_owned),
+            (None, connect) => connect.as_ref().map(|url| url.to_string().to_ascii_lowercase()),
         }
     }
 
@@ -55,6 +67,30 @@ impl PeerSettings {
             || self.connect.as_ref().is_some_and(|to| !to.tls && to.has_address(address))
     }
 }
+
+/// One of a route's `peers`: a bare name, or a table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(remote = "Self", deny_unknown_fields)]
+pub(crate) struct Target {
+    pub identity: Pattern,
+    /// Lower is tried first.
+    #[serde(default = "one")]
+    pub priority: u16,
+    #[serde(default = "one")]
+    pub weight: u16,
+}
+
+fn one() -> u16 {
+    1
+}
+
+name_or_table!(Target, "a peer's name, or a table with identity, priority and weight", |name| {
+    name.parse().map(|identity| Target { identity, priority: 1, weight: 1 })
+});
+
+/// The position of a `[[member]]` in the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct MemberId(pub u32);
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -118,7 +154,7 @@ impl Default for Limits {
             nesting: 16,
             handshakes: 256,
             peers: 10_000,
-            pending: 80 << 20,
+            pending: 96 << 20,
             send_queue: 16 << 20,
         }
     }

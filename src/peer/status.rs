@@ -34,11 +34,13 @@ impl Traffic {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct PeerStatus {
     pub identity: String,
     /// The `identity` of its `[[peer]]`, which may be a wildcard.
     pub configured_as: String,
+    pub member: Option<String>,
+    pub enabled: bool,
     pub state: &'static str,
     /// Whether we dial it.
     pub dialled: bool,
@@ -88,6 +90,8 @@ impl Peers {
             PeerStatus {
                 identity: peer.identity.to_string(),
                 configured_as: self.entries[peer.entry].label.clone(),
+                member: None,
+                enabled: !self.disabled.contains(peer.standing_name()),
                 state: peer.state_name(),
                 dialled: peer.connect.is_some(),
                 discovered: peer.discovered_for.is_some(),
@@ -106,6 +110,15 @@ impl Peers {
             }
         };
         let mut all: Vec<_> = self.all.values().map(status).collect();
+        let absent = self.disabled.iter().filter(|name| {
+            self.find(name.as_bytes()).is_none()
+                && self.all.values().all(|peer| peer.standing_name() != *name)
+        });
+        all.extend(absent.map(|name| PeerStatus {
+            identity: name.clone(),
+            state: "closed",
+            ..PeerStatus::default()
+        }));
         all.sort_by(|a, b| a.identity.cmp(&b.identity));
         all
     }

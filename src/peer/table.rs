@@ -1,5 +1,6 @@
 //! The peer table (RFC 6733 section 2.6), and the connection events that reach it.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,10 +12,10 @@ use super::inband::BeforeClaim;
 use super::leaving::Leaving;
 use super::machine::{Event, State};
 use super::watchdog::{Health, Watchdog};
-use super::{Limits, LinkId, Links, Local, PeerSettings, Remote, Timers, Traffic};
+use super::{Limits, LinkId, Links, Local, MemberId, PeerSettings, Remote, Timers, Traffic};
 use crate::diameter::name::{Pattern, PatternMap, with_lower_case};
 use crate::dictionary::Strictness;
-use crate::throttle::Throttle;
+use crate::throttle::{Rate, Throttle};
 use crate::transport::{Certificate, ConnectionInfo, Endpoint};
 
 /// Until a peer has been reached once, the wait starts here and doubles up to Tc, so that
@@ -36,7 +37,11 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(settings: PeerSettings) -> Self {
-        Self { label: settings.identity.to_string(), settings, past_traffic: Traffic::default() }
+        Self {
+            label: settings.standing_name().unwrap_or(settings.identity().to_string()),
+            settings,
+            past_traffic: Traffic::default(),
+        }
     }
 }
 
@@ -49,12 +54,17 @@ pub(crate) struct Peer {
     pub route_record: Vec<u8>,
     pub message_size: usize,
     pub traffic: Traffic,
+    pub rate: Option<Rate>,
+    pub doic: bool,
+    pub capacity: Option<NonZeroU32>,
     /// Whether it is forgotten when it leaves, as one is that only a wildcard stands for.
     pub transient: bool,
     /// Whether it was discovered, and no `[[peer]]` matches it.
     pub is_stranger: bool,
 
     pub(super) entry: usize,
+    /// What it is called between links, if only its CEA tells its identity.
+    pub(super) placeholder: Option<Arc<str>>,
     pub(super) connect: Option<Endpoint>,
     /// Set if the DNS brought it.
     pub(super) discovered_for: Option<Sightings>,
@@ -87,6 +97,10 @@ impl Peer {
     pub fn usable_link(&self) -> Option<LinkId> {
         self.watchdog.as_ref().filter(|watchdog| watchdog.health == Health::Okay)?;
         self.link().filter(|_| self.leaving.is_none())
+    }
+
+    pub(super) fn standing_name(&self) -> &str {
+        self.placeholder.as_deref().unwrap_or(&self.identity)
     }
 
     /// Its one connection, outside an election.
@@ -123,6 +137,9 @@ pub(crate) struct Peers {
     pub(super) entries: Vec<Entry>,
     pub(super) entry_by_pattern: PatternMap<Option<usize>>,
     pub(super) by_identity: HashMap<Box<[u8]>, PeerId>,
+    pub(super) membership: PatternMap<Option<MemberId>>,
+    /// By standing name.
+    pub(super) disabled: foldhash::HashSet<String>,
     pub(super) named_count: usize,
     pub(super) refusals: Throttle,
     pub(super) stopping: bool,
@@ -130,18 +147,12 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub fn new(
-        local: Local,
-        settings: &[PeerSettings],
-        timers: Timers,
-        limits: Limits,
-        now: Instant,
-        rng: fastrand::Rng,
-    ) -> Self {
-        let mut peers = Self {
+    /// With no peer yet: [`reconfigure`](Self::reconfigure) brings them.
+    pub fn new(local: Local, now: Instant, rng: fastrand::Rng) -> Self {
+        Self {
             local,
-            timers,
-            limits,
+            timers: Timers::default(),
+            limits: Limits::default(),
             now,
             all: SlotMap::default(),
             links: Links::default(),
@@ -149,22 +160,16 @@ impl Peers {
             failing: Vec::new(),
             version: 0,
             refused_connections: 0,
-            entries: settings.iter().cloned().map(Entry::new).collect(),
+            entries: Vec::new(),
+            membership: PatternMap::default(),
+            disabled: Default::default(),
             entry_by_pattern: PatternMap::default(),
             by_identity: HashMap::default(),
             named_count: 0,
             refusals: Throttle::default(),
             stopping: false,
             rng,
-        };
-        for (index, settings) in settings.iter().enumerate() {
-            *peers.entry_by_pattern.entry(&settings.identity) = Some(index);
-            if let Some(identity) = settings.identity.exact() {
-                peers.add(identity, index);
-                peers.named_count += 1;
-            }
         }
-        peers
     }
 
     pub(super) fn add(&mut self, identity: &str, entry: usize) -> PeerId {
@@ -174,9 +179,13 @@ impl Peers {
             identity: identity.as_str().into(),
             remote: Remote::default(),
             route_record: Vec::new(),
-            message_size: settings.message_size.unwrap_or(self.limits.message_size),
+            message_size: 0,
+            rate: None,
+            doic: false,
+            capacity: None,
+            placeholder: settings.realm.as_ref().map(|_| identity.as_str().into()),
             traffic: Traffic::default(),
-            transient: settings.identity.exact().is_none(),
+            transient: settings.standing_name().is_none(),
             is_stranger: false,
             entry,
             connect: settings.connect.clone(),
@@ -198,6 +207,7 @@ impl Peers {
         });
         self.by_identity.insert(identity.into_bytes().into(), id);
         self.version += 1;
+        self.apply_settings(id);
         id
     }
 
@@ -304,7 +314,10 @@ impl Peers {
         }
         for (id, state) in due {
             match state {
-                State::Closed if self.stopping || self.all[id].connect.is_none() => {}
+                State::Closed
+                    if self.stopping
+                        || self.all[id].connect.is_none()
+                        || self.disabled.contains(self.all[id].standing_name()) => {}
                 State::Closed => self.raise(id, Event::Start),
                 State::Closing => self.closing_timed_out(id),
                 _ => self.fail(

@@ -1,5 +1,6 @@
 //! Carries out what the peer state machine and the watchdog decide.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::machine::{Action, Event, State};
@@ -64,7 +65,12 @@ impl Peers {
             (Action::ISndConnReq, _) => {
                 let settings = &self.entries[peer.entry].settings;
                 if let Some(endpoint) = peer.next_endpoint() {
-                    let (identity, serial) = (peer.identity.clone(), peer.dial_serial);
+                    // Where we do not know the host, its certificate must name the realm.
+                    let identity = settings
+                        .realm
+                        .as_ref()
+                        .map_or(peer.identity.clone(), |realm| Arc::from(&**realm));
+                    let serial = peer.dial_serial;
                     self.dials.push(Dial {
                         identity,
                         endpoint,
@@ -154,6 +160,9 @@ impl Peers {
     }
 
     fn enter(&mut self, id: PeerId, before: State) {
+        if self.all[id].state == State::Closed {
+            self.forget_name(id);
+        }
         let peer = &mut self.all[id];
         peer.watchdog = None;
         if before.is_open() {
@@ -195,11 +204,11 @@ impl Peers {
         if self.security(id, link) == Security::Inband {
             return self.begin_inband_tls(id, link);
         }
+        self.apply_settings(id);
+        let member = self.member_of(&self.all[id].identity);
         let (peer, link) = (&mut self.all[id], &mut self.links.all[link]);
         let settings = &self.entries[peer.entry].settings;
-        (link.open, peer.before_claim) = (true, None);
-        peer.message_size =
-            settings.message_size.unwrap_or(self.limits.message_size).min(link.info.message_size);
+        (link.open, link.member, peer.before_claim) = (true, member, None);
 
         // RFC 6733 section 6.7.1 wants the name as it came in the capabilities exchange.
         let mut route_record = AvpWriter::default();

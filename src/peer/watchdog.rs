@@ -23,7 +23,8 @@ pub(super) enum Verdict {
 pub(super) struct Watchdog {
     pub health: Health,
     pending: bool,
-    initial: Duration,
+    /// A change takes effect when the timer is next set.
+    pub initial: Duration,
     /// With the current jitter.
     interval: Duration,
     /// The timer's start. Moving it costs less than setting a timer for each message.

@@ -7,12 +7,10 @@ use crate::diameter::{
     AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
-use crate::peer::{LinkId, PeerId};
+use crate::peer::{LinkId, MemberId, PeerId};
 use crate::throttle::warn_throttled;
 
 const RESULT_CODE: AvpId = avp::RESULT_CODE.id();
-/// Keeps the metric's labels bounded whatever an application answers.
-const MAX_COUNTED_CODES: usize = 256;
 
 impl Router {
     #[inline]
@@ -50,28 +48,35 @@ impl Router {
             let Some(hopeless) = self.retry_refused(transaction) else { return };
             transaction = hopeless;
         }
-        let class = code as usize / 1000;
-        self.totals.relayed_answers[if class < 6 { class } else { 0 }] += 1;
-        if answer.len() > self.size_limit(&transaction.requester) {
-            self.send_own_answer(&mut transaction.requester, &transaction.request, answer.to_vec());
-        } else {
-            self.deliver(&mut transaction.requester, answer);
+        if matches!(code, result::REDIRECT_INDICATION | result::REALM_REDIRECT_INDICATION)
+            && self.follows_redirects
+        {
+            let Some(unfollowed) =
+                self.follow_redirect(peer, transaction, code, Avps::of_message(answer))
+            else {
+                return;
+            };
+            transaction = unfollowed;
         }
+        self.totals.count_relayed(header.application, code);
+        if self.shapes_messages || transaction.course.proxy.is_some() {
+            return self.relay_shaped(peer, link, transaction, answer);
+        }
+        self.send_unchanged(&mut transaction.requester, &transaction.request, answer);
         self.retire(transaction);
     }
 
     /// Takes the header of an answer that is being stepped over. Any other peer's answer would be
     /// as long, so there is no failover.
     pub(super) fn unreadable_answer(&mut self, link: LinkId, header: &Header, error: Malformed) {
-        if let Some(mut transaction) = self
+        if let Some(transaction) = self
             .pending
             .get_mut(link)
             .and_then(|pending| pending.take_answered(header.hop_by_hop, header))
         {
             let refusal =
                 Refusal::new(result::UNABLE_TO_COMPLY, format!("its answer was dropped: {error}"));
-            self.refuse(&mut transaction.requester, &transaction.request, &refusal);
-            self.retire(transaction);
+            self.fail(transaction, &refusal);
         }
     }
 
@@ -79,6 +84,12 @@ impl Router {
     #[cold]
     pub(super) fn refuse(&mut self, requester: &mut Requester, request: &[u8], refusal: &Refusal) {
         let (dictionary, now) = (Dictionary::builtin(), self.peers.now);
+        if let Some(rule) = &refusal.rule {
+            self.totals.count_refusal(rule);
+            self.member_of(requester)
+                .into_iter()
+                .for_each(|member| self.consortium.count_refusal(member));
+        }
         let (from, throttle) = match requester {
             Requester::Link { link, .. } => {
                 let Some(link) = self.peers.links.all.get_mut(*link) else { return };
@@ -102,33 +113,53 @@ impl Router {
         self.send_own_answer(requester, request, answer);
     }
 
-    /// An answer over the peer's limit would cost it the link, so a short error goes instead.
     pub(super) fn send_own_answer(
         &mut self,
         requester: &mut Requester,
         request: &[u8],
         mut answer: Vec<u8>,
     ) {
-        let limit = self.size_limit(requester);
-        if answer.len() > limit {
-            let mut short = MessageBuilder::answer(Header::of(request));
-            let session = Avps::of_message(request).first(avp::SESSION_ID.id());
-            if let Some(session) = session.filter(|session| session.data().len() < limit / 2) {
-                short.copy(session);
-            }
-            short.add_flags(Flags::ERROR).put(avp::RESULT_CODE, result::UNABLE_TO_COMPLY);
-            self.peers.local.origin.write(&mut short);
-            short
-                .put(avp::ERROR_MESSAGE, &format!("the answer is over the limit of {limit} bytes"));
-            answer = short.into_bytes();
-        }
-        let (counts, code) =
-            (&mut self.totals.own_answers, Avps::of_message(&answer).get(avp::RESULT_CODE));
-        let code =
-            code.filter(|code| counts.len() < MAX_COUNTED_CODES || counts.contains_key(code));
-        *counts.entry(code.unwrap_or(0)).or_default() += 1;
+        self.totals.count_own(Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0));
         patch::hop_by_hop(&mut answer, Header::of(request).hop_by_hop);
-        self.deliver(requester, &answer);
+        self.send_answer(requester, request, &answer);
+    }
+
+    /// Hides from the requester what it must not see.
+    pub(super) fn send_answer(&mut self, requester: &mut Requester, request: &[u8], answer: &[u8]) {
+        if !self.hiding.is_used() || matches!(requester, Requester::Program(_)) {
+            return self.send_unchanged(requester, request, answer);
+        }
+        let mut hidden = self.buffers.pop().unwrap_or_default();
+        let is_changed = self.hiding.hide(answer, self.member_of(requester), &mut hidden);
+        self.send_unchanged(requester, request, if is_changed { &hidden } else { answer });
+        self.buffers.push(hidden);
+    }
+
+    #[inline(always)]
+    fn send_unchanged(&mut self, requester: &mut Requester, request: &[u8], answer: &[u8]) {
+        match self.size_limit(requester) {
+            limit if answer.len() > limit => self.send_too_long(requester, request, limit),
+            _ => self.deliver(requester, answer),
+        }
+    }
+
+    /// An answer over the peer's limit would cost it the link, so a short error goes instead.
+    #[cold]
+    fn send_too_long(&mut self, requester: &mut Requester, request: &[u8], limit: usize) {
+        let mut short = MessageBuilder::answer(Header::of(request));
+        let session = Avps::of_message(request).first(avp::SESSION_ID.id());
+        if let Some(session) = session.filter(|session| session.data().len() < limit / 2) {
+            short.copy(session);
+        }
+        short.add_flags(Flags::ERROR).put(avp::RESULT_CODE, result::UNABLE_TO_COMPLY);
+        self.peers.local.origin.write(&mut short);
+        short.put(avp::ERROR_MESSAGE, &format!("the answer is over the limit of {limit} bytes"));
+        self.send_own_answer(requester, request, short.into_bytes());
+    }
+
+    fn member_of(&self, requester: &Requester) -> Option<MemberId> {
+        let Requester::Link { link, .. } = requester else { return None };
+        self.peers.links.all.get(*link)?.member
     }
 
     #[inline(always)]

@@ -3,9 +3,11 @@
 use slotmap::SecondaryMap;
 
 use super::envelope::Envelope;
-use super::pending::{Pending, has_room};
-use super::routes::{Member, Routes};
+use super::pending::{Course, Pending, has_room};
+use super::pool::{Member, Pool, Sticky, stable_hash};
+use super::routes::{Route, Routes};
 use crate::peer::{LinkId, PeerId, Peers};
+use crate::policy::Consortium;
 
 /// A peer with this many requests that its socket has not taken yields to its equals.
 const CONGESTED_BACKLOG: usize = 4096;
@@ -17,6 +19,7 @@ pub(super) enum PassedOver {
     Sender,
     OnPath,
     Unavailable,
+    NoAgreement,
     LacksApplication,
     NotAnAgent,
     NotEntitled,
@@ -35,7 +38,9 @@ pub(super) struct Hop {
 pub(super) struct Search<'a> {
     pub peers: &'a Peers,
     pub pending: &'a SecondaryMap<LinkId, Pending>,
+    pub consortium: &'a Consortium,
     pub envelope: &'a Envelope<'a>,
+    pub course: &'a Course,
     /// Of the request as it would be sent.
     pub length: usize,
     pub sender: Option<PeerId>,
@@ -56,25 +61,63 @@ impl Search<'_> {
         if let Some(Ok(hop)) = self.destination.map(|peer| self.consider(peer)) {
             return Some(hop);
         }
-        let route = routes.find(self.envelope.realm?, self.envelope.header.application)?;
-        let Some(pool) = &mut routes.all[route] else { return self.choose_discovered(routes) };
-        match pool.members(self.peers) {
-            [only] => self.consider(only.peer).ok(),
-            members => self.choose_among(members),
+        if self.course.proxy.is_none()
+            && let Route::Relay(pool) = routes
+                .find(self.envelope.realm?, self.envelope.header.application)
+                .map(|route| &mut routes.all[route])?
+            && let [only] = pool.members(self.peers)
+        {
+            return self.consider(only.peer).ok();
+        }
+        self.with_pool(routes, Self::choose_from)?
+    }
+
+    /// Runs `work` on the pool that this request is to go to, if there is one.
+    #[inline(never)]
+    pub fn with_pool<R>(
+        &self,
+        routes: &mut Routes,
+        work: impl FnOnce(&Self, &mut Pool) -> R,
+    ) -> Option<R> {
+        if let Some(mut pool) = self.course.pool() {
+            return Some(work(self, &mut pool));
+        }
+        let (realm, application) = (self.envelope.realm?, self.envelope.header.application);
+        let route = routes.find(realm, application)?;
+        match &mut routes.all[route] {
+            Route::Relay(pool) => Some(work(self, pool)),
+            Route::Proxy(proxy) => Some(work(self, &mut *proxy.pool(None)?)),
+            Route::Redirect(_) => None,
+            Route::Discover => {
+                let known = routes.discovered.get_mut(realm, application)?;
+                (known.was_used, known.last_used) = (true, self.peers.now);
+                Some(work(&Self { entitled_only: true, ..*self }, &mut known.pool))
+            }
         }
     }
 
-    fn choose_discovered(&self, routes: &mut Routes) -> Option<Hop> {
-        let realm =
-            routes.discovered.get_mut(self.envelope.realm?, self.envelope.header.application)?;
-        (realm.was_used, realm.last_used) = (true, self.peers.now);
-        Self { entitled_only: true, ..*self }.choose_among(realm.pool.members(self.peers))
+    fn choose_from(&self, pool: &mut Pool) -> Option<Hop> {
+        let key = pool.sticky.and_then(|sticky| match sticky {
+            Sticky::Session => self.envelope.session(),
+            Sticky::User => self.envelope.user().or(self.envelope.session()),
+        });
+        let key = key.map(stable_hash);
+        pool.members(self.peers).chunk_by_mut(|a, b| a.priority == b.priority).find_map(|equals| {
+            match (key, equals) {
+                (_, [only]) => self.consider(only.peer).ok(),
+                (Some(key), equals) => self.stick(equals, key),
+                (None, equals) => {
+                    self.share(equals, CONGESTED_BACKLOG).or_else(|| self.share(equals, usize::MAX))
+                }
+            }
+        })
     }
 
-    fn choose_among(&self, members: &mut [Member]) -> Option<Hop> {
-        members.chunk_by_mut(|a, b| a.priority == b.priority).find_map(|equals| {
-            self.share(equals, CONGESTED_BACKLOG).or_else(|| self.share(equals, usize::MAX))
-        })
+    fn stick(&self, equals: &[Member], key: u64) -> Option<Hop> {
+        let able = equals
+            .iter()
+            .filter_map(|member| Some((self.consider(member.peer).ok()?, member.claim_on(key))));
+        able.max_by(|(_, a), (_, b)| a.total_cmp(b)).map(|(hop, _)| hop)
     }
 
     /// Smooth weighted round robin: each gains its weight, and the richest pays for all.
@@ -100,15 +143,17 @@ impl Search<'_> {
     #[inline(always)]
     pub fn consider(&self, id: PeerId) -> Result<Hop, PassedOver> {
         let unless = |wrong: bool, reason| if wrong { Err(reason) } else { Ok(()) };
+        let application = self.envelope.header.application;
         let peer = self.peers.all.get(id).ok_or(PassedOver::Unavailable)?;
         unless(self.tried.contains(&id), PassedOver::Tried)?;
         unless(self.sender == Some(id), PassedOver::Sender)?;
         let link = peer.usable_link().ok_or(PassedOver::Unavailable)?;
-        unless(self.envelope.has_passed(&peer.identity), PassedOver::OnPath)?;
         unless(
-            !peer.remote.supports(self.envelope.header.application),
-            PassedOver::LacksApplication,
+            self.consortium.exists() && !self.has_agreement_with(link),
+            PassedOver::NoAgreement,
         )?;
+        unless(self.envelope.has_passed(&peer.identity), PassedOver::OnPath)?;
+        unless(!peer.remote.supports(application), PassedOver::LacksApplication)?;
         let stands_in = self.pinned && self.destination != Some(id);
         unless(stands_in && !peer.remote.is_relay, PassedOver::NotAnAgent)?;
         let is_entitled = |realm| self.peers.links.all[link].info.speaks_for(realm);
@@ -123,5 +168,13 @@ impl Search<'_> {
             PassedOver::Full,
         )?;
         Ok(Hop { peer: id, link })
+    }
+
+    pub fn has_agreement_with(&self, link: LinkId) -> bool {
+        self.consortium.agree(
+            self.course.source,
+            self.peers.links.all[link].member,
+            self.envelope.header.application,
+        )
     }
 }

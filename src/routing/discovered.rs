@@ -4,16 +4,18 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::decision::Draft;
 use super::envelope::Envelope;
 use super::pending::{Requester, cost, has_room};
+use super::pool::Pool;
 use super::requests::Sender;
 use super::router::Router;
-use super::routes::{Pool, Target};
+
 use crate::diameter::name::{is_host_name, with_lower_case};
 use crate::diameter::{Avps, Header, avp, result};
 use crate::dictionary::Refusal;
 use crate::discovery::{Found, Query, Server};
-use crate::peer::{LinkId, Peers, Wanted};
+use crate::peer::{LinkId, MemberId, Peers, Target, Wanted};
 use crate::text::Printable;
 use crate::throttle::warn_throttled;
 
@@ -75,14 +77,19 @@ impl Realm {
             priority: server.priority,
             weight: server.weight,
         };
-        self.pool = Pool::new(servers.iter().map(target).collect());
+        self.pool = Pool::new(servers.iter().map(target).collect(), None);
         self.servers = servers;
     }
 }
 
 impl Discovered {
-    pub fn new(limit: usize) -> Self {
-        Self { limit, ..Self::default() }
+    /// What has been found stays until its TTL ends.
+    pub fn reconfigure(&mut self, limit: usize, renumbered: &[Option<MemberId>]) {
+        self.limit = limit;
+        for waiting in self.realms.values_mut().flatten().flat_map(|known| &mut known.waiting) {
+            waiting.sender.member =
+                waiting.sender.member.and_then(|old| renumbered[old.0 as usize]);
+        }
     }
 
     pub fn has_waiting(&self) -> bool {
@@ -139,7 +146,7 @@ impl Discovered {
         self.realms.entry(query.realm.as_bytes().into()).or_default().push(Realm {
             query,
             servers: Vec::new(),
-            pool: Pool::new(Vec::new()),
+            pool: Pool::new(Vec::new(), None),
             failure: None,
             was_used: false,
             last_used: now,
@@ -201,13 +208,11 @@ impl Router {
     pub(super) fn wait(
         &mut self,
         requester: Requester,
-        sender: Sender,
+        draft: &Draft,
+        realm: &[u8],
         request: &[u8],
-        deadline: Instant,
     ) {
-        let realm = Avps::of_message(request)
-            .first(avp::DESTINATION_REALM.id())
-            .map_or(&[][..], |realm| realm.data());
+        let Draft { sender, deadline, .. } = *draft;
         let discovered = &mut self.routes.discovered;
         if let Some(known) = discovered.get_mut(realm, Header::of(request).application) {
             known.waiting.push(Waiting { requester, sender, request: request.to_vec(), deadline });

@@ -1,7 +1,12 @@
 //! What routing needs of a request, found in one pass and with no dictionary.
 
 use crate::diameter::{AvpId, Avps, Header, Malformed, avp};
+use crate::policy::overload::LOWEST_PRIORITY;
 
+const SESSION_ID: AvpId = avp::SESSION_ID.id();
+const USER_NAME: AvpId = avp::USER_NAME.id();
+const ORIGIN_HOST: AvpId = avp::ORIGIN_HOST.id();
+const ORIGIN_REALM: AvpId = avp::ORIGIN_REALM.id();
 const DESTINATION_HOST: AvpId = avp::DESTINATION_HOST.id();
 const DESTINATION_REALM: AvpId = avp::DESTINATION_REALM.id();
 const ROUTE_RECORD: AvpId = avp::ROUTE_RECORD.id();
@@ -10,15 +15,27 @@ pub(super) struct Envelope<'a> {
     pub header: Header,
     pub host: Option<&'a [u8]>,
     pub realm: Option<&'a [u8]>,
+    /// All of them, for what only some requests need.
+    pub avps: Avps<'a>,
     /// The AVPs from the first Route-Record on. Agents append theirs, so these are few.
     trail: Option<Avps<'a>>,
+}
+
+/// What a consortium or a rate limit needs besides.
+#[derive(Default)]
+pub(super) struct Claims<'a> {
+    pub origin_host: Option<&'a [u8]>,
+    pub origin_realm: Option<&'a [u8]>,
+    pub priority: Option<u8>,
+    /// An origin or destination AVP that occurs twice, so that the next node might heed the other.
+    pub repeated: Option<AvpId>,
 }
 
 impl<'a> Envelope<'a> {
     #[inline(always)]
     pub fn of(request: &'a [u8], max_avps: usize) -> Result<Self, Malformed> {
-        let (mut host, mut realm, mut trail) = (None, None, None);
-        Avps::of_message(request).checked().walk(max_avps, |avp| match avp.id() {
+        let (avps, mut host, mut realm, mut trail) = (Avps::of_message(request), None, None, None);
+        avps.checked().walk(max_avps, |avp| match avp.id() {
             DESTINATION_HOST => host = host.or(Some(avp.data())),
             DESTINATION_REALM => realm = realm.or(Some(avp.data())),
             ROUTE_RECORD if trail.is_none() => {
@@ -27,7 +44,7 @@ impl<'a> Envelope<'a> {
             }
             _ => {}
         })?;
-        Ok(Self { header: Header::of(request), host, realm, trail })
+        Ok(Self { header: Header::of(request), host, realm, avps, trail })
     }
 
     /// Whether a Route-Record names `identity`.
@@ -36,6 +53,43 @@ impl<'a> Envelope<'a> {
         self.trail.is_some_and(|trail| {
             trail.with_id(ROUTE_RECORD).any(|hop| same_name(hop.data(), identity))
         })
+    }
+
+    pub fn session(&self) -> Option<&'a [u8]> {
+        self.avps.first(SESSION_ID).map(|avp| avp.data())
+    }
+
+    pub fn user(&self) -> Option<&'a [u8]> {
+        self.avps.first(USER_NAME).map(|avp| avp.data())
+    }
+
+    pub fn supports_doic(&self) -> bool {
+        self.avps.first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
+    }
+
+    #[inline]
+    pub fn claims(&self) -> Claims<'a> {
+        const DRMP: AvpId = avp::DRMP.id();
+        let (mut claims, mut seen) = (Claims::default(), [None; 4]);
+        let _ = self.avps.checked().walk(usize::MAX, |avp| {
+            let slot = match avp.id() {
+                ORIGIN_HOST => 0,
+                ORIGIN_REALM => 1,
+                DESTINATION_HOST => 2,
+                DESTINATION_REALM => 3,
+                DRMP => {
+                    if let [0, 0, 0, priority @ ..=LOWEST_PRIORITY] = avp.data() {
+                        claims.priority = Some(*priority);
+                    }
+                    return;
+                }
+                _ => return,
+            };
+            if seen[slot].replace(avp.data()).is_some() {
+                claims.repeated = Some(avp.id());
+            }
+        });
+        Claims { origin_host: seen[0], origin_realm: seen[1], ..claims }
     }
 }
 

@@ -8,9 +8,11 @@ use super::choice::{Hop, Search};
 use super::envelope::Envelope;
 use super::pending::{Pending, Transaction};
 use super::router::Router;
+use super::routes::Routes;
 use crate::diameter::{Flags, Header, Malformed, patch, result};
 use crate::dictionary::Refusal;
 use crate::peer::{LinkId, Peers};
+use crate::policy::Consortium;
 
 /// How often a request that is overdue looks again for another peer.
 const RECHECK: Duration = Duration::from_millis(500);
@@ -23,6 +25,7 @@ pub(super) enum Setback {
     MalformedAnswer(Malformed),
     /// 3002 or 3004.
     Refused,
+    Redirected,
 }
 
 impl Router {
@@ -67,9 +70,11 @@ impl Router {
                 continue;
             };
             let expired = transaction.deadline <= self.peers.now;
-            let choose =
-                |search: &Search<'_>| if expired { None } else { search.choose(&mut self.routes) };
-            let hop = search_again(&self.peers, &self.pending, transaction, choose);
+            let choose = |search: &Search<'_>| {
+                if expired { None } else { search.choose_again(&mut self.routes) }
+            };
+            let hop =
+                search_again(&self.peers, &self.pending, &self.consortium, transaction, choose);
             if (expired || hop.is_some())
                 && let Some(mut transaction) = self.pending[link].take(id)
             {
@@ -144,8 +149,8 @@ impl Router {
     }
 
     fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
-        search_again(&self.peers, &self.pending, transaction, |search| {
-            search.choose(&mut self.routes)
+        search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {
+            search.choose_again(&mut self.routes)
         })
     }
 
@@ -156,23 +161,28 @@ impl Router {
         }
     }
 
-    fn resend(&mut self, hop: Hop, mut transaction: Box<Transaction>, setback: Setback) {
+    pub(super) fn resend(&mut self, hop: Hop, mut transaction: Box<Transaction>, setback: Setback) {
         // RFC 6733 section 3: the T flag must not be set once an error answer has come.
-        if !matches!(setback, Setback::Refused) {
+        if !matches!(setback, Setback::Refused | Setback::Redirected) {
             patch::add_flags(&mut transaction.request, Flags::RETRANSMITTED);
         }
-        if let Some(peer) = self.peers.all.get_mut(transaction.peer) {
+        if let Some(peer) = self
+            .peers
+            .all
+            .get_mut(transaction.peer)
+            .filter(|_| !matches!(setback, Setback::Redirected))
+        {
             peer.traffic.failovers += 1;
         }
         transaction.tried.push(transaction.peer);
         transaction.fail_over_at = self.fail_over_at.min(transaction.deadline);
         transaction.parked = false;
         let overdue = transaction.overdue.clone();
-        let id = self.forward(hop, transaction);
+        let Some(id) = self.forward(hop, transaction) else { return };
         self.overdue.extend(overdue.into_iter().map(|attempt| (attempt, (hop.link, id))));
     }
 
-    fn give_up(&mut self, mut transaction: Box<Transaction>, setback: Setback) {
+    fn give_up(&mut self, transaction: Box<Transaction>, setback: Setback) {
         let peer = self.peers.all.get(transaction.peer).map_or("the peer", |peer| &peer.identity);
         let event = match setback {
             Setback::LinkLost => format!("the link to {peer} was lost"),
@@ -183,20 +193,34 @@ impl Router {
                 format!("no answer from {peer} within {:?}", self.peers.timers.request)
             }
             Setback::MalformedAnswer(error) => format!("{peer} sent a malformed answer ({error})"),
-            Setback::Refused => format!("{peer} refused it"),
+            Setback::Refused | Setback::Redirected => format!("{peer} refused it"),
         };
-        let explain = |search: &Search<'_>| Some(search.explain(&self.routes, Some(&event)));
-        let refusal = search_again(&self.peers, &self.pending, &transaction, explain);
+        let explain = |search: &Search<'_>| Some(search.explain(&mut self.routes, Some(&event)));
+        let refusal =
+            search_again(&self.peers, &self.pending, &self.consortium, &transaction, explain);
         let refusal = refusal.unwrap_or_else(|| Refusal::new(result::UNABLE_TO_DELIVER, event));
-        self.refuse(&mut transaction.requester, &transaction.request, &refusal);
+        self.fail(transaction, &refusal);
+    }
+
+    /// Ends a transaction with an error of our own.
+    pub(super) fn fail(&mut self, mut transaction: Box<Transaction>, refusal: &Refusal) {
+        let (requester, request) = transaction.owed();
+        self.refuse(requester, request, refusal);
         self.retire(transaction);
     }
 }
 
+impl Search<'_> {
+    fn choose_again(&self, routes: &mut Routes) -> Option<Hop> {
+        self.choose_redirected().or_else(|| self.choose(routes))
+    }
+}
+
 /// The request now carries its sender's Route-Record, which rules the sender out.
-fn search_again<R>(
+pub(super) fn search_again<R>(
     peers: &Peers,
     pending: &SecondaryMap<LinkId, Pending>,
+    consortium: &Consortium,
     transaction: &Transaction,
     then: impl FnOnce(&Search<'_>) -> Option<R>,
 ) -> Option<R> {
@@ -206,14 +230,16 @@ fn search_again<R>(
     let search = Search {
         peers,
         pending,
+        consortium,
         envelope: &envelope,
+        course: &transaction.course,
         length: transaction.request.len(),
         sender: None,
         sender_owed: 0,
         tried: &tried,
         destination,
         entitled_only: false,
-        pinned: transaction.pinned || destination.is_some(),
+        pinned: transaction.course.pinned || destination.is_some(),
     };
     then(&search)
 }

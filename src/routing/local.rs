@@ -27,7 +27,7 @@ pub(crate) struct Applications {
     handlers: Vec<Box<dyn Application>>,
     by_id: Vec<(u32, usize)>,
     sink: Arc<ReplySink>,
-    check_m_bit: bool,
+    pub(super) check_m_bit: bool,
     /// By fingerprint. Several wait where a duplicate has come before the answer.
     working: HashMap<u128, Work>,
     working_cost: usize,
@@ -36,11 +36,12 @@ pub(crate) struct Applications {
 
 struct Work {
     waiting: Vec<(Requester, Message)>,
+    began: Instant,
     deadline: Instant,
 }
 
 impl Applications {
-    pub fn new(handlers: Vec<Box<dyn Application>>, sink: ReplySink, check_m_bit: bool) -> Self {
+    pub fn new(handlers: Vec<Box<dyn Application>>, sink: ReplySink) -> Self {
         let by_id = (handlers.iter().enumerate())
             .flat_map(|(index, handler)| {
                 handler.ids().into_iter().map(move |served| (served.id, index))
@@ -50,7 +51,7 @@ impl Applications {
             handlers,
             by_id,
             sink: Arc::new(sink),
-            check_m_bit,
+            check_m_bit: true,
             working: HashMap::default(),
             working_cost: 0,
             answered: AnswerCache::default(),
@@ -78,6 +79,7 @@ impl Applications {
 
 impl Router {
     pub(super) fn serve(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
+        self.overload.arrivals += 1;
         let handler = match self.admit(request, sender.owed) {
             Ok(handler) => handler,
             Err(refusal) => return self.refuse(&mut requester, request, &refusal),
@@ -87,7 +89,7 @@ impl Router {
         if let Some(answer) = local.answered.by_fingerprint.get(&fingerprint) {
             let answer = with_proxy_info(answer, request);
             self.totals.duplicates += 1;
-            return self.send_own_answer(&mut requester, request, answer);
+            return self.send_served(&mut requester, request, answer);
         }
         let message = Message::from_checked(request.to_vec());
         local.working_cost += cost(request.len());
@@ -99,6 +101,7 @@ impl Router {
             Entry::Vacant(slot) => {
                 slot.insert(Work {
                     waiting: vec![(requester, message.clone())],
+                    began: self.peers.now,
                     deadline: self.deadline,
                 });
                 let peer = sender.peer.map(|peer| self.peers.all[peer].identity.clone());
@@ -163,13 +166,18 @@ impl Router {
     pub fn reply(&mut self, Reply { fingerprint, answer }: Reply) {
         let Some(work) = self.applications.working.remove(&fingerprint) else { return };
         self.finish(work, |router, requester, request| {
-            router.send_own_answer(requester, request, with_proxy_info(&answer, request));
+            router.send_served(requester, request, with_proxy_info(&answer, request));
         });
         // A failure of the moment must not be replayed to a sender who tries again.
         let code = Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0);
         if code / 1000 != 3 && !matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY) {
             self.applications.answered.insert(fingerprint, answer, self.peers.now);
         }
+    }
+
+    fn send_served(&mut self, requester: &mut Requester, request: &[u8], mut answer: Vec<u8>) {
+        self.overload.report_own(request, &mut answer);
+        self.send_own_answer(requester, request, answer);
     }
 
     pub(super) fn expire_local(&mut self) {
@@ -188,6 +196,8 @@ impl Router {
     }
 
     fn finish(&mut self, work: Work, answer: impl Fn(&mut Self, &mut Requester, &[u8])) {
+        let (count, time) = self.overload.served;
+        self.overload.served = (count.saturating_add(1), time + (self.peers.now - work.began));
         for (mut requester, request) in work.waiting {
             self.applications.working_cost -= cost(request.as_bytes().len());
             answer(self, &mut requester, request.as_bytes());

@@ -5,20 +5,34 @@
 mod answers;
 mod application;
 mod choice;
+mod decision;
 mod discovered;
+mod dry_run;
+mod editing;
 mod envelope;
 mod explain;
 mod failover;
 mod local;
+mod overload;
 mod pending;
+mod pool;
+mod redirect_agent;
+mod redirects;
+mod regime;
 mod requests;
 mod router;
 mod routes;
+mod screening;
+mod shaping;
 #[cfg(test)]
 mod tests;
+mod totals;
 
 pub use application::{Application, Request};
 pub(crate) use application::{Reply, ReplySink};
+pub(crate) use dry_run::Explanation;
 pub(crate) use local::Applications;
-pub(crate) use router::{Intake, Observer, Router, Snapshot};
+pub(crate) use regime::Regime;
+pub(crate) use router::{Intake, Observer, Router};
 pub(crate) use routes::{Action, RouteSettings, Routes};
+pub(crate) use totals::Snapshot;

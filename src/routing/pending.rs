@@ -1,12 +1,15 @@
 //! The requests that await an answer on one link: RFC 6733 section 5.5.4.
 
 use std::collections::VecDeque;
+use std::sync::{Arc, MutexGuard};
 use std::time::Instant;
 
 use tokio::sync::oneshot;
 
+use super::pool::Pool;
+use super::routes::Proxy;
 use crate::diameter::{Header, Message};
-use crate::peer::{LinkId, PeerId};
+use crate::peer::{LinkId, MemberId, PeerId};
 
 const MIN_SLOTS: usize = 64;
 const MAX_SPARES: usize = 8192;
@@ -15,7 +18,7 @@ const SPARE_CAPACITY: usize = 1024;
 /// The memory that holding a message of this length is counted as taking.
 #[inline]
 pub(super) fn cost(length: usize) -> usize {
-    length + 160
+    length + 256
 }
 
 /// Whether a budget of which `held` is spent has room for one more request. The last eighth is
@@ -37,11 +40,42 @@ pub(super) enum Requester {
 /// A link, and the Hop-by-Hop id that a request has on it.
 pub(super) type Attempt = (LinkId, u32);
 
+/// What decides a request's peers, besides the request itself.
+#[derive(Clone, Default)]
+pub(super) struct Course {
+    /// The member whose request it is.
+    pub source: Option<MemberId>,
+    pub proxy: Option<Arc<Proxy>>,
+    /// The proxy's rule that has named peers.
+    pub rule: Option<u32>,
+    /// Whether it has been redirected to another realm, so that the proxy's peers are not for it.
+    pub has_left_route: bool,
+    /// Whether it is for a Destination-Host that is our own peer.
+    pub pinned: bool,
+    pub redirected_to: Box<[PeerId]>,
+}
+
+impl Course {
+    /// The peers that a proxy has chosen for it, if any.
+    pub fn pool(&self) -> Option<MutexGuard<'_, Pool>> {
+        self.proxy
+            .as_ref()
+            .filter(|_| !self.has_left_route)?
+            .pool(self.rule.map(|rule| rule as usize))
+    }
+}
+
 /// A request on its way, over as many attempts as it takes.
 pub(super) struct Transaction {
     pub requester: Requester,
-    /// As it is sent, but for the Hop-by-Hop id.
+    /// With real names and our Route-Record.
     pub request: Vec<u8>,
+    /// The same as `peer` is to see it. Empty where that is no different.
+    pub shaped: Vec<u8>,
+    /// As it came, where rules may have changed what an error of ours must repeat.
+    pub original: Option<Box<[u8]>>,
+    pub course: Course,
+    pub redirects: u8,
     pub hop_by_hop: u32,
     pub peer: PeerId,
     /// The peers before `peer`.
@@ -50,14 +84,33 @@ pub(super) struct Transaction {
     pub overdue: Vec<Attempt>,
     /// Whether `peer` has failed it too, so that only `overdue` can still answer.
     pub parked: bool,
-    /// Whether it is for a Destination-Host that is our own peer.
-    pub pinned: bool,
+
     /// When to look for another peer; never after `deadline`.
     pub fail_over_at: Instant,
     pub deadline: Instant,
 }
 
 impl Transaction {
+    #[inline]
+    pub fn on_the_wire(&self) -> &[u8] {
+        if self.shaped.is_empty() { &self.request } else { &self.shaped }
+    }
+
+    /// Who is owed the answer, and the request as they know it.
+    #[inline]
+    pub fn owed(&mut self) -> (&mut Requester, &[u8]) {
+        (&mut self.requester, self.original.as_deref().unwrap_or(&self.request))
+    }
+
+    #[inline]
+    fn cost(&self) -> usize {
+        cost(
+            self.request.len()
+                + self.shaped.len()
+                + self.original.as_ref().map_or(0, |original| original.len()),
+        )
+    }
+
     /// An Accept must never reach the wrong request, so more than the Hop-by-Hop id must agree.
     #[inline]
     pub fn is_answered_by(&self, answer: &Header) -> bool {
@@ -84,7 +137,10 @@ impl Spares {
                 tried: Vec::new(),
                 overdue: Vec::new(),
                 parked: false,
-                pinned: false,
+                shaped: Vec::new(),
+                original: None,
+                course: Course::default(),
+                redirects: 0,
                 fail_over_at: now,
                 deadline: now,
             })
@@ -93,10 +149,13 @@ impl Spares {
 
     #[inline]
     pub fn give(&mut self, mut transaction: Box<Transaction>) {
-        let is_plain =
-            transaction.tried.is_empty() && transaction.request.capacity() <= SPARE_CAPACITY;
+        let is_plain = transaction.tried.is_empty()
+            && transaction.redirects == 0
+            && transaction.request.capacity().max(transaction.shaped.capacity()) <= SPARE_CAPACITY;
         if is_plain && self.0.len() < MAX_SPARES {
             transaction.request.clear();
+            transaction.shaped.clear();
+            (transaction.original, transaction.course.proxy) = (None, None);
 
             self.0.push(transaction);
         }
@@ -158,7 +217,7 @@ impl Pending {
             self.grow();
         }
         self.count += 1;
-        self.cost += cost(transaction.request.len());
+        self.cost += transaction.cost();
         if self.earliest.is_none_or(|earliest| transaction.fail_over_at < earliest) {
             self.earliest = Some(transaction.fail_over_at);
         }
@@ -186,6 +245,10 @@ impl Pending {
         self.slots[self.index(hop_by_hop)].as_deref().filter(|found| found.hop_by_hop == hop_by_hop)
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Transaction> {
+        self.slots.iter_mut().flatten().map(|transaction| &mut **transaction)
+    }
+
     pub fn get_mut(&mut self, hop_by_hop: u32) -> Option<&mut Transaction> {
         let index = self.index(hop_by_hop);
         self.slots[index].as_deref_mut().filter(|found| found.hop_by_hop == hop_by_hop)
@@ -203,7 +266,7 @@ impl Pending {
         let index = self.index(hop_by_hop);
         let transaction = self.slots[index].take_if(|found| found.hop_by_hop == hop_by_hop)?;
         self.count -= 1;
-        self.cost -= cost(transaction.request.len());
+        self.cost -= transaction.cost();
         Some(transaction)
     }
 

@@ -1,34 +1,27 @@
-//! A request's way in: refused, served here, or passed on. RFC 6733 section 6.1.
+//! A request's way in, and what is done with it once `decision` has placed it.
 
 use std::time::Instant;
 
 use tokio::sync::oneshot;
 
-use super::choice::{Hop, Search};
-use super::envelope::{Envelope, same_name};
+use super::choice::Hop;
+use super::decision::{Decision, Draft};
 use super::pending::{Requester, Transaction, cost};
 use super::router::{Router, SEND_BUFFER_TARGET};
-use crate::diameter::{Flags, Header, Message, patch, result};
-use crate::dictionary::{Dictionary, Refusal};
-use crate::peer::{LinkId, Peer, PeerId, is_link_command};
+use crate::diameter::{Header, Message, patch, result};
+use crate::dictionary::Refusal;
+use crate::peer::{LinkId, MemberId, Peer, PeerId, is_link_command};
 
 /// Where a request has come from.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sender {
     /// `None` for this process.
     pub peer: Option<PeerId>,
+    pub member: Option<MemberId>,
     /// The cost of its other requests in hand.
     pub owed: usize,
-}
-
-enum Decision {
-    Serve,
-    /// For discovery.
-    Wait,
-    Forward {
-        hop: Hop,
-        pinned: bool,
-    },
+    /// Whether the request has been held to the rate limits already.
+    pub is_counted: bool,
 }
 
 impl Router {
@@ -38,20 +31,20 @@ impl Router {
         let (is_stranger, is_leaving) = (*is_stranger, leaving.is_some());
         traffic.requests_in += 1;
         let state = &mut self.peers.links.all[link];
-        let (sender, cost) = (Sender { peer: Some(peer), owed: state.owed }, cost(request.len()));
+        let sender =
+            Sender { peer: Some(peer), member: state.member, owed: state.owed, is_counted: false };
+        let cost = cost(request.len());
         state.owed += cost;
         let mut requester =
             Requester::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: cost as u32 };
-        if state.unsent().len() > self.peers.limits.send_queue / 2 {
-            let refusal = Refusal::new(result::TOO_BUSY, "earlier answers have not been read");
-            return self.refuse(&mut requester, request, &refusal);
-        }
-        if is_leaving {
-            return self.refuse(
-                &mut requester,
-                request,
-                &Refusal::new(result::TOO_BUSY, "this link is being closed"),
-            );
+        let is_behind = state.unsent().len() > self.peers.limits.send_queue / 2;
+        if is_behind || is_leaving {
+            let reason = if is_behind {
+                "earlier answers have not been read"
+            } else {
+                "this link is being closed"
+            };
+            return self.refuse(&mut requester, request, &Refusal::new(result::TOO_BUSY, reason));
         }
         if is_stranger && let Err(refusal) = self.check_stranger(link, request) {
             return self.refuse(&mut requester, request, &refusal);
@@ -91,123 +84,68 @@ impl Router {
         deadline: Instant,
         mut requester: Requester,
         sender: Sender,
-        request: &[u8],
+        original: &[u8],
     ) {
-        match self.decide(deadline, sender, request) {
-            Ok(Decision::Forward { hop, pinned }) => {
-                let route_record =
-                    sender.peer.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
-                let mut transaction = self.spares.take(deadline);
-                transaction.request.reserve_exact(request.len() + route_record.len());
-                transaction.request.extend_from_slice(request);
-                transaction.request.extend_from_slice(route_record);
-                patch::length(&mut transaction.request);
-                transaction.requester = requester;
-                transaction.pinned = pinned;
-                transaction.deadline = deadline;
-                transaction.fail_over_at = self.fail_over_at.min(deadline);
-                self.forward(hop, transaction);
+        let mut draft = Draft::new(sender, deadline);
+        match self.decide(&mut draft, original) {
+            Ok(Decision::Forward(hop)) => {
+                let transaction = self.begin(requester, &mut draft, original);
+                match self.redirects.is_empty() {
+                    true => drop(self.forward(hop, transaction)),
+                    false => self.forward_by_cache(hop, transaction),
+                }
             }
-            Ok(Decision::Wait) => self.wait(requester, sender, request, deadline),
-            Ok(Decision::Serve) => self.serve(requester, sender, request),
-            Err(refusal) => self.refuse(&mut requester, request, &refusal),
+            Ok(Decision::Stranded { redirectors, refusal }) => {
+                let transaction = self.begin(requester, &mut draft, original);
+                self.rescue_by_cache(&redirectors, transaction, &refusal);
+            }
+            Ok(Decision::Wait { realm }) => self.wait(requester, &draft, &realm, original),
+            Ok(Decision::Redirect { route }) => self.redirect(requester, route, original),
+            Ok(Decision::Serve) => {
+                self.serve(requester, draft.sender, draft.edited.as_deref().unwrap_or(original))
+            }
+            Err(refusal) => self.refuse(&mut requester, original, &refusal),
+        }
+        if let Some(buffer) = draft.edited {
+            self.buffers.push(buffer);
         }
     }
 
     #[inline(always)]
-    fn decide(
+    fn begin(
         &mut self,
-        deadline: Instant,
-        sender: Sender,
-        request: &[u8],
-    ) -> Result<Decision, Refusal> {
-        Refusal::check_request_flags(&Header::of(request))?;
-        let envelope = match Envelope::of(request, self.peers.limits.avps) {
-            Ok(envelope) => envelope,
-            Err(error) => {
-                sender
-                    .peer
-                    .into_iter()
-                    .for_each(|peer| self.peers.all[peer].traffic.malformed += 1);
-                return Err(Dictionary::builtin().malformed(error));
-            }
-        };
-        let origin = &self.peers.local.origin;
-        if self.draining {
-            return Err(Refusal::new(
-                result::TOO_BUSY,
-                format!("{} is shutting down", origin.host),
-            ));
+        requester: Requester,
+        draft: &mut Draft,
+        original: &[u8],
+    ) -> Box<Transaction> {
+        let request = draft.edited.as_deref().unwrap_or(original);
+        let route_record =
+            draft.sender.peer.map_or(&[][..], |peer| &self.peers.all[peer].route_record);
+        let mut transaction = self.spares.take(draft.deadline);
+        transaction.request.reserve_exact(request.len() + route_record.len());
+        transaction.request.extend_from_slice(request);
+        transaction.request.extend_from_slice(route_record);
+        patch::length(&mut transaction.request);
+        if draft.course.proxy.as_ref().is_some_and(|proxy| proxy.rules.alter_what_is_echoed) {
+            transaction.original = Some(original.into());
         }
-        if self.is_for_us(&envelope) {
-            return Ok(Decision::Serve);
-        }
-        if envelope.has_passed(&origin.host) {
-            let reason = format!("the request has passed {} before", origin.host);
-            return Err(Refusal::new(result::LOOP_DETECTED, reason));
-        }
-        let destination =
-            envelope.host.and_then(|host| self.peers.destination(host, envelope.realm));
-        let search = Search {
-            peers: &self.peers,
-            pending: &self.pending,
-            envelope: &envelope,
-            length: request.len()
-                + sender.peer.map_or(0, |peer| self.peers.all[peer].route_record.len()),
-            sender: sender.peer,
-            sender_owed: sender.owed,
-            tried: &[],
-            destination,
-            pinned: destination.is_some(),
-            entitled_only: false,
-        };
-        if let Some(hop) = search.choose(&mut self.routes) {
-            return Ok(Decision::Forward { hop, pinned: search.pinned });
-        }
-        let refusal = self.undeliverable(&search);
-        if self.should_wait(&envelope, request.len(), sender, deadline)? {
-            Ok(Decision::Wait)
-        } else {
-            Err(refusal)
-        }
+        transaction.requester = requester;
+        transaction.course = std::mem::take(&mut draft.course);
+        transaction.deadline = draft.deadline;
+        transaction.fail_over_at = self.fail_over_at.min(draft.deadline);
+        transaction
     }
 
-    /// RFC 6733 sections 3 (the P flag) and 6.1.4.
+    /// Returns the Hop-by-Hop id that the request was given, unless it had to be refused.
     #[inline(always)]
-    fn is_for_us(&self, envelope: &Envelope<'_>) -> bool {
-        let origin = &self.peers.local.origin;
-        match (envelope.host, envelope.realm) {
-            _ if !envelope.header.flags.contains(Flags::PROXIABLE) => true,
-            (Some(host), _) => same_name(host, &origin.host),
-            (None, Some(realm)) => {
-                self.applications.serves(envelope.header.application)
-                    && same_name(realm, &origin.realm)
-            }
-            (None, None) => true,
+    pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) -> Option<u32> {
+        transaction.peer = hop.peer;
+        if self.shapes_messages
+            && let Err(refusal) = self.shape_request(hop, &mut transaction)
+        {
+            self.fail(transaction, &refusal);
+            return None;
         }
-    }
-
-    #[cold]
-    fn undeliverable(&self, search: &Search<'_>) -> Refusal {
-        let Envelope { header, host, realm, .. } = search.envelope;
-        let origin = &self.peers.local.origin;
-        match (host, realm) {
-            (None, Some(realm)) if self.routes.find(realm, header.application).is_none() => {
-                if same_name(realm, &origin.realm) {
-                    return self.unsupported_application(header);
-                }
-                if self.routes.all.is_empty() && !self.applications.is_empty() {
-                    return self.realm_not_served(realm);
-                }
-            }
-            _ => {}
-        }
-        search.explain(&self.routes, None)
-    }
-
-    /// Returns the Hop-by-Hop id that the request was given.
-    #[inline(always)]
-    pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) -> u32 {
         let links = &mut self.peers.links;
         let link = &mut links.all[hop.link];
         if !self.pending.contains_key(hop.link) {
@@ -215,15 +153,14 @@ impl Router {
         }
         let pending = &mut self.pending[hop.link];
         let must_wait = !pending.backlog.is_empty() || link.unsent().len() >= SEND_BUFFER_TARGET;
-        transaction.peer = hop.peer;
         let transaction = pending.insert(transaction, || link.next_hop_by_hop());
         let hop_by_hop = transaction.hop_by_hop;
         if must_wait {
             pending.backlog.push_back(hop_by_hop);
         } else {
-            link.send(hop.link, &mut links.to_flush, &transaction.request, hop_by_hop);
+            link.send(hop.link, &mut links.to_flush, transaction.on_the_wire(), hop_by_hop);
         }
         self.peers.all[hop.peer].traffic.requests_out += 1;
-        hop_by_hop
+        Some(hop_by_hop)
     }
 }

@@ -1,17 +1,22 @@
 //! The router's state, and the events that its driver feeds it.
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
 use slotmap::SecondaryMap;
 
+use super::dry_run::DryRun;
 use super::local::Applications;
+use super::overload::Overload;
 use super::pending::{Attempt, Pending, Requester, Spares};
+use super::redirects::RedirectCache;
+use super::regime::Regime;
 use super::routes::Routes;
+use super::totals::Totals;
 use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
-use crate::peer::{Dial, LinkId, PeerId, PeerStatus, Peers, Traffic, is_link_command};
+use crate::peer::{Dial, LinkId, PeerId, Peers, is_link_command};
+use crate::policy::{Consortium, Hiding};
 use crate::throttle::Throttle;
 use crate::transport::{Certificate, ConnectionInfo, TlsRole};
 
@@ -38,64 +43,69 @@ pub(crate) enum Intake {
 pub(crate) struct Router {
     pub(super) peers: Peers,
     pub(super) routes: Routes,
+    pub(super) consortium: Consortium,
+    pub(super) hiding: Hiding,
+    pub(super) overload: Overload,
+    pub(super) redirects: RedirectCache,
+    pub(super) follows_redirects: bool,
+    /// These two keep a plain relay off the paths that it does not need.
+    pub(super) screens_requests: bool,
+    pub(super) shapes_messages: bool,
     pub(super) pending: SecondaryMap<LinkId, Pending>,
     /// For each attempt that has timed out, where its transaction is now.
     pub(super) overdue: foldhash::HashMap<Attempt, Attempt>,
     pub(super) applications: Applications,
     pub(super) spares: Spares,
+    /// For messages that are being changed; as many as are at once.
+    pub(super) buffers: Vec<Vec<u8>>,
     /// For a request that arrives now.
     pub(super) fail_over_at: Instant,
     pub(super) deadline: Instant,
     pub(super) draining: bool,
     pub(super) totals: Totals,
     pub(super) own_complaints: Throttle,
+    pub(super) dry_run: Option<DryRun>,
     observer: Option<Observer>,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct Totals {
-    /// Relayed answers by the thousands digit of their Result-Code; 0 for any other.
-    pub relayed_answers: [u64; 6],
-    /// Answers that this node made, by Result-Code.
-    pub own_answers: BTreeMap<u32, u64>,
-    pub duplicates: u64,
-}
-
-/// The node as an operator sees it.
-pub(crate) struct Snapshot {
-    pub peers: Vec<PeerStatus>,
-    pub traffic_by_entry: Vec<(String, Traffic)>,
-    pub totals: Totals,
-    pub refused_connections: u64,
-    pub pending_local: usize,
-    /// Why it should not be sent traffic, if so.
-    pub not_ready: Option<&'static str>,
 }
 
 impl Router {
     pub fn new(
-        peers: Peers,
-        routes: Routes,
+        regime: Regime,
         applications: Applications,
         observer: Option<Observer>,
+        now: Instant,
+        mut rng: fastrand::Rng,
     ) -> Self {
-        let now = peers.now;
         let mut router = Self {
-            peers,
-            routes,
+            overload: Overload::new(now, rng.fork()),
+            peers: Peers::new(regime.roster.local.clone(), now, rng),
+            routes: Routes::default(),
+            consortium: Consortium::default(),
+            hiding: Hiding::default(),
+            redirects: RedirectCache::default(),
+            follows_redirects: false,
+            screens_requests: false,
+            shapes_messages: false,
             pending: SecondaryMap::new(),
             overdue: Default::default(),
             applications,
             spares: Spares::default(),
+            buffers: Vec::new(),
             fail_over_at: now,
             deadline: now,
             draining: false,
             totals: Totals::default(),
             own_complaints: Throttle::default(),
+            dry_run: None,
             observer,
         };
-        router.set_time(now);
+        router.reconfigure(regime);
         router
+    }
+
+    /// The calendar, which agreements and overload reports go by. Once a tick is often enough.
+    pub fn set_date(&mut self, date: jiff::Timestamp) {
+        self.consortium.now = date;
     }
 
     /// Sets the time for all the events that follow.
@@ -111,6 +121,8 @@ impl Router {
         self.settle();
         self.expire_pending();
         self.expire_local();
+        self.overload.tick(&self.peers, self.consortium.now);
+        self.redirects.sweep(self.peers.now);
         self.tend_discovered();
         self.peers.see_off(|link| self.pending.get(link).is_none_or(|pending| pending.len() == 0));
         self.settle();
@@ -214,11 +226,23 @@ impl Router {
         }
         let header = Header::of(message);
         match (is_link_command(header.command), header.is_request()) {
+            (false, _) if self.hiding.is_used() => self.dispatch_revealed(peer, link, message),
             (false, true) => self.request_from_link(peer, link, message),
             (false, false) => self.answer_from_link(peer, link, &header, message),
             (true, true) => self.link_request(peer, link, message),
             (true, false) => self.peers.receive_link_answer(peer, &header),
         }
+    }
+
+    #[inline(never)]
+    fn dispatch_revealed(&mut self, peer: PeerId, link: LinkId, message: &[u8]) {
+        let mut revealed = self.buffers.pop().unwrap_or_default();
+        let message = if self.hiding.reveal(message, &mut revealed) { &revealed } else { message };
+        match Header::of(message) {
+            header if header.is_request() => self.request_from_link(peer, link, message),
+            header => self.answer_from_link(peer, link, &header, message),
+        }
+        self.buffers.push(revealed);
     }
 
     #[cold]
@@ -275,7 +299,7 @@ impl Router {
             && let Some(hop_by_hop) = pending.backlog.pop_front()
         {
             if let Some(transaction) = pending.get(hop_by_hop) {
-                state.send(link, &mut links.to_flush, &transaction.request, hop_by_hop);
+                state.send(link, &mut links.to_flush, transaction.on_the_wire(), hop_by_hop);
             }
         }
     }
@@ -290,21 +314,8 @@ impl Router {
         }
     }
 
-    pub fn snapshot(&self) -> Snapshot {
-        let peers = self.peers.status(|link| self.pending.get(link).map_or(0, Pending::len));
-        let upstream = || peers.iter().filter(|peer| peer.dialled && !peer.discovered);
-        let dials_in_vain = self.applications.is_empty()
-            && upstream().next().is_some()
-            && !upstream().any(PeerStatus::is_open);
-        Snapshot {
-            peers,
-            traffic_by_entry: self.peers.traffic_by_entry(),
-            totals: self.totals.clone(),
-            refused_connections: self.peers.refused_connections,
-            pending_local: self.applications.in_hand(),
-            not_ready: (self.draining.then_some("shutting down"))
-                .or(dials_in_vain.then_some("none of the peers that we dial is open")),
-        }
+    pub fn set_enabled(&mut self, identity: &str, enabled: bool) -> Result<(), String> {
+        self.peers.set_enabled(identity, enabled)
     }
 }
 

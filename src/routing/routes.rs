@@ -1,11 +1,18 @@
 //! `[[route]]`, and the routing table made from it: RFC 6733 section 2.7.
 
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
 use serde::Deserialize;
-use serde::de::{self, Deserializer, value::MapAccessDeserializer};
 
 use super::discovered::Discovered;
-use crate::diameter::name::{Pattern, PatternMap};
-use crate::peer::{ApplicationId, PeerId, Peers};
+use super::pool::{Pool, Sticky};
+use super::redirect_agent::{Redirection, Usage};
+use crate::diameter::name::{Name, Pattern, PatternMap};
+use crate::dictionary::Dictionary;
+use crate::peer::{ApplicationId, PeerSettings, Target};
+use crate::policy::rules::{RuleSettings, Rules};
+use crate::text::duration;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,6 +25,16 @@ pub(crate) struct RouteSettings {
     pub action: Action,
     #[serde(default)]
     pub peers: Vec<Target>,
+    pub sticky: Option<Sticky>,
+    #[serde(default, rename = "rule")]
+    pub rules: Vec<RuleSettings>,
+    #[serde(default)]
+    pub redirect_hosts: Vec<String>,
+    #[serde(default)]
+    pub redirect_realms: Vec<Name>,
+    pub redirect_usage: Option<Usage>,
+    #[serde(default, deserialize_with = "duration")]
+    pub redirect_cache: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
@@ -25,137 +42,112 @@ pub(crate) struct RouteSettings {
 pub(crate) enum Action {
     #[default]
     Relay,
+    Proxy,
+    Redirect,
     /// Relays to the servers that the DNS names for the realm.
     Discover,
 }
 
-/// One of a route's `peers`: a bare name, or a table.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(remote = "Self", deny_unknown_fields)]
-pub(crate) struct Target {
-    pub identity: Pattern,
-    /// Lower is tried first.
-    #[serde(default = "one")]
-    pub priority: u16,
-    #[serde(default = "one")]
-    pub weight: u16,
+pub(super) enum Route {
+    Relay(Pool),
+    Proxy(Arc<Proxy>),
+    Redirect(Redirection),
+    Discover,
 }
 
-fn one() -> u16 {
-    1
+/// A request keeps its proxy until it is answered, even across a reload. Only the I/O thread
+/// takes the locks.
+pub(super) struct Proxy {
+    pub rules: Rules,
+    own: Option<Mutex<Pool>>,
+    /// By the rule's position.
+    of_rules: Vec<Option<Mutex<Pool>>>,
 }
 
-impl<'de> Deserialize<'de> for Target {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        struct NameOrTable;
-
-        impl<'de> de::Visitor<'de> for NameOrTable {
-            type Value = Target;
-
-            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str("a peer's name, or a table with identity, priority and weight")
-            }
-
-            fn visit_str<E: de::Error>(self, name: &str) -> Result<Target, E> {
-                Ok(Target { identity: name.parse().map_err(E::custom)?, priority: 1, weight: 1 })
-            }
-
-            fn visit_map<M: de::MapAccess<'de>>(self, table: M) -> Result<Target, M::Error> {
-                Target::deserialize(MapAccessDeserializer::new(table))
-            }
-        }
-
-        input.deserialize_any(NameOrTable)
+impl Proxy {
+    /// The peers of the rule that has named some, or else the route's.
+    pub fn pool(&self, rule: Option<usize>) -> Option<MutexGuard<'_, Pool>> {
+        let pool = rule.and_then(|rule| self.of_rules[rule].as_ref()).or(self.own.as_ref())?;
+        Some(pool.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
-/// The peers of one route.
-pub(super) struct Pool {
-    pub targets: Vec<Target>,
-    members: Vec<Member>,
-    /// The peer table's version when `members` was made.
-    resolved_at: Option<u64>,
-}
-
-pub(super) struct Member {
-    pub peer: PeerId,
-    pub priority: u16,
-    pub weight: i64,
-    /// Its standing in the smooth weighted round robin.
-    pub credit: i64,
-}
-
-impl Pool {
-    pub fn new(targets: Vec<Target>) -> Self {
-        Self { targets, members: Vec::new(), resolved_at: None }
-    }
-
-    /// The peers that its targets name at present, by priority.
-    #[inline]
-    pub fn members(&mut self, peers: &Peers) -> &mut [Member] {
-        if self.resolved_at != Some(peers.version) {
-            self.resolve(peers);
-        }
-        &mut self.members
-    }
-
-    #[cold]
-    fn resolve(&mut self, peers: &Peers) {
-        let credits: foldhash::HashMap<_, _> =
-            self.members.drain(..).map(|member| (member.peer, member.credit)).collect();
-        let mut seen = foldhash::HashSet::default();
-        for target in &self.targets {
-            for peer in peers.matching(&target.identity).filter(|peer| seen.insert(*peer)) {
-                let credit = credits.get(&peer).copied().unwrap_or(0);
-                let (priority, weight) = (target.priority, target.weight.into());
-                self.members.push(Member { peer, priority, weight, credit });
-            }
-        }
-        self.members.sort_by_key(|member| member.priority);
-        self.resolved_at = Some(peers.version);
-    }
-}
-
+#[derive(Default)]
 pub(crate) struct Routes {
-    /// `None` for a route that discovers its peers.
-    pub(super) all: Vec<Option<Pool>>,
+    pub(super) all: Vec<Route>,
+    /// For the operator, in the same order.
+    pub(super) labels: Vec<String>,
     pub(super) discovered: Discovered,
+    pub(super) has_proxies: bool,
     /// Each realm's routes, with those for named applications first.
     by_realm: PatternMap<Vec<(Option<u32>, usize)>>,
 }
 
 impl Routes {
-    pub fn new(settings: &[RouteSettings], max_discovered: usize) -> Self {
-        let mut by_realm = PatternMap::<Vec<_>>::default();
+    pub fn new(
+        settings: &[RouteSettings],
+        peers: &[PeerSettings],
+        dictionary: &Dictionary,
+    ) -> Result<Self, String> {
+        let mut routes = Self::default();
         for (index, route) in settings.iter().enumerate() {
-            let entries = by_realm.entry(&route.realm);
+            let entries = routes.by_realm.entry(&route.realm);
             match &route.applications[..] {
                 [] => entries.push((None, index)),
                 named => {
                     drop(entries.splice(..0, named.iter().map(|named| (Some(named.id), index))))
                 }
             }
+            routes.all.push(Route::new(route, peers, dictionary)?);
+            let ids: Vec<_> = route.applications.iter().map(|named| named.id).collect();
+            let only =
+                if ids.is_empty() { String::new() } else { format!(" for applications {ids:?}") };
+            routes
+                .labels
+                .push(format!("{}{only} ({:?})", route.realm, route.action).to_lowercase());
         }
-        let pool = |route: &RouteSettings| {
-            (route.action == Action::Relay).then(|| Pool::new(route.peers.clone()))
-        };
-        Self {
-            all: settings.iter().map(pool).collect(),
-            discovered: Discovered::new(max_discovered),
-            by_realm,
-        }
+        routes.has_proxies = routes.all.iter().any(|route| matches!(route, Route::Proxy(_)));
+        Ok(routes)
     }
 
-    pub fn discovers(&self, realm: &[u8], application: u32) -> bool {
-        self.find(realm, application).is_some_and(|route| self.all[route].is_none())
+    pub(super) fn discovers(&self, realm: &[u8], application: u32) -> bool {
+        matches!(self.get(realm, application), Some(Route::Discover))
+    }
+
+    #[inline]
+    pub(super) fn get(&self, realm: &[u8], application: u32) -> Option<&Route> {
+        self.all.get(self.find(realm, application)?)
     }
 
     /// The index of the most specific route.
-    #[inline]
-    pub fn find(&self, realm: &[u8], application: u32) -> Option<usize> {
+    #[inline(always)]
+    pub(super) fn find(&self, realm: &[u8], application: u32) -> Option<usize> {
         self.by_realm.find(realm, |entries| {
             let fits = |(only, _): &&(Option<u32>, usize)| only.is_none_or(|id| id == application);
             entries.iter().find(fits).map(|(_, index)| *index)
+        })
+    }
+}
+
+impl Route {
+    fn new(
+        settings: &RouteSettings,
+        peers: &[PeerSettings],
+        dictionary: &Dictionary,
+    ) -> Result<Self, String> {
+        let pool = |targets: &Vec<Target>| Pool::new(targets.clone(), settings.sticky);
+        let shared =
+            |targets: &Vec<Target>| (!targets.is_empty()).then(|| Mutex::new(pool(targets)));
+        Ok(match settings.action {
+            Action::Proxy if !settings.rules.is_empty() => Self::Proxy(Arc::new(Proxy {
+                rules: Rules::compile(&settings.rules, &settings.realm, dictionary)
+                    .map_err(|(_, (_, problem))| problem)?,
+                own: shared(&settings.peers),
+                of_rules: settings.rules.iter().map(|rule| shared(&rule.peers)).collect(),
+            })),
+            Action::Relay | Action::Proxy => Self::Relay(pool(&settings.peers)),
+            Action::Redirect => Self::Redirect(Redirection::new(settings, peers)),
+            Action::Discover => Self::Discover,
         })
     }
 }

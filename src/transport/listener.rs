@@ -74,7 +74,7 @@ impl Listener {
     /// Gives `arrived` each connection with its first message. Runs until it is dropped.
     pub async fn run<F>(
         self,
-        limits: HandshakeLimits,
+        limits: impl Fn() -> HandshakeLimits,
         arrived: impl Fn(Connection, Vec<u8>) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = ()> + Send,
@@ -85,6 +85,7 @@ impl Listener {
             let (socket, from) =
                 accept_with(|| self.socket.async_io(Interest::READABLE, Socket::accept)).await;
             let Some(from) = from.as_socket() else { continue };
+            let limits = limits();
             if let Some(evicted) = handshakes.make_room(limits.count).await {
                 complain(&throttle, evicted, "too many connections are in their handshake");
             }

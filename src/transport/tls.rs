@@ -22,6 +22,8 @@ use super::ConnectionInfo;
 use super::certificate::{self, Certificate};
 use crate::text;
 
+const EXPIRY_NOTICE_SECONDS: i64 = 14 * 86_400;
+
 const MAX_FILE_SIZE: u64 = 64 << 20;
 
 static LOADINGS: AtomicU64 = AtomicU64::new(0);
@@ -75,6 +77,22 @@ impl Credentials {
     /// For "cert", "ca" and any "crl": when the first of them runs out.
     pub fn expiries(&self) -> Vec<(&'static str, Timestamp)> {
         self.current().expiries.clone()
+    }
+
+    /// A CRL is short-lived, so it is mentioned only once it is stale.
+    pub fn warnings(&self) -> Vec<String> {
+        let now = Timestamp::now();
+        let warning = |(file, time): (&str, Timestamp)| match time.as_second() - now.as_second() {
+            ..0 if file == "crl" => {
+                Some(format!("a CRL of tls.crl was due for renewal at {time}; it is still applied"))
+            }
+            ..0 => Some(format!("a certificate of tls.{file} expired at {time}")),
+            left if left < EXPIRY_NOTICE_SECONDS && file != "crl" => {
+                Some(format!("a certificate of tls.{file} expires at {time}"))
+            }
+            _ => None,
+        };
+        self.expiries().into_iter().filter_map(warning).collect()
     }
 
     /// Catches a handshake that began before the latest reload and ended after it.

@@ -189,7 +189,7 @@ fn sighup_takes_up_a_renewed_certificate_and_keeps_the_links_and_a_bad_one_chang
 
     std::fs::remove_file(lab.dir().join(format!("certs/{RELAY}.key"))).unwrap();
     relay.process.signal(Signal::HUP);
-    relay.process.wait_for_line("the old certificates stay in use: cannot read");
+    relay.process.wait_for_line("the old configuration stays in force: cannot read");
     assert_eq!(send_as_nas(&lab, &relay, "").status, 0);
 
     std::fs::remove_file(lab.dir().join(format!("certs/{RELAY}.pem"))).unwrap();

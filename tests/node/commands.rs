@@ -92,7 +92,7 @@ fn failures_exit_with_1_wrong_usage_with_2_and_each_names_its_cause() {
         ("pki issue ../a.example --dir certs", 2, "is not a host or realm name"),
         (&format!("send AAR Username=a {dial}"), 2, "the nearest is User-Name"),
         (&format!("send AAR NAS-Port=x {dial}"), 2, "NAS-Port takes a value of type Unsigned32"),
-        (&format!("send XYZ {dial}"), 2, "is not a request"),
+        (&format!("send XYZ {dial}"), 2, "is not a command"),
         ("check", 2, "--config <FILE>"),
     ] {
         let outcome = lab.try_caliper(arguments);

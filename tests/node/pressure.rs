@@ -35,7 +35,7 @@ fn while_a_server_does_not_read_its_watchdog_and_other_traffic_go_on_and_the_exc
     wait_until("the relay to read it all", || relay.peer(NAS)["traffic"]["requests_in"] == COUNT);
     let pending = relay.peer(SERVER)["pending"].as_u64().unwrap() as usize;
     // Seven eighths of the limit, at 1,064 bytes and 160 of overhead for each.
-    assert_eq!(pending, (20 << 20) / 8 * 7 / 1224);
+    assert_eq!(pending, (20 << 20) / 8 * 7 / 1320);
 
     let mut rar = server.request(command::RE_AUTH, 1, "s", "visited.example");
     rar.put(avp::DESTINATION_HOST, &other.identity);

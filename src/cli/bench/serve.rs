@@ -59,7 +59,7 @@ impl Serve {
             std::future::ready(())
         };
         tokio::select! {
-            () = listener.run(limits, arrived) => {}
+            () = listener.run(|| limits, arrived) => {}
             () = stop.next() => {}
         }
         Ok(())

@@ -89,7 +89,7 @@ impl Demo {
 async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::Result<Node> {
     let identity = settings.node.identity.to_string();
     let dialled = settings.peers.iter().filter(|peer| peer.connect.is_some());
-    let dialled: Vec<_> = dialled.map(|peer| peer.identity.to_string()).collect();
+    let dialled: Vec<_> = dialled.map(|peer| peer.identity().to_string()).collect();
     let node = Node::builder(Config(settings)).observer(flow.observer(&identity)).start().await?;
     let mut text = format!("{identity:21} listens on {}", node.listening_on().join(", "));
     for peer in &dialled {

@@ -74,7 +74,7 @@ async fn connect(client: &Settings) -> anyhow::Result<DirectLink> {
     DirectLink::open(&Target::new(
         local,
         endpoint,
-        Some(peer.identity.to_string()),
+        Some(peer.identity().to_string()),
         client.stack()?,
         PEERING_TIME,
     ))

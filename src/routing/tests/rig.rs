@@ -10,10 +10,12 @@ use crate::diameter::{
 };
 use crate::dictionary::{Dictionary, Origin};
 use crate::peer::{
-    ApplicationId, Dial, Limits, LinkId, Local, PeerSettings, PeerStatus, Peers, Timers,
+    ApplicationId, Dial, Limits, LinkId, Local, PeerSettings, PeerStatus, Roster, Timers,
 };
+use crate::policy::overload::OverloadSettings;
+use crate::policy::{Consortium, Hiding, MemberSettings};
 use crate::routing::{
-    Application, Applications, Intake, Reply, ReplySink, RouteSettings, Router, Routes,
+    Application, Applications, Intake, Regime, Reply, ReplySink, RouteSettings, Router, Routes,
 };
 use crate::transport::{Certificate, ConnectionInfo, Protocol};
 
@@ -41,6 +43,33 @@ struct Setup {
     route: Vec<RouteSettings>,
     timers: Timers,
     limits: Limits,
+    member: Vec<MemberSettings>,
+    overload: OverloadSettings,
+}
+
+/// `setup` is TOML, as in a configuration.
+fn regime(identity: &str, setup: &str) -> Regime {
+    let setup: Setup = toml::from_str(setup).unwrap();
+    let mut local = peer(identity, &[application::RELAY]);
+    if !setup.applications.is_empty() {
+        local.applications = setup.applications;
+    }
+    Regime {
+        routes: Routes::new(&setup.route, &setup.peer, Dictionary::builtin()).unwrap(),
+        consortium: Consortium::new(&setup.member),
+        hiding: Hiding::new(&setup.member, [&local.origin.host, &local.origin.realm]),
+        roster: Roster {
+            local,
+            entries: setup.peer,
+            timers: setup.timers,
+            limits: setup.limits,
+            membership: MemberSettings::index_of_peers(&setup.member),
+        },
+        overload: setup.overload,
+        follow_redirects: true,
+        check_m_bit: true,
+        max_discovered: 3,
+    }
 }
 
 pub struct Rig {
@@ -111,37 +140,31 @@ pub fn outcome(answer: &Message) -> (u32, &str) {
 }
 
 impl Rig {
-    /// `setup` is TOML, as in a configuration.
     pub fn new(identity: &str, setup: &str, handlers: Vec<Box<dyn Application>>) -> Self {
-        let (setup, now): (Setup, _) = (toml::from_str(setup).unwrap(), Instant::now());
-        let mut local = peer(identity, &[application::RELAY]);
-        if !setup.applications.is_empty() {
-            local.applications = setup.applications;
-        }
+        let (regime, now) = (regime(identity, setup), Instant::now());
         let (sender, replies) = mpsc::channel();
         let sink = ReplySink {
-            origin: local.origin.clone(),
+            origin: regime.roster.local.origin.clone(),
             dictionary: Arc::new(Dictionary::builtin().clone()),
             send: Box::new(move |reply| drop(sender.send(reply))),
             held: 0.into(),
         };
-        let peers = Peers::new(
-            local,
-            &setup.peer,
-            setup.timers,
-            setup.limits,
+        let router = Router::new(
+            regime,
+            Applications::new(handlers, sink),
+            None,
             now,
             fastrand::Rng::with_seed(1),
-        );
-        let router = Router::new(
-            peers,
-            Routes::new(&setup.route, 3),
-            Applications::new(handlers, sink, true),
-            None,
         );
         let mut rig = Self { router, dials: Vec::new(), replies, now };
         rig.advance(0.0);
         rig
+    }
+
+    /// Swaps the whole setup of a relay.
+    pub fn reload(&mut self, setup: &str) {
+        self.router.reconfigure(regime(US, setup));
+        self.advance(0.0);
     }
 
     /// A relay with [`PEERS`], and `rest` for its routes and other settings.

@@ -1,0 +1,145 @@
+//! The JSON API. docs/api.md is its contract.
+
+use std::collections::BTreeMap;
+
+use axum::Json;
+use axum::extract::rejection::JsonRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Admin, Control, Failure};
+use crate::diameter::Message;
+use crate::diameter::name::Name;
+use crate::dictionary::{Dictionary, Origin};
+use crate::peer::{ApplicationId, PeerStatus};
+use crate::policy::MemberCounts;
+use crate::routing::Explanation;
+
+type Outcome<T> = Result<Json<T>, Failure>;
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Status {
+    pub identity: String,
+    pub realm: String,
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub ready: bool,
+    pub not_ready_because: Option<String>,
+    pub peers: usize,
+    pub peers_open: usize,
+    pub routes: usize,
+    pub requests: u64,
+    pub pending: usize,
+    pub overload_percentage: u32,
+    pub members: Vec<MemberCounts>,
+    /// By rule.
+    pub refusals: BTreeMap<Box<str>, u64>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Reloaded {
+    pub peers: usize,
+    pub routes: usize,
+    pub members: usize,
+    pub warnings: Vec<String>,
+}
+
+/// A request to explain, spelt as for `caliper send`.
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Question {
+    /// The peer that sends it; by default the node itself.
+    pub from: Option<String>,
+    pub command: String,
+    pub application: Option<String>,
+    #[serde(default)]
+    pub avps: Vec<String>,
+}
+
+impl Question {
+    pub fn request(
+        &self,
+        own: &Origin,
+        peers: &[PeerStatus],
+        dictionary: &Dictionary,
+    ) -> Result<Message, String> {
+        let origin = self.from.as_ref().map(|from| {
+            let host: Name = from.parse()?;
+            let known = peers
+                .iter()
+                .find(|peer| peer.identity.eq_ignore_ascii_case(from) && !peer.realm.is_empty());
+            let realm = known
+                .map_or(from.split_once('.').map_or(&**from, |(_, rest)| rest), |peer| &peer.realm);
+            Ok::<_, String>(Origin { host, realm: realm.parse()? })
+        });
+        let application = self
+            .application
+            .as_ref()
+            .map(|name| ApplicationId::parse(name, dictionary))
+            .transpose()?;
+        let mut draft = dictionary.draft(&self.command, application.map(|named| named.id))?;
+        self.avps.iter().try_for_each(|assignment| draft.avps.add(assignment, dictionary))?;
+        draft.complete(origin.transpose()?.as_ref().unwrap_or(own), &own.realm)
+    }
+}
+
+fn failing(status: StatusCode) -> impl Fn(anyhow::Error) -> Failure {
+    move |error| Failure(status, format!("{error:#}"))
+}
+
+pub(super) async fn status<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Status> {
+    let snapshot = admin.snapshot().await?;
+    Ok(Json(Status {
+        identity: snapshot.identity,
+        realm: snapshot.realm,
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        uptime_seconds: admin.started.elapsed().as_secs(),
+        ready: snapshot.not_ready.is_none(),
+        not_ready_because: snapshot.not_ready.map(str::to_owned),
+        peers: snapshot.peers.len(),
+        peers_open: snapshot.peers.iter().filter(|peer| peer.is_open()).count(),
+        routes: snapshot.routes,
+        requests: snapshot.traffic_by_entry.iter().map(|(_, traffic)| traffic.requests_in).sum(),
+        pending: snapshot.pending_local
+            + snapshot.peers.iter().map(|peer| peer.pending).sum::<usize>(),
+        overload_percentage: snapshot.overload_percentage,
+        members: snapshot.members,
+        refusals: snapshot.totals.refusals,
+    }))
+}
+
+pub(super) async fn peers<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Vec<PeerStatus>> {
+    Ok(Json(admin.snapshot().await?.peers))
+}
+
+pub(super) async fn switch<C: Control, const ENABLED: bool>(
+    State(admin): State<Admin<C>>,
+    Path(identity): Path<String>,
+) -> Outcome<Value> {
+    admin
+        .control
+        .set_enabled(identity.clone(), ENABLED)
+        .await
+        .map_err(failing(StatusCode::NOT_FOUND))?;
+    Ok(Json(json!({ "identity": identity, "enabled": ENABLED })))
+}
+
+pub(super) async fn reload<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Reloaded> {
+    admin.control.reload().await.map(Json).map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
+}
+
+pub(super) async fn explain<C: Control>(
+    State(admin): State<Admin<C>>,
+    question: Result<Json<Question>, JsonRejection>,
+) -> Outcome<Explanation> {
+    let Json(question) =
+        question.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
+    admin
+        .control
+        .explain(question)
+        .await
+        .map(Json)
+        .map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
+}

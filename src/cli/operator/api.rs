@@ -1,0 +1,98 @@
+//! The client end of a node's API.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use bytes::Bytes;
+use clap::Args;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{Method, Request, header};
+use hyper_util::rt::TokioIo;
+use serde_json::Value;
+use tokio::net::TcpStream;
+
+use crate::admin::CONNECTION_TIME;
+use crate::cli::block_on;
+use crate::config::AdminSettings;
+use crate::secret::Secret;
+use crate::text::Printable;
+
+const MAX_RESPONSE_SIZE: usize = 1 << 30;
+
+#[derive(Args)]
+#[command(next_help_heading = "The node")]
+pub(super) struct Api {
+    /// Take the address and the token from [admin] in this configuration
+    #[arg(short, long, value_name = "FILE", conflicts_with = "admin")]
+    config: Option<PathBuf>,
+    /// The address of its admin port
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9868")]
+    admin: SocketAddr,
+    /// A file that holds the token
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl Api {
+    pub fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.call(Method::GET, path, String::new())
+    }
+
+    pub fn post(&self, path: &str, body: &impl serde::Serialize) -> anyhow::Result<Value> {
+        self.call(Method::POST, path, serde_json::to_string(body)?)
+    }
+
+    fn settings(&self) -> anyhow::Result<AdminSettings> {
+        let from_file = self.config.as_deref().map(AdminSettings::load).transpose()?;
+        let mut settings = from_file.unwrap_or(AdminSettings { listen: self.admin, token: None });
+        if let Some(file) = &self.token_file {
+            settings.token.insert(Secret::File(file.clone())).resolve(1)?;
+        }
+        if settings.listen.ip().is_unspecified() {
+            settings.listen.set_ip(if settings.listen.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        Ok(settings)
+    }
+
+    fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
+        let AdminSettings { listen: address, token } = self.settings()?;
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, address.to_string())
+            .header(header::CONTENT_TYPE, "application/json");
+        if let Some(token) = token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
+        }
+        let request =
+            request.body(Full::new(Bytes::from(body))).context("cannot make the request")?;
+        let exchange = async {
+            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(
+                TcpStream::connect(address).await?,
+            ))
+            .await?;
+            tokio::spawn(connection);
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            let body = Limited::new(body, MAX_RESPONSE_SIZE)
+                .collect()
+                .await
+                .map_err(anyhow::Error::from_boxed)?;
+            anyhow::Ok((head.status, body.to_bytes()))
+        };
+        let (status, body) =
+            block_on(async { tokio::time::timeout(CONNECTION_TIME, exchange).await? })
+                .with_context(|| format!("no node answers at {address}"))?;
+        let body: Value = serde_json::from_slice(&body).with_context(|| {
+            format!("the answer from {address} ({status}) is not that of a Caliper node")
+        })?;
+        if !status.is_success() {
+            bail!("{}", Printable::whole(body["error"].as_str().unwrap_or(status.as_str())));
+        }
+        Ok(body)
+    }
+}

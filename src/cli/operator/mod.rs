@@ -1,0 +1,128 @@
+//! The commands that act on a running node: `status`, `peers`, `peer`, `reload` and `route`.
+
+mod api;
+mod views;
+
+use clap::{Args, Subcommand};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Output, output};
+use crate::admin::{Question, Reloaded, Status};
+use crate::routing::Explanation;
+use api::Api;
+
+const EXPLAIN_EXAMPLE: &str = "\
+Nothing is sent, and no limit is spent.
+
+Example:
+  caliper route explain -c broker.toml --from nas.visited.example AAR User-Name=alice@home.example";
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Show a running node's state, and its members' traffic
+    Status(Target),
+    /// List a running node's peers, with state, traffic and last error
+    Peers(Target),
+    /// Take a peer of a running node out of service, or back in
+    #[command(subcommand)]
+    Peer(Switch),
+    /// Have a running node read its configuration again
+    Reload(Target),
+    /// Ask a running node about its routing
+    #[command(subcommand)]
+    Route(Route),
+}
+
+#[derive(Args)]
+pub(super) struct Target {
+    #[command(flatten)]
+    api: Api,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Switch {
+    /// Let it connect again
+    Enable(Peer),
+    /// Drain its link and keep it away, until it is enabled or the node restarts
+    Disable(Peer),
+}
+
+#[derive(Args)]
+pub(super) struct Peer {
+    /// Its name, as `caliper peers` shows it
+    identity: String,
+    #[command(flatten)]
+    api: Api,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Route {
+    /// Show the rules, the route and the verdict on each peer for one request
+    #[command(after_help = EXPLAIN_EXAMPLE)]
+    Explain(Explain),
+}
+
+#[derive(Args)]
+pub(super) struct Explain {
+    /// A name such as AAR or ACR, or a command code
+    command: String,
+    /// Name=value, as for `caliper send`
+    #[arg(value_name = "AVP")]
+    avps: Vec<String>,
+    /// The peer that sends it, connected or not [default: the node itself]
+    #[arg(long, value_name = "HOST")]
+    from: Option<String>,
+    /// The request's application: a name, a number or VENDOR:NUMBER
+    #[arg(long, value_name = "ID")]
+    application: Option<String>,
+    #[command(flatten)]
+    api: Api,
+}
+
+impl Command {
+    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        match self {
+            Self::Status(Target { api }) => {
+                let status = api.get("/api/status")?;
+                output.report(&status, views::status(&Status::deserialize(&status)?))
+            }
+            Self::Peers(Target { api }) => {
+                let peers = Vec::deserialize(api.get("/api/peers")?)?;
+                peers.iter().try_for_each(|peer| output.report_json_only(peer))?;
+                output.remark(views::peers(&peers))
+            }
+            Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
+            Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),
+            Self::Reload(Target { api }) => {
+                let reloaded = api.post("/api/reload", &json!({}))?;
+                let Reloaded { peers, routes, members, warnings } =
+                    Reloaded::deserialize(&reloaded)?;
+                warnings
+                    .iter()
+                    .for_each(|warning| output::note(format_args!("warning: {warning}")));
+                output.report(
+                    &reloaded,
+                    format_args!("reloaded: peers: {peers}, routes: {routes}, members: {members}"),
+                )
+            }
+            Self::Route(Route::Explain(Explain { command, avps, from, application, api })) => {
+                let explanation =
+                    api.post("/api/route/explain", &Question { from, command, application, avps })?;
+                output.report(
+                    &explanation,
+                    views::explanation(&Explanation::deserialize(&explanation)?),
+                )
+            }
+        }
+    }
+}
+
+impl Peer {
+    fn switch(&self, verb: &str, output: &mut Output) -> anyhow::Result<()> {
+        // A peer that is given by its realm goes by its URL.
+        let segment: String = self.identity.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let switched = self.api.post(&format!("/api/peers/{segment}/{verb}"), &json!({}))?;
+        output.report(&switched, format_args!("{} is {verb}d", self.identity))
+    }
+}

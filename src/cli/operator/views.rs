@@ -1,0 +1,121 @@
+//! The API's answers, as people read them.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::admin::Status;
+use crate::dictionary::Dictionary;
+use crate::routing::Explanation;
+use crate::text::Printable;
+
+/// Columns as wide as their widest cell. Peers choose some of the text.
+fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let rows: Vec<Vec<_>> = rows
+        .into_iter()
+        .map(|row| row.iter().map(|cell| Printable::whole(cell).to_string()).collect())
+        .collect();
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
+    };
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        row.iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:0$}  ", (*width).min(200)))
+            .collect::<String>()
+            .trim_end()
+            .to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn row<const N: usize>(cells: [&dyn ToString; N]) -> Vec<String> {
+    cells.iter().map(|cell| cell.to_string()).collect()
+}
+
+pub(super) fn status(status: &Status) -> String {
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let mut facts = vec![
+        row([&"node", &format!("{} in {}", status.identity, status.realm)]),
+        row([&"running", &format!("Caliper {} for {uptime}", status.version)]),
+        row([
+            &"state",
+            &status
+                .not_ready_because
+                .as_ref()
+                .map_or("ready".to_owned(), |reason| format!("not ready: {reason}")),
+        ]),
+        row([&"peers", &format!("{} of {} open", status.peers_open, status.peers)]),
+        row([&"routes", &status.routes]),
+        row([&"requests", &format!("{} received, {} pending", status.requests, status.pending)]),
+    ];
+    if status.overload_percentage > 0 {
+        facts.push(row([&"overload", &format!("asking for {}% less", status.overload_percentage)]));
+    }
+    let mut parts = vec![table(facts)];
+    if !status.members.is_empty() {
+        let members = status
+            .members
+            .iter()
+            .map(|member| row([&member.name, &member.requests, &member.refused]));
+        parts.push(table([row([&"MEMBER", &"REQUESTS", &"REFUSED"])].into_iter().chain(members)));
+    }
+    if !status.refusals.is_empty() {
+        let refusals = status.refusals.iter().map(|(rule, count)| row([rule, count]));
+        parts.push(table([row([&"RULE", &"REFUSED"])].into_iter().chain(refusals)));
+    }
+    parts.join("\n\n")
+}
+
+pub(super) fn peers(peers: &[Value]) -> String {
+    let line = |peer: &Value| {
+        let (text, traffic) = (|key: &str| peer[key].as_str().unwrap_or("-"), &peer["traffic"]);
+        let state = if peer["enabled"] == false && text("state") == "closed" {
+            "disabled"
+        } else {
+            text("state")
+        };
+        row([
+            &text("identity"),
+            &state,
+            &text("member"),
+            &text("address"),
+            &traffic["requests_in"],
+            &traffic["requests_out"],
+            &peer["pending"],
+            &text("last_error"),
+        ])
+    };
+    let head =
+        row([&"PEER", &"STATE", &"MEMBER", &"ADDRESS", &"IN", &"OUT", &"PENDING", &"LAST ERROR"]);
+    table([head].into_iter().chain(peers.iter().map(line)))
+}
+
+pub(super) fn explanation(explanation: &Explanation) -> String {
+    let Explanation { member, rules, edited, route, peers, action, next_hop, result_code, reason } =
+        explanation;
+    let mut rows: Vec<_> = member.iter().map(|member| row([&"member", member])).collect();
+    rows.extend(rules.iter().map(|rule| row([&"rule", rule])));
+    rows.extend(
+        edited
+            .iter()
+            .flat_map(|request| request.lines().enumerate())
+            .map(|(at, line)| row([&if at == 0 { "becomes" } else { "" }, &line])),
+    );
+    rows.push(row([&"route", &route.as_deref().unwrap_or("none")]));
+    rows.extend(
+        peers.iter().map(|peer| row([&"peer", &format!("{} {}", peer.identity, peer.reason)])),
+    );
+    let outcome = match (next_hop, result_code) {
+        (Some(peer), _) => format!("{action} to {peer}"),
+        (_, Some(code)) => format!(
+            "{action} with {}: {}",
+            Dictionary::builtin().result_name(*code),
+            reason.as_deref().unwrap_or_default()
+        ),
+        _ => action.clone(),
+    };
+    rows.push(row([&"outcome", &outcome]));
+    table(rows)
+}

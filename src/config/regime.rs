@@ -1,0 +1,73 @@
+//! The part of a configuration that a running node can swap, and the part that it cannot.
+
+use anyhow::anyhow;
+
+use super::Settings;
+use crate::diameter::application;
+use crate::dictionary::Dictionary;
+use crate::peer::{ApplicationId, Local, Roster};
+use crate::policy::{Consortium, Hiding, MemberSettings};
+use crate::routing::{Regime, Routes};
+
+impl Settings {
+    /// For a node with applications of its own for `served`. Its secrets must be resolved.
+    pub fn regime(
+        &self,
+        served: &[ApplicationId],
+        dictionary: &Dictionary,
+    ) -> anyhow::Result<Regime> {
+        let Self { node, members, .. } = self;
+        let local = Local {
+            origin: self.origin(),
+            applications: self.advertised(served),
+            addresses: node.host_ip_addresses.clone(),
+        };
+        Ok(Regime {
+            roster: Roster {
+                local,
+                entries: self.peers.clone(),
+                timers: self.timers,
+                limits: self.limits,
+                membership: MemberSettings::index_of_peers(members),
+            },
+            routes: Routes::new(&self.routes, &self.peers, dictionary)
+                .map_err(|problem| anyhow!(problem))?,
+            consortium: Consortium::new(members),
+            hiding: Hiding::new(members, [&node.identity, &node.realm]),
+            overload: self.overload,
+            follow_redirects: node.follow_redirects,
+            check_m_bit: !node.ignore_wrong_m_bit,
+            max_discovered: self.discovery.realms,
+        })
+    }
+
+    /// A node advertises what it serves and, unless it only serves, that it is a relay.
+    fn advertised(&self, served: &[ApplicationId]) -> Vec<ApplicationId> {
+        let others = match &self.node.applications[..] {
+            [] if served.is_empty() || !self.routes.is_empty() => {
+                &[ApplicationId::auth(application::RELAY)]
+            }
+            named => named,
+        };
+        served.iter().chain(others.iter().filter(|id| !served.contains(id))).copied().collect()
+    }
+
+    /// The settings that differ from those of the running node, and that only a start applies.
+    pub fn needs_restart_for(&self, running: &Self, has_applications: bool) -> Vec<&'static str> {
+        let (new, old) = (&self.node, &running.node);
+        let admin = |settings: &Self| settings.admin.as_ref().map(|admin| admin.listen);
+        let changes = [
+            ("node.identity", *new.identity != *old.identity),
+            ("node.realm", *new.realm != *old.realm),
+            ("node.listen", new.listen != old.listen),
+            ("node.state_dir", new.state_dir != old.state_dir),
+            ("node.dictionaries", has_applications && new.dictionaries != old.dictionaries),
+            ("admin.listen", admin(self) != admin(running)),
+            ("whether there is a [tls]", self.tls.is_some() != running.tls.is_some()),
+            ("[sctp]", self.sctp != running.sctp),
+            ("[log]", self.log != running.log),
+            ("[home]", self.home != running.home),
+        ];
+        changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
+    }
+}

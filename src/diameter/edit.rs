@@ -1,0 +1,167 @@
+//! Changes to the AVPs of an encoded message, in place. The message's own framing must be sound;
+//! within a group, whatever follows a badly framed member is left alone.
+
+use std::ops::Range;
+
+use super::{AvpId, AvpWriter, Avps, HEADER_LEN, Key, patch};
+
+/// One level of the way to an AVP.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Step {
+    pub id: AvpId,
+    /// For an AVP that has to be made.
+    pub mandatory: bool,
+}
+
+impl<K> From<Key<K>> for Step {
+    fn from(key: Key<K>) -> Self {
+        Self { id: key.id(), mandatory: key.is_mandatory() }
+    }
+}
+
+pub(crate) enum Change<D> {
+    Keep,
+    Remove,
+    Replace(D),
+}
+
+/// Whether the data of any AVP at `path` passes `test`.
+pub(crate) fn any(avps: Avps<'_>, path: &[Step], test: &impl Fn(&[u8]) -> bool) -> bool {
+    match path {
+        [] => false,
+        [leaf] => avps.with_id(leaf.id).any(|avp| test(avp.data())),
+        [group, rest @ ..] => {
+            avps.with_id(group.id).any(|avp| any(Avps::new(avp.data()), rest, test))
+        }
+    }
+}
+
+/// Shows `decide` the data of each AVP at `path`.
+pub(crate) fn change<D: AsRef<[u8]>>(
+    message: &mut Vec<u8>,
+    path: &[Step],
+    mut decide: impl FnMut(&[u8]) -> Change<D>,
+) {
+    change_within(message, HEADER_LEN..message.len(), path, &mut decide);
+    patch::length(message);
+}
+
+pub(crate) fn remove(message: &mut Vec<u8>, path: &[Step]) {
+    change(message, path, |_| Change::<&[u8]>::Remove);
+}
+
+/// Leaves exactly one AVP at `path`.
+pub(crate) fn set(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
+    let mut found = false;
+    change(message, path, |_| {
+        if std::mem::replace(&mut found, true) { Change::Remove } else { Change::Replace(data) }
+    });
+    if !found {
+        add(message, path, data);
+    }
+}
+
+/// Appends an AVP to the first group on `path`, making any group that is missing.
+pub(crate) fn add(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
+    add_within(message, HEADER_LEN..message.len(), path, data);
+    patch::length(message);
+}
+
+/// Where one AVP lies.
+struct Place {
+    start: usize,
+    data: Range<usize>,
+}
+
+impl Place {
+    /// The first AVP with this id in `within`.
+    fn find(message: &[u8], within: Range<usize>, id: AvpId) -> Option<Self> {
+        let avp = Avps::new(message.get(within)?).first(id)?;
+        let start = avp.encoded().as_ptr().addr() - message.as_ptr().addr();
+        let end = start + avp.encoded().len();
+        Some(Self { start, data: end - avp.data().len()..end })
+    }
+
+    /// A group whose length leaves out its last padding still has that padding behind it.
+    fn padded_end(&self) -> usize {
+        self.data.end.next_multiple_of(4)
+    }
+
+    fn set_end(&self, message: &mut [u8], end: usize) {
+        let length = (end - self.start).min(0xff_ffff) as u32;
+        message[self.start + 5..self.start + 8].copy_from_slice(&length.to_be_bytes()[1..]);
+    }
+}
+
+/// `within` starts and ends on a multiple of four. Returns where it ends afterwards.
+fn change_within<D: AsRef<[u8]>>(
+    message: &mut Vec<u8>,
+    mut within: Range<usize>,
+    path: &[Step],
+    decide: &mut impl FnMut(&[u8]) -> Change<D>,
+) -> usize {
+    let Some((step, rest)) = path.split_first() else { return within.end };
+    while let Some(place) = Place::find(message, within.clone(), step.id) {
+        let old_end = place.padded_end();
+        let new_end = match rest {
+            [] => match decide(&message[place.data.clone()]) {
+                Change::Keep => old_end,
+                Change::Remove => replace(message, place.start..old_end, &[]),
+                Change::Replace(data) => {
+                    place.set_end(message, place.data.start + data.as_ref().len());
+                    replace(message, place.data.start..old_end, data.as_ref())
+                }
+            },
+            rest => {
+                let end = change_within(message, place.data.start..old_end, rest, decide);
+                place.set_end(message, end);
+                end
+            }
+        };
+        within = new_end..within.end + new_end - old_end;
+    }
+    within.end
+}
+
+fn add_within(message: &mut Vec<u8>, within: Range<usize>, path: &[Step], data: &[u8]) -> usize {
+    if let [group, rest @ ..] = path
+        && !rest.is_empty()
+        && let Some(place) = Place::find(message, within.clone(), group.id)
+    {
+        let end = add_within(message, place.data.start..place.padded_end(), rest, data);
+        place.set_end(message, end);
+        return within.end + end - place.padded_end();
+    }
+    let mut before = std::mem::take(message);
+    let after = if within.end == before.len() { Vec::new() } else { before.split_off(within.end) };
+    let mut out = AvpWriter::from_bytes(before);
+    write_nested(&mut out, path, data);
+    *message = out.into_bytes();
+    let end = message.len();
+    message.extend(after);
+    end
+}
+
+fn write_nested(out: &mut AvpWriter, path: &[Step], data: &[u8]) {
+    match path {
+        [] => out,
+        [leaf] => out.put_data(leaf.id, leaf.mandatory, data),
+        [group, rest @ ..] => out
+            .group(Key::new(group.id.code, group.id.vendor, group.mandatory), |out| {
+                write_nested(out, rest, data)
+            }),
+    };
+}
+
+/// Puts `data` and its padding in place of `old`. Returns where they end.
+fn replace(message: &mut Vec<u8>, old: Range<usize>, data: &[u8]) -> usize {
+    let (end, length) = (old.start + data.len().next_multiple_of(4), message.len());
+    let new_length = length + end - old.end;
+    message.resize(length.max(new_length), 0);
+    message.copy_within(old.end..length, end);
+    message.truncate(new_length);
+    let (place, padding) = message[old.start..end].split_at_mut(data.len());
+    place.copy_from_slice(data);
+    padding.fill(0);
+    end
+}

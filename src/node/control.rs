@@ -1,0 +1,182 @@
+//! What an operator does to a running node, by signal or through the API.
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, ensure};
+use jiff::Timestamp;
+use tokio::sync::{Mutex, watch};
+
+use super::mailbox::Mailbox;
+use crate::admin::{Control, Question, Reloaded};
+use crate::config::{Config, Settings};
+use crate::dictionary::Dictionary;
+use crate::discovery::Finder;
+use crate::peer::ApplicationId;
+use crate::routing::{Explanation, Regime, Router, Snapshot};
+use crate::secret::Secret;
+use crate::transport::{Credentials, HandshakeLimits, Stack};
+
+/// A configuration, with all the files and variables that it names read.
+pub(crate) struct Loaded {
+    pub settings: Settings,
+    pub stack: Stack,
+    pub dictionary: Arc<Dictionary>,
+    /// If any route discovers its peers.
+    pub finder: Option<Finder>,
+}
+
+impl Loaded {
+    pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
+        settings.resolve_secrets()?;
+        Ok(Self {
+            stack: settings.stack()?,
+            dictionary: Arc::new(settings.dictionary()?),
+            finder: settings.finder()?,
+            settings,
+        })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        self.settings
+            .warnings()
+            .into_iter()
+            .chain(self.stack.credentials.iter().flat_map(Credentials::warnings))
+            .collect()
+    }
+
+    pub(super) fn handshakes(&self) -> HandshakeLimits {
+        HandshakeLimits {
+            count: self.settings.limits.handshakes,
+            time: self.settings.timers.handshake,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Controller {
+    pub(super) mailbox: Arc<Mailbox>,
+    pub(super) in_force: watch::Sender<Arc<Loaded>>,
+    /// The applications of the node's own.
+    pub(super) served: Arc<[ApplicationId]>,
+    pub(super) one_reload: Arc<Mutex<()>>,
+}
+
+impl Controller {
+    pub fn in_force(&self) -> Arc<Loaded> {
+        self.in_force.borrow().clone()
+    }
+
+    async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Router) -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        self.mailbox.call(work).await.context("the node has stopped")
+    }
+
+    /// Everything that can go wrong with a reload does so here, before anything has changed.
+    fn prepare(&self) -> anyhow::Result<(Loaded, Regime)> {
+        let running = self.in_force();
+        let file =
+            running.settings.file.as_ref().context("the node was not started from a file")?;
+        let settings = Config::load(file)?.0;
+        let fixed = settings.needs_restart_for(&running.settings, !self.served.is_empty());
+        ensure!(
+            fixed.is_empty(),
+            "{}: only a restart can change {}",
+            file.display(),
+            fixed.join(", ")
+        );
+        let loaded = Loaded::new(settings)?;
+        let regime = loaded.settings.regime(&self.served, &loaded.dictionary)?;
+        Ok((loaded, regime))
+    }
+
+    async fn swap(self) -> anyhow::Result<Reloaded> {
+        let _alone = self.one_reload.lock().await;
+        let controller = self.clone();
+        let (mut loaded, regime) =
+            tokio::task::spawn_blocking(move || controller.prepare()).await??;
+        // The listeners hold the credentials that the node started with, so those are refilled.
+        let credentials = self.in_force().stack.credentials.clone();
+        if let Some((shared, new)) = credentials.as_ref().zip(loaded.stack.credentials.as_ref()) {
+            shared.replace(new);
+        }
+        loaded.stack.credentials = credentials.clone();
+        let Settings { peers, routes, members, .. } = &loaded.settings;
+        let reloaded = Reloaded {
+            peers: peers.len(),
+            routes: routes.len(),
+            members: members.len(),
+            warnings: loaded.warnings(),
+        };
+        self.in_force.send_replace(Arc::new(loaded));
+        self.call(|router| router.reconfigure(regime)).await?;
+        if let Some(credentials) = credentials {
+            self.end_revoked_links(&credentials).await?;
+        }
+        Ok(reloaded)
+    }
+
+    async fn end_revoked_links(&self, credentials: &Credentials) -> anyhow::Result<()> {
+        let mut links = self.call(|router| router.certificates()).await?;
+        links.retain(|(_, certificate)| credentials.has_revoked(certificate));
+        self.call(|router| {
+            links
+                .into_iter()
+                .for_each(|(link, _)| router.ended(link, "its certificate has been revoked"))
+        })
+        .await
+    }
+}
+
+impl Control for Controller {
+    fn token(&self) -> Option<Secret> {
+        self.in_force().settings.admin.as_ref()?.token.clone()
+    }
+
+    fn expiries(&self) -> Vec<(&'static str, Timestamp)> {
+        self.in_force().stack.credentials.iter().flat_map(Credentials::expiries).collect()
+    }
+
+    async fn snapshot(&self) -> anyhow::Result<Snapshot> {
+        self.call(|router| router.snapshot()).await
+    }
+
+    async fn set_enabled(&self, identity: String, enabled: bool) -> anyhow::Result<()> {
+        let peer = identity.clone();
+        self.call(move |router| router.set_enabled(&identity, enabled))
+            .await?
+            .map_err(|problem| anyhow!(problem))?;
+        tracing::info!(%peer, "{} by the operator", if enabled { "enabled" } else { "disabled" });
+        Ok(())
+    }
+
+    /// Once begun it runs to its end, even if the caller stops waiting.
+    async fn reload(&self) -> anyhow::Result<Reloaded> {
+        let swap = self.clone().swap();
+        let logged = async {
+            let outcome = swap.await;
+            match &outcome {
+                Ok(Reloaded { peers, routes, members, warnings }) => {
+                    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                    tracing::info!(peers, routes, members, "reloaded");
+                }
+                Err(error) => tracing::error!("the old configuration stays in force: {error:#}"),
+            }
+            outcome
+        };
+        tokio::spawn(logged).await?
+    }
+
+    async fn explain(&self, question: Question) -> anyhow::Result<Explanation> {
+        let loaded = self.in_force();
+        let known = self.snapshot().await?.peers;
+        let request = question
+            .request(&loaded.settings.origin(), &known, &loaded.dictionary)
+            .map_err(|problem| anyhow!(problem))?;
+        self.call(move |router| {
+            router.explain(question.from.as_deref(), &request, &loaded.dictionary)
+        })
+        .await
+    }
+}

@@ -1,0 +1,170 @@
+//! A proxy's rules: conditions on a message, and what is then done to it.
+
+mod compile;
+mod settings;
+
+use std::borrow::Cow;
+
+use regex::bytes::Regex;
+
+use crate::diameter::edit::{self, Change, Step};
+use crate::diameter::name::Pattern;
+use crate::diameter::{Avps, Header, avp};
+use crate::dictionary::{Dictionary, Refusal};
+
+use compile::Fault;
+use settings::Direction;
+pub(crate) use settings::RuleSettings;
+
+/// Those of one route, in their order, each with its position in the file.
+pub(crate) struct Rules {
+    on_requests: Vec<(usize, Rule)>,
+    on_answers: Vec<(usize, Rule)>,
+    /// Whether a request may lose what its answer has to repeat.
+    pub alter_what_is_echoed: bool,
+}
+
+struct Rule {
+    name: String,
+    peer: Option<Pattern>,
+    application: Option<u32>,
+    command: Option<u32>,
+    conditions: Vec<Condition>,
+    edits: Vec<Edit>,
+    ending: Ending,
+}
+
+struct Condition {
+    path: Vec<Step>,
+    test: Test,
+    ignores_case: bool,
+    /// False where no AVP may pass the test.
+    wanted: bool,
+}
+
+enum Test {
+    Equal(Vec<u8>),
+    Prefix(Vec<u8>),
+    Regex(Regex),
+    Present,
+}
+
+enum Edit {
+    Remove(Vec<Step>),
+    Rewrite { path: Vec<Step>, regex: Regex, with: Vec<u8> },
+    Set(Vec<Step>, Vec<u8>),
+    Add(Vec<Step>, Vec<u8>),
+}
+
+enum Ending {
+    /// The next rule is looked at.
+    None,
+    Peers,
+    Reject(Refusal),
+}
+
+impl Rules {
+    /// A rule without a name is called after `realm` and its position. An error has the position.
+    pub fn compile(
+        settings: &[RuleSettings],
+        realm: &Pattern,
+        dictionary: &Dictionary,
+    ) -> Result<Self, (usize, Fault)> {
+        let mut rules =
+            Self { on_requests: Vec::new(), on_answers: Vec::new(), alter_what_is_echoed: false };
+        for (position, rule) in settings.iter().enumerate() {
+            let name = rule.name.clone().unwrap_or_else(|| format!("{realm} #{}", position + 1));
+            let compiled =
+                Rule::compile(rule, name, dictionary).map_err(|fault| (position, fault))?;
+            let list = if rule.on == Direction::Request {
+                &mut rules.on_requests
+            } else {
+                &mut rules.on_answers
+            };
+            list.push((position, compiled));
+        }
+        let mut paths = rules.on_requests.iter().flat_map(|(_, rule)| &rule.edits).map(Edit::path);
+        rules.alter_what_is_echoed =
+            paths.any(|path| [avp::SESSION_ID.id(), avp::PROXY_INFO.id()].contains(&path[0].id));
+        Ok(rules)
+    }
+
+    pub fn concern_answers(&self) -> bool {
+        !self.on_answers.is_empty()
+    }
+
+    /// Edits `message`, which has come from `peer`, and tells `matched` the name of each rule
+    /// that applies. Gives the position of the rule that names peers, if one does.
+    pub fn apply(
+        &self,
+        message: &mut Vec<u8>,
+        peer: &str,
+        mut matched: impl FnMut(&str),
+    ) -> Result<Option<usize>, Refusal> {
+        let header = Header::of(message);
+        for (position, rule) in
+            if header.is_request() { &self.on_requests } else { &self.on_answers }
+        {
+            if !rule.matches(&header, Avps::of_message(message), peer) {
+                continue;
+            }
+            matched(&rule.name);
+            rule.edits.iter().for_each(|edit| edit.apply(message));
+            match &rule.ending {
+                Ending::None => {}
+                Ending::Peers => return Ok(Some(*position)),
+                Ending::Reject(refusal) => return Err(refusal.clone()),
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Rule {
+    fn matches(&self, header: &Header, avps: Avps<'_>, peer: &str) -> bool {
+        self.application.is_none_or(|id| id == header.application)
+            && self.command.is_none_or(|code| code == header.command)
+            && self.peer.as_ref().is_none_or(|pattern| pattern.matches(peer))
+            && self.conditions.iter().all(|condition| condition.holds(avps))
+    }
+}
+
+impl Condition {
+    fn holds(&self, avps: Avps<'_>) -> bool {
+        let same =
+            |a: &[u8], b: &[u8]| if self.ignores_case { a.eq_ignore_ascii_case(b) } else { a == b };
+        let passes = |data: &[u8]| match &self.test {
+            Test::Equal(value) => same(data, value),
+            Test::Prefix(prefix) => {
+                data.get(..prefix.len()).is_some_and(|start| same(start, prefix))
+            }
+            Test::Regex(regex) => regex.is_match(data),
+            Test::Present => true,
+        };
+        edit::any(avps, &self.path, &passes) == self.wanted
+    }
+}
+
+impl Edit {
+    fn path(&self) -> &[Step] {
+        let (Self::Remove(path)
+        | Self::Rewrite { path, .. }
+        | Self::Set(path, _)
+        | Self::Add(path, _)) = self;
+        path
+    }
+
+    fn apply(&self, message: &mut Vec<u8>) {
+        match self {
+            Self::Remove(path) => edit::remove(message, path),
+            Self::Set(path, data) => edit::set(message, path, data),
+            Self::Add(path, data) => edit::add(message, path, data),
+            Self::Rewrite { path, regex, with } => {
+                edit::change(message, path, |data| match regex.replace(data, &with[..]) {
+                    Cow::Borrowed(_) => Change::Keep,
+                    Cow::Owned(rewritten) => Change::Replace(rewritten),
+                })
+            }
+        }
+    }
+}

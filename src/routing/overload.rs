@@ -1,0 +1,152 @@
+//! Applies overload reports to the requests that we pass on, and makes our own: RFC 7683.
+
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use slotmap::SecondaryMap;
+
+use super::choice::{Hop, Search};
+use super::routes::Routes;
+use crate::diameter::{Avps, avp, result};
+use crate::dictionary::Refusal;
+use crate::peer::{PeerId, Peers};
+use crate::policy::overload::{OverloadSettings, Reporter, Reports, Scope};
+use crate::text::Printable;
+
+const ROUND: Duration = Duration::from_secs(1);
+
+pub(super) struct Overload {
+    pub settings: OverloadSettings,
+    pub reports: Reports,
+    /// Of our own applications.
+    pub own: Reporter,
+    /// Since the round began: requests for them, and the count and total time of their answers.
+    pub arrivals: u64,
+    pub served: (u32, Duration),
+    /// For each peer that has a `capacity`, with its requests so far when the round began.
+    for_peers: SecondaryMap<PeerId, (Reporter, u64)>,
+    round_began: Instant,
+    rng: fastrand::Rng,
+}
+
+impl Overload {
+    pub fn new(now: Instant, rng: fastrand::Rng) -> Self {
+        Self {
+            settings: OverloadSettings::default(),
+            reports: Reports::default(),
+            own: Reporter::default(),
+            arrivals: 0,
+            served: (0, Duration::ZERO),
+            for_peers: SecondaryMap::new(),
+            round_began: now,
+            rng,
+        }
+    }
+
+    /// Diverts or throttles a request whose sender cannot do so itself: section 5.2.2.
+    #[cold]
+    pub fn abate(
+        &mut self,
+        search: &Search<'_>,
+        routes: &mut Routes,
+        hop: Hop,
+    ) -> Result<Hop, Refusal> {
+        let (envelope, now) = (search.envelope, search.peers.now);
+        if envelope.supports_doic() {
+            return Ok(hop);
+        }
+        let (application, priority) = (
+            envelope.header.application,
+            envelope.claims().priority.unwrap_or(self.settings.default_priority),
+        );
+        let mut sheds = |scope, name| {
+            self.reports.sheds(scope, name, application, priority, self.rng.f64(), now)
+        };
+        // Section 8: another path would lead to the same place, so this is no 3004.
+        let throttled = |name| {
+            Err(Refusal::by_rule(
+                result::UNABLE_TO_COMPLY,
+                "overload",
+                format_args!("{} is overloaded", Printable::of(name)),
+            ))
+        };
+        let next = search.peers.all[hop.peer].identity.as_bytes();
+        match (envelope.host, envelope.realm) {
+            (Some(host), _) if sheds(Scope::Host, host) => return throttled(host),
+            (None, Some(realm)) if sheds(Scope::Realm, realm) => return throttled(realm),
+            (None, _) if sheds(Scope::Host, next) => {}
+            _ => return Ok(hop),
+        }
+        let mut avoided = vec![hop.peer];
+        while let Some(other) = (Search { tried: &avoided, ..*search }).choose(routes) {
+            if self.reports.reduction(
+                Scope::Host,
+                search.peers.all[other.peer].identity.as_bytes(),
+                application,
+                now,
+            ) == 0.0
+            {
+                return Ok(other);
+            }
+            avoided.push(other.peer);
+        }
+        throttled(next)
+    }
+
+    /// Adds our report to the answer that an application of ours has made.
+    pub fn report_own(&self, request: &[u8], answer: &mut Vec<u8>) {
+        if let Some(scope) = self.settings.report
+            && Avps::of_message(request).first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
+        {
+            self.own.add_to(answer, scope);
+        }
+    }
+
+    /// On behalf of a server that lacks DOIC: section 5.1.3.
+    pub fn report_for_peer(&self, peer: PeerId, answer: &mut Vec<u8>) {
+        if let Some(scope) = self.settings.report {
+            self.for_peers
+                .get(peer)
+                .map_or(&Reporter::default(), |(reporter, _)| reporter)
+                .add_to(answer, scope);
+        }
+    }
+
+    /// Once a round, judges the load of each server that we report for.
+    pub fn tick(&mut self, peers: &Peers, date: Timestamp) {
+        let elapsed = peers.now - self.round_began;
+        if elapsed < ROUND {
+            return;
+        }
+        self.round_began = peers.now;
+        self.reports.forget_old(peers.now);
+        let load = |count: u64, capacity: std::num::NonZeroU32| {
+            count as f64 / elapsed.as_secs_f64() / f64::from(capacity.get())
+        };
+
+        let (arrivals, (answers, time)) =
+            (std::mem::take(&mut self.arrivals), std::mem::take(&mut self.served));
+        let by_delay =
+            time.checked_div(answers).unwrap_or_default().div_duration_f64(self.settings.delay);
+        // A queue that has built up overstates the excess, so delay alone at most halves the traffic.
+        let own_load = self
+            .settings
+            .capacity
+            .map_or(0.0, |capacity| load(arrivals, capacity))
+            .max(by_delay.min(2.0));
+        self.own.adjust(if self.settings.report.is_some() { own_load } else { 0.0 }, date);
+
+        self.for_peers
+            .retain(|id, _| peers.all.get(id).is_some_and(|peer| peer.capacity.is_some()));
+        for (id, peer, capacity) in
+            peers.all.iter().filter_map(|(id, peer)| Some((id, peer, peer.capacity?)))
+        {
+            let (mut reporter, before) = self
+                .for_peers
+                .remove(id)
+                .unwrap_or((Reporter::default(), peer.traffic.requests_out));
+            reporter.adjust(load(peer.traffic.requests_out - before, capacity), date);
+            self.for_peers.insert(id, (reporter, peer.traffic.requests_out));
+        }
+    }
+}

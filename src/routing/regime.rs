@@ -1,0 +1,57 @@
+//! All that a reload swaps, made ready away from the I/O thread and put in force at once.
+
+use super::pending::Pending;
+use super::redirects::RedirectCache;
+use super::router::Router;
+use super::routes::Routes;
+use crate::peer::Roster;
+use crate::policy::overload::OverloadSettings;
+use crate::policy::{Consortium, Hiding};
+
+pub(crate) struct Regime {
+    pub roster: Roster,
+    pub routes: Routes,
+    pub consortium: Consortium,
+    pub hiding: Hiding,
+    pub overload: OverloadSettings,
+    pub follow_redirects: bool,
+    pub check_m_bit: bool,
+    pub max_discovered: usize,
+}
+
+impl Router {
+    /// Requests in hand keep their peer and their rules; if they fail over, the new regime applies.
+    pub fn reconfigure(&mut self, regime: Regime) {
+        let Regime {
+            roster,
+            mut routes,
+            mut consortium,
+            hiding,
+            overload,
+            follow_redirects,
+            check_m_bit,
+            max_discovered,
+        } = regime;
+        let renumbered = consortium.succeed(std::mem::take(&mut self.consortium));
+        for transaction in self.pending.values_mut().flat_map(Pending::iter_mut) {
+            transaction.course.source =
+                transaction.course.source.and_then(|old| renumbered[old.0 as usize]);
+        }
+        routes.discovered = std::mem::take(&mut self.routes.discovered);
+        routes.discovered.reconfigure(max_discovered, &renumbered);
+
+        let entries = || roster.entries.iter();
+        self.screens_requests =
+            consortium.exists() || entries().any(|peer| peer.rate_limit.is_some());
+        // Once on, it stays on: an answer may be on its way to a request that was shaped.
+        self.shapes_messages |=
+            hiding.is_used() || entries().any(|peer| peer.doic || peer.capacity.is_some());
+        (self.routes, self.consortium, self.hiding) = (routes, consortium, hiding);
+        (self.overload.settings, self.follows_redirects, self.applications.check_m_bit) =
+            (overload, follow_redirects, check_m_bit);
+        self.redirects = RedirectCache::default();
+        self.peers.reconfigure(roster);
+        self.set_time(self.peers.now);
+        self.settle();
+    }
+}
