@@ -111,7 +111,8 @@ fn a_small_message_does_not_wait_for_the_one_before_to_be_acknowledged() {
     let accepted = Peer::connect(RELAY_PORT, "other.home.example").opened();
     accepted.assert_quiet();
     let nas = over_tcp(NAS);
-    let _acknowledgements = Loss::of("sctp chunk sack exists sctp chunk data missing");
+    // Heartbeats go too, since a waiting message would leave with the reply to one.
+    let _acknowledgements = Loss::of("meta l4proto sctp sctp chunk data missing");
     for server in [&dialled, &accepted] {
         for _ in 0..3 {
             let mut request = nas.aar("s");

@@ -120,13 +120,16 @@ fn our_dpr_does_not_overtake_a_lost_answer_on_another_stream() {
 #[ignore = "needs SCTP; run tests/sctp/run"]
 fn our_dpa_does_not_overtake_a_lost_answer_on_another_stream() {
     let rig = Rig::new();
-    let _relay = rig.relay(QUICK_RETRANSMISSION);
-    let nas = nas_over_sctp();
+    let relay = rig.relay(QUICK_RETRANSMISSION);
+    let (nas, mut server) = (nas_over_sctp(), over_tcp(SERVER));
     let (loss, session) = lose_one_answer();
     let mut dpr = nas.link_request(command::DISCONNECT_PEER);
     dpr.put(avp::DISCONNECT_CAUSE, REBOOTING);
-    nas.send(0, &nas.aar(&session).build().unwrap());
+    nas.send(1, &nas.aar(&session).build().unwrap());
+    let request = server.receive();
     nas.send(0, &dpr.build().unwrap());
+    relay.process.wait_for_line("it sent DPR");
+    server.send(&server.answer(&request, result::SUCCESS).build().unwrap());
     assert_eq!(assert_answer_then_disconnect(&nas, &loss).result_code(), Some(result::SUCCESS));
 }
 
