@@ -8,6 +8,8 @@ use crate::support::wait_until;
 
 pub const RELAY_PORT: u16 = 3868;
 pub const SERVER_PORT: u16 = 3869;
+pub const PEERS: usize = 1000;
+pub const REALMS: usize = 10_000;
 pub const ADMIN: &str = "127.0.0.1:9868";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -15,6 +17,12 @@ pub enum Contender {
     Pipe,
     Caliper,
     CaliperTls,
+    /// 1,000 peers, of which 16 send, and 10,000 realms
+    CaliperLarge,
+    /// The same, with all the peers sending
+    CaliperCrowded,
+    /// Ten rules and hiding
+    CaliperProxy,
     FreeDiameter,
     Erlang,
 }
@@ -25,20 +33,37 @@ pub fn prepare(contenders: &[Contender]) -> Lab {
     let tls = lab.certify("certs", "relay.broker.example");
     lab.certify("certs", "server.home.example");
     lab.caliper("pki issue nas.visited.example --alias *.visited.example --dir certs");
-    for scheme in ["tcp", "tls"] {
+    let route =
+        |realm: &str| format!("[[route]]\nrealm = '{realm}'\npeers = ['server.home.example']\n");
+    let visitor = |number| {
+        format!("[[peer]]\nidentity = 'nas{number}.visited.example'\nplain_from = ['127.0.0.1']\n")
+    };
+    let small = route("home.example");
+    let many = (0..REALMS)
+        .map(|number| route(&format!("r{number:04}.home.example")))
+        .chain((1..=PEERS).map(visitor));
+    for (name, scheme, rest) in [
+        ("tcp", "tcp", small.clone()),
+        ("tls", "tls", small.clone()),
+        ("large", "tcp", small.clone() + &many.collect::<String>()),
+        ("proxy", "tcp", include_str!("proxy.toml").to_owned()),
+        ("members", "tcp", small + include_str!("members.toml")),
+    ] {
         let config = format!(
-            "peer = [
-                {{ identity = '*.visited.example', plain_from = ['127.0.0.1'] }},
-                {{ identity = 'server.home.example', connect = '{scheme}://127.0.0.1:{SERVER_PORT}' }},
-            ]
-            route = [{{ realm = 'home.example', peers = ['server.home.example'] }}]
-            admin.listen = '{ADMIN}'
+            "admin.listen = '{ADMIN}'
             node.identity = 'relay.broker.example'
             node.realm = 'broker.example'
             node.listen = ['{scheme}://127.0.0.1:{RELAY_PORT}']
-            {tls}"
+            {tls}
+            [[peer]]
+            identity = '*.visited.example'
+            plain_from = ['127.0.0.1']
+            [[peer]]
+            identity = 'server.home.example'
+            connect = '{scheme}://127.0.0.1:{SERVER_PORT}'
+            {rest}"
         );
-        lab.write(&format!("{scheme}.toml"), config);
+        lab.write(&format!("{name}.toml"), config);
     }
     lab.write("freediameter.conf", include_str!("freediameter.conf"));
     lab.write("acl.conf", "ALLOW_IPSEC *.visited.example\n");
@@ -72,6 +97,18 @@ impl Contender {
     }
 
     pub fn start(self, lab: &Lab) -> Chain {
+        self.start_with(
+            lab,
+            match self {
+                Self::CaliperLarge | Self::CaliperCrowded => "large",
+                Self::CaliperProxy => "proxy",
+                _ => self.scheme(),
+            },
+        )
+    }
+
+    /// `config` is for Caliper.
+    pub fn start_with(self, lab: &Lab, config: &str) -> Chain {
         let (scheme, tls) = (self.scheme(), certificate("server.home.example"));
         let server = Process::spawn(
             &mut lab
@@ -85,7 +122,7 @@ impl Contender {
         };
         let relay = Process::spawn(&mut match self {
             Self::Pipe => program(std::env::current_exe().unwrap().as_ref(), "--pipe"),
-            Self::Caliper | Self::CaliperTls => lab.command(&format!("run -c {scheme}.toml")),
+
             Self::FreeDiameter => {
                 program("freeDiameterd".as_ref(), "-q -q -q -c freediameter.conf")
             }
@@ -93,6 +130,7 @@ impl Contender {
                 "erl".as_ref(),
                 &format!("-noshell -run otp_relay main {RELAY_PORT} {SERVER_PORT}"),
             ),
+            _ => lab.command(&format!("run -c {config}.toml")),
         });
         let mut attempt = 0;
         wait_until("the relay to pass a request", || {

@@ -14,6 +14,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use contender::Contender;
 
@@ -26,7 +27,7 @@ const SET_UP_LOOPBACK: &str =
 #[derive(Parser)]
 struct Options {
     /// Only these
-    #[arg(default_values = ["pipe", "caliper", "caliper-tls", "free-diameter", "erlang"])]
+    #[arg(default_values = ["pipe", "caliper", "caliper-tls", "caliper-large", "caliper-crowded", "caliper-proxy", "free-diameter", "erlang"])]
     contenders: Vec<Contender>,
     /// Each figure is the median of this many
     #[arg(long, default_value_t = 5)]
@@ -56,6 +57,9 @@ fn main() -> ExitCode {
         panic!("cannot make a network namespace with unshare: {error}");
     }
 
+    // For the idle peers.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let lab = contender::prepare(&options.contenders);
     let mut samples = Vec::new();
     for round in 1..=options.rounds {
@@ -66,5 +70,6 @@ fn main() -> ExitCode {
         }
     }
     let memory = measure::memory(&lab);
-    if report::print(&samples, &memory) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    let fairness = measure::fairness(&lab, options.seconds);
+    if report::print(&samples, &memory, &fairness) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -1,13 +1,17 @@
-//! The measurements. Each fails unless every request was answered with success.
+//! The measurements. Each fails unless every request within its limit was answered with success.
 
 use serde_json::Value;
 
-use crate::contender::{ADMIN, Chain, Contender};
+use crate::contender::{ADMIN, Chain, Contender, PEERS, REALMS, RELAY_PORT};
 use crate::support::node::{Lab, Node};
 use crate::support::process::{Process, Signal};
 use crate::support::wait_until;
+use crate::support::wire::Wire;
 
 pub const OUTSTANDING: u64 = 16 * 8192;
+/// As in members.toml.
+const NOISY_LIMIT: u64 = 20_000;
+const QUIET_RATE: u64 = 100_000;
 
 #[derive(Debug)]
 pub struct Sample {
@@ -25,6 +29,17 @@ pub struct Memory {
     pub loaded_mib: f64,
 }
 
+/// What a member sees while another sends ten times its limit.
+pub struct Fairness {
+    /// What the noisy member really sent, and what passed, over its limit.
+    pub offered: f64,
+    pub passed: f64,
+    /// The quiet member's requests that did not succeed.
+    pub lost: f64,
+    /// Its rate, over its rate without the noise.
+    pub rate_kept: f64,
+}
+
 pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
     let chain = contender.start(lab);
     let load = |identity: &str, shape: &str| {
@@ -36,8 +51,20 @@ pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
         )
     };
     let single = load("single.visited.example", "--window 1");
+    let (senders, realms) = match contender {
+        Contender::CaliperLarge => (16, format!("--realms {REALMS}")),
+        Contender::CaliperCrowded => (PEERS, format!("--realms {REALMS}")),
+        _ => (16, String::new()),
+    };
+    let idle = (senders + 1..=PEERS).filter(|_| contender == Contender::CaliperLarge);
+    let _idle: Vec<_> = idle
+        .map(|number| {
+            Wire::open(&format!("127.0.0.1:{RELAY_PORT}"), &format!("nas{number}.visited.example"))
+        })
+        .collect();
     let before = cpu_seconds(&chain.relay);
-    let bulk = load("nas.visited.example", "--connections 16 --window 64");
+    let bulk =
+        load("nas.visited.example", &format!("--connections {senders} --window 64 {realms}"));
     Sample {
         contender,
         rate: bulk["rate"].as_f64().unwrap(),
@@ -64,6 +91,28 @@ pub fn memory(lab: &Lab) -> Memory {
     server.signal(Signal::CONT);
     checked(serde_json::from_str(&load.wait_for_line("answered")).unwrap());
     Memory { idle_mib, loaded_mib: mib("VmHWM") }
+}
+
+pub fn fairness(lab: &Lab, seconds: u64) -> Fairness {
+    let _chain = Contender::Caliper.start_with(lab, "members");
+    let start = |identity: &str, rate: u64| {
+        let dial = Contender::Caliper.dial(identity);
+        Process::spawn(&mut lab.command(&format!("bench load --json --duration {seconds}s --connections 4 --window 1024 --rate {rate} {dial}")))
+    };
+    let report =
+        |load: Process| serde_json::from_str::<Value>(&load.wait_for_line("answered")).unwrap();
+    let alone = checked(report(start("alone.visited.example", QUIET_RATE)));
+    let [noisy, quiet] =
+        [start("nas.noisy.example", 10 * NOISY_LIMIT), start("nas.visited.example", QUIET_RATE)]
+            .map(report);
+    let number = |value: &Value| value.as_f64().unwrap_or(0.0);
+    let allowed = (NOISY_LIMIT * seconds) as f64;
+    Fairness {
+        offered: number(&noisy["sent"]) / allowed,
+        passed: number(&noisy["results"]["2001"]) / allowed,
+        lost: number(&quiet["sent"]) - number(&quiet["results"]["2001"]),
+        rate_kept: number(&quiet["rate"]) / number(&alone["rate"]),
+    }
 }
 
 fn checked(report: Value) -> Value {

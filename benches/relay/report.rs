@@ -2,8 +2,11 @@
 
 use clap::ValueEnum;
 
-use crate::contender::Contender::{self, Caliper, CaliperTls, Erlang, FreeDiameter, Pipe};
-use crate::measure::{Memory, OUTSTANDING, Sample};
+use crate::contender::Contender::{
+    self, Caliper, CaliperCrowded, CaliperLarge, CaliperProxy, CaliperTls, Erlang, FreeDiameter,
+    Pipe,
+};
+use crate::measure::{Fairness, Memory, OUTSTANDING, Sample};
 
 type Figure = fn(&Sample) -> f64;
 
@@ -12,7 +15,7 @@ const CPU: Figure = |sample| sample.cpu_us;
 const ROUND_TRIP: Figure = |sample| sample.round_trip_us;
 
 /// Returns whether every target that could be judged is met.
-pub fn print(samples: &[Sample], memory: &Memory) -> bool {
+pub fn print(samples: &[Sample], memory: &Memory, fairness: &Fairness) -> bool {
     let median = |contender: Contender, figure: Figure| {
         let mut values: Vec<_> =
             samples.iter().filter(|sample| sample.contender == contender).map(figure).collect();
@@ -50,6 +53,33 @@ pub fn print(samples: &[Sample], memory: &Memory) -> bool {
         ("Our CPU over the pipe's", ratio(Caliper, Pipe, CPU), "at most", 3.0),
         ("Our round trip over the pipe's", ratio(Caliper, Pipe, ROUND_TRIP), "at most", 1.3),
         ("Our CPU on TLS over our CPU on TCP", ratio(CaliperTls, Caliper, CPU), "at most", 2.0),
+        (
+            "CPU with 1,000 peers and 10,000 realms over the small case",
+            ratio(CaliperLarge, Caliper, CPU),
+            "at most",
+            1.5,
+        ),
+        (
+            "The same, with all 1,000 peers sending",
+            ratio(CaliperCrowded, Caliper, CPU),
+            "at most",
+            1.5,
+        ),
+        (
+            "CPU with ten rules and hiding over the plain relay's",
+            ratio(CaliperProxy, Caliper, CPU),
+            "at most",
+            3.0,
+        ),
+        ("What a noisy member sends, over its limit", Some(fairness.offered), "at least", 9.9),
+        (
+            "What passes of that, with the first second's burst",
+            Some(fairness.passed),
+            "at most",
+            2.0,
+        ),
+        ("Requests that another member loses meanwhile", Some(fairness.lost), "at most", 0.0),
+        ("Its rate over its rate without the noise", Some(fairness.rate_kept), "at least", 0.99),
         ("MiB when idle", Some(memory.idle_mib), "at most", 15.0),
         (&loaded, Some(memory.loaded_mib), "at most", 128.0),
     ];

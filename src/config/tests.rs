@@ -75,3 +75,64 @@ fn a_peer_with_no_way_in_draws_a_warning() {
         format!("{NODE}listen = [\"tcp://0.0.0.0\"]\n[[peer]]\nidentity = \"a\"").parse().unwrap();
     assert!(config.0.warnings()[0].starts_with("[[peer]] a can never connect"));
 }
+
+#[test]
+fn mistakes_in_members_rules_and_redirects_are_reported_likewise() {
+    let member = |name: &str, rest: &str| {
+        format!("[[member]]\nname = '{name}'\nrealms = ['{name}.example']\n{rest}\n")
+    };
+    let route = |rest: &str| format!("[[peer]]\nidentity = 'a'\n[[route]]\nrealm = 'r'\n{rest}");
+    let rule = |rest: &str| route(&format!("action = 'proxy'\n[[route.rule]]\n{rest}"));
+    for (rest, line, expected) in [
+        (member("home", "").repeat(2), 9, "[[member]] home is there twice"),
+        (member("home", "roams_with = ['hone']"), 7, "which is no [[member]]; the nearest is home"),
+        (
+            member("a", "peers = ['x']") + &member("b", "hosts = ['x']"),
+            11,
+            "x cannot belong to both a and b",
+        ),
+        (
+            member("a", "roams_with = [{ member = '*', from = 2031-01-01, until = 2030-01-01 }]"),
+            7,
+            "ends before it starts",
+        ),
+        (
+            member("a", "roams_with = [{ member = '*', until = 2030-01-01T10:00:00 }]"),
+            7,
+            "is not a date such as",
+        ),
+        (member("a", "hide_with_key = 1234567"), 7, "a secret is a string"),
+        ("[[peer]]\nrealm = 'r'".to_owned(), 5, "given by its realm needs connect"),
+        ("[overload]\ncapacity = 5".to_owned(), 5, "[overload] needs report"),
+        (route("peers = ['a']\nrule = [{ reject = 5003 }]"), 9, "rule needs action = \"proxy\""),
+        (route("action = 'redirect'"), 8, "a redirect names hosts"),
+        (route("action = 'redirect'\nredirect_hosts = ['a.example']"), 9, "is not a URI"),
+        (rule("when = [{ avp = 'User-Nam', present = true }]\nreject = 5003"), 10, "User-Name"),
+        (rule("when = [{ avp = 'User-Name', regex = '(' }]\nreject = 5003"), 10, "unclosed group"),
+        (
+            rule("name = 'x'\nset = { Session-Timeout = 'soon' }"),
+            11,
+            "rule \"x\" of the route for r",
+        ),
+        (rule("reject = 2001"), 10, "reject takes an error code"),
+        (rule("peers = ['b']"), 10, "which no [[peer]] matches"),
+        (rule("command = 'AAR'"), 9, "it does nothing"),
+    ] {
+        let error = format!("{NODE}{rest}").parse::<Config>().unwrap_err().to_string();
+        assert!(
+            error.starts_with(&format!("configuration:{line}: ")) && error.contains(expected),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_short_secret_is_refused_without_being_shown() {
+    let text = format!("{NODE}[admin]\nlisten = '127.0.0.1:0'\ntoken = 'hush'");
+    let mut settings = text.parse::<Config>().unwrap().0;
+    assert!(!format!("{settings:?}").contains("hush"));
+    assert_eq!(
+        format!("{:#}", settings.resolve_secrets().unwrap_err()),
+        "admin.token: the secret must have at least 16 characters"
+    );
+}

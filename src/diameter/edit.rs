@@ -1,4 +1,4 @@
-//! Changes to the AVPs of an encoded message, in place. The message's own framing must be sound;
+//! Changes to the AVPs of an encoded message. The message's own framing must be sound;
 //! within a group, whatever follows a badly framed member is left alone.
 
 use std::ops::Range;
@@ -42,7 +42,13 @@ pub(crate) fn change<D: AsRef<[u8]>>(
     path: &[Step],
     mut decide: impl FnMut(&[u8]) -> Change<D>,
 ) {
-    change_within(message, HEADER_LEN..message.len(), path, &mut decide);
+    if !any(Avps::of_message(message), path, &|_| true) {
+        return;
+    }
+    let mut out = Vec::with_capacity(message.capacity());
+    out.extend_from_slice(&message[..HEADER_LEN]);
+    copy_changed(&message[HEADER_LEN..], path, &mut decide, &mut out);
+    *message = out;
     patch::length(message);
 }
 
@@ -93,34 +99,31 @@ impl Place {
     }
 }
 
-/// `within` starts and ends on a multiple of four. Returns where it ends afterwards.
-fn change_within<D: AsRef<[u8]>>(
-    message: &mut Vec<u8>,
-    mut within: Range<usize>,
+/// One pass, since moving the rest for each of many AVPs would take quadratic time.
+fn copy_changed<D: AsRef<[u8]>>(
+    avps: &[u8],
     path: &[Step],
     decide: &mut impl FnMut(&[u8]) -> Change<D>,
-) -> usize {
-    let Some((step, rest)) = path.split_first() else { return within.end };
-    while let Some(place) = Place::find(message, within.clone(), step.id) {
-        let old_end = place.padded_end();
-        let new_end = match rest {
-            [] => match decide(&message[place.data.clone()]) {
-                Change::Keep => old_end,
-                Change::Remove => replace(message, place.start..old_end, &[]),
-                Change::Replace(data) => {
-                    place.set_end(message, place.data.start + data.as_ref().len());
-                    replace(message, place.data.start..old_end, data.as_ref())
-                }
-            },
-            rest => {
-                let end = change_within(message, place.data.start..old_end, rest, decide);
-                place.set_end(message, end);
-                end
+    out: &mut Vec<u8>,
+) {
+    let Some((step, rest)) = path.split_first() else { return };
+    let mut copied = 0;
+    while let Some(place) = Place::find(avps, copied..avps.len(), step.id) {
+        out.extend_from_slice(&avps[copied..place.data.start]);
+        copied = place.padded_end().min(avps.len());
+        let (start, data) = (out.len() - (place.data.start - place.start), &avps[place.data]);
+        match rest.is_empty().then(|| decide(data)) {
+            None => copy_changed(data, rest, decide, out),
+            Some(Change::Keep) => out.extend_from_slice(data),
+            Some(Change::Replace(data)) => out.extend_from_slice(data.as_ref()),
+            Some(Change::Remove) => {
+                out.truncate(start);
+                continue;
             }
-        };
-        within = new_end..within.end + new_end - old_end;
+        }
+        AvpWriter::finish_avp(out, start);
     }
-    within.end
+    out.extend_from_slice(&avps[copied..]);
 }
 
 fn add_within(message: &mut Vec<u8>, within: Range<usize>, path: &[Step], data: &[u8]) -> usize {
@@ -151,17 +154,4 @@ fn write_nested(out: &mut AvpWriter, path: &[Step], data: &[u8]) {
                 write_nested(out, rest, data)
             }),
     };
-}
-
-/// Puts `data` and its padding in place of `old`. Returns where they end.
-fn replace(message: &mut Vec<u8>, old: Range<usize>, data: &[u8]) -> usize {
-    let (end, length) = (old.start + data.len().next_multiple_of(4), message.len());
-    let new_length = length + end - old.end;
-    message.resize(length.max(new_length), 0);
-    message.copy_within(old.end..length, end);
-    message.truncate(new_length);
-    let (place, padding) = message[old.start..end].split_at_mut(data.len());
-    place.copy_from_slice(data);
-    padding.fill(0);
-    end
 }

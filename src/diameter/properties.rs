@@ -56,6 +56,29 @@ fn encode(trees: &[Tree]) -> Vec<u8> {
     message.into_bytes()
 }
 
+/// What [`edit::change`] must do, on trees. `None` removes.
+fn changed(trees: &[Tree], path: &[edit::Step], to: Option<&[u8]>) -> Vec<Tree> {
+    let one = |tree: &Tree| match (tree, path) {
+        (Tree::Leaf(id, mandatory, _), [step]) if *id == step.id => {
+            Some(Tree::Leaf(*id, *mandatory, to?.to_vec()))
+        }
+        (Tree::Group(id, members), [step, rest @ ..]) if *id == step.id => {
+            Some(Tree::Group(*id, changed(members, rest, to)))
+        }
+        _ => Some(tree.clone()),
+    };
+    trees.iter().filter_map(one).collect()
+}
+
+/// The way to the last leaf, if the last AVP leads to one.
+fn last_path(trees: &[Tree]) -> Option<Vec<edit::Step>> {
+    let step = |id: &AvpId| vec![edit::Step { id: *id, mandatory: true }];
+    Some(match trees.last()? {
+        Tree::Leaf(id, ..) => step(id),
+        Tree::Group(id, members) => [step(id), last_path(members)?].concat(),
+    })
+}
+
 fn encoded<K: Kind>(value: K::Value<'_>) -> Vec<u8> {
     let mut data = Vec::new();
     K::encode(value, &mut data);
@@ -83,7 +106,30 @@ proptest! {
         prop_assert_eq!(read(message.avps()), trees);
     }
 
+        #[test]
+    fn an_edit_changes_its_avps_and_no_others(once in trees(), data in vec(any::<u8>(), 0..40)) {
+        let (Some(path), trees) = (last_path(&once), [&once[..], &once].concat()) else { return Ok(()) };
+        let mut message = encode(&trees);
+        edit::change(&mut message, &path, |_| edit::Change::Replace(&data));
+        prop_assert_eq!(read(Message::parse(message.clone()).unwrap().avps()), changed(&trees, &path, Some(&data)));
+        edit::add(&mut message, &path, b"new");
+        prop_assert!(edit::any(Avps::of_message(&message), &path, &|data| data == b"new"));
+        edit::remove(&mut message, &path);
+        prop_assert_eq!(read(Message::parse(message).unwrap().avps()), changed(&trees, &path, None));
+    }
+
     #[test]
+    fn any_bytes_in_a_group_survive_edits(inner in vec(prop_oneof![Just(0), 0..16u8], 0..48)) {
+        let path = [1, 0, 0].map(|code| edit::Step { id: AvpId { code, vendor: 0 }, mandatory: false });
+        let mut message = encode(&[Tree::Leaf(path[0].id, false, inner)]);
+        for depth in [2, 3] {
+            edit::set(&mut message, &path[..depth], b"abcde");
+            edit::remove(&mut message, &path[..depth]);
+            prop_assert!(Message::parse(message.clone()).is_ok());
+        }
+    }
+
+#[test]
     fn values_read_back(number: u64, address: IpAddr, text in "[^\0]*", time in 0..4_233_462_144u64) {
         prop_assert_eq!(kind::Unsigned64::decode(&encoded::<kind::Unsigned64>(number)), Ok(number));
         prop_assert_eq!(kind::Address::decode(&encoded::<kind::Address>(address)), Ok(address));

@@ -23,6 +23,8 @@ use grammar::Grammar;
 use schema::{DataType, MandatoryRule};
 
 pub(crate) use answer::{Origin, Refusal, return_proxy_info};
+#[cfg(test)]
+pub(crate) use compose::AvpTree;
 pub(crate) use compose::Draft;
 pub(crate) use path::AvpPath;
 pub(crate) use print::Secrets;

@@ -48,7 +48,10 @@ impl Peers {
         for id in self.all.keys().collect::<Vec<_>>() {
             let (peer, before) = (&self.all[id], &old[self.all[id].entry]);
             let entry = match peer.placeholder {
-                Some(_) => labels.get(&before.label).copied(),
+                Some(_) if labels.contains_key(&before.label) => Some(labels[&before.label]),
+                Some(_) => {
+                    self.exact_entry(&peer.identity).inspect(|_| self.all[id].placeholder = None)
+                }
                 None => self.entry_by_pattern.find(peer.identity.as_bytes(), |entry| *entry),
             };
             self.move_to(id, entry, &before.settings);
@@ -109,8 +112,24 @@ impl Peers {
         self.apply_settings(id);
         match entry {
             None => self.take_leave(id, DO_NOT_WANT_TO_TALK_TO_YOU),
-            Some(_) if !may_stay || is_gone => self.take_leave(id, REBOOTING),
+            Some(_) if !may_stay || is_gone || self.all[id].leaving.is_some() => {
+                self.take_leave(id, REBOOTING)
+            }
             Some(_) => {}
+        }
+    }
+
+    fn exact_entry(&self, identity: &str) -> Option<usize> {
+        let entry = self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry);
+        entry.filter(|entry| self.entries[*entry].settings.standing_name().is_some())
+    }
+
+    /// A `[[peer]]` that a reload has brought may have had to wait for its name to be free.
+    pub(super) fn release_name(&mut self, identity: &str) {
+        self.by_identity.remove(identity.as_bytes());
+        if let Some(entry) = self.exact_entry(identity) {
+            self.add(identity, entry);
+            self.named_count += 1;
         }
     }
 

@@ -213,7 +213,7 @@ impl Peers {
 
     pub(super) fn remove(&mut self, id: PeerId) {
         if let Some(peer) = self.all.remove(id) {
-            self.by_identity.remove(peer.identity.as_bytes());
+            self.release_name(&peer.identity);
             self.entries[peer.entry].past_traffic.add(&peer.traffic);
             self.version += 1;
         }

@@ -35,7 +35,7 @@ impl Peers {
     }
 
     fn rename(&mut self, id: PeerId, name: Arc<str>) {
-        self.by_identity.remove(self.all[id].identity.as_bytes());
+        self.release_name(&self.all[id].identity.clone());
         self.by_identity.insert(name.as_bytes().into(), id);
         self.all[id].identity = name;
         self.version += 1;

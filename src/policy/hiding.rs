@@ -89,6 +89,15 @@ impl Hiding {
         !self.cloaks.is_empty()
     }
 
+    /// Whether a member that hides is gone, where `renumbered` has each member's new id.
+    pub fn loses_member(&self, renumbered: &[Option<MemberId>]) -> bool {
+        self.cloaks.keys().any(|id| renumbered[id.0 as usize].is_none())
+    }
+
+    pub fn owner_of(&self, host: &str) -> Option<MemberId> {
+        self.owners.find(host.as_bytes(), |owner| *owner)
+    }
+
     /// Writes `message` to `out` as a peer of member `reader` may see it. Returns false, with
     /// nothing of use in `out`, if that is as it stands.
     pub fn hide(&mut self, message: &[u8], reader: Option<MemberId>, out: &mut Vec<u8>) -> bool {
@@ -243,11 +252,18 @@ fn translate_data(avp: Avp<'_>, out: &mut Vec<u8>, rename: &mut impl Rename, dep
         PROXY_INFO | FAILED_AVP if depth < MAX_DEPTH => {
             translate_avps(data, out, rename, depth + 1)
         }
-        // RFC 6733 section 8.8: the host comes first.
+        // RFC 6733 section 8.8: the host comes first, and some repeat it in the optional part.
         SESSION_ID => {
-            let (host, rest) =
-                data.split_at(data.iter().position(|byte| *byte == b';').unwrap_or(data.len()));
-            (one(host, out), out.extend_from_slice(rest)).0
+            let mut fields = data.split(|byte| *byte == b';');
+            let mut changed = fields.next().is_some_and(|host| one(host, out));
+            for field in fields {
+                out.push(b';');
+                match field.last().is_some_and(u8::is_ascii_alphabetic) && field.contains(&b'.') {
+                    true => changed |= one(field, out),
+                    false => out.extend_from_slice(field),
+                }
+            }
+            changed
         }
         REDIRECT_HOST | ERROR_MESSAGE => {
             let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.".contains(byte);

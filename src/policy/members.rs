@@ -40,6 +40,7 @@ pub(crate) enum Breach {
     OriginHost,
     Agreement,
     RateLimit,
+    AnswerOrigin,
 }
 
 impl Breach {
@@ -50,13 +51,17 @@ impl Breach {
             Self::OriginHost => "origin-host",
             Self::Agreement => "agreement",
             Self::RateLimit => "rate-limit",
+            Self::AnswerOrigin => "answer-origin",
         }
     }
 
     /// 5003 is what RFC 6733 section 2.9 gives an unacceptable path.
     pub fn refusal(self, reason: impl std::fmt::Display) -> Refusal {
-        let code =
-            if self == Self::RateLimit { result::TOO_BUSY } else { result::AUTHORIZATION_REJECTED };
+        let code = match self {
+            Self::RateLimit => result::TOO_BUSY,
+            Self::AnswerOrigin => result::UNABLE_TO_DELIVER,
+            _ => result::AUTHORIZATION_REJECTED,
+        };
         Refusal::by_rule(code, self.name(), reason)
     }
 }
@@ -225,17 +230,24 @@ impl Consortium {
             return Err(Breach::OriginRealm
                 .refusal(format_args!("{realm} is not a realm of member {}", self.name(id))));
         }
-        match host.map(|host| (host, self.owner_of_host(host))) {
-            None => Ok(()),
-            Some((_, Some(owner))) if owner == id => Ok(()),
+        host.map_or(Ok(()), |host| self.check_host(id, host))
+    }
+
+    pub fn check_host(&self, id: MemberId, host: &[u8]) -> Result<(), Refusal> {
+        match self.owner_of_host(host) {
+            Some(owner) if owner == id => Ok(()),
             // A name that we do not know as the member's could not be hidden.
-            Some((_, None)) if !self.member(id).hides => Ok(()),
-            Some((host, _)) => Err(Breach::OriginHost.refusal(format_args!(
+            None if !self.hides(id) => Ok(()),
+            _ => Err(Breach::OriginHost.refusal(format_args!(
                 "{} is not a host of member {}",
                 Printable::of(host),
                 self.name(id)
             ))),
         }
+    }
+
+    pub fn hides(&self, id: MemberId) -> bool {
+        self.member(id).hides
     }
 
     /// The owner of a Destination-Realm must have an agreement with the sender.

@@ -28,12 +28,14 @@ impl Router {
             }
         });
         let refused = matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY);
+        let redirects = self.follows_redirects
+            && matches!(code, result::REDIRECT_INDICATION | result::REALM_REDIRECT_INDICATION);
         let current = self
             .pending
             .get_mut(link)
             .and_then(|pending| pending.take_answered(header.hop_by_hop, header));
-        let transaction =
-            current.or_else(|| self.take_overdue(link, header, refused || framing.is_err()));
+        let transaction = current
+            .or_else(|| self.take_overdue(link, header, refused || redirects || framing.is_err()));
         let traffic = &mut self.peers.all[peer].traffic;
         let Some(mut transaction) = transaction else {
             traffic.stray_answers += 1;
@@ -48,9 +50,12 @@ impl Router {
             let Some(hopeless) = self.retry_refused(transaction) else { return };
             transaction = hopeless;
         }
-        if matches!(code, result::REDIRECT_INDICATION | result::REALM_REDIRECT_INDICATION)
-            && self.follows_redirects
+        if self.consortium.exists()
+            && let Err(refusal) = self.screen_answer(peer, link, answer, code)
         {
+            return self.fail(transaction, &refusal);
+        }
+        if redirects {
             let Some(unfollowed) =
                 self.follow_redirect(peer, transaction, code, Avps::of_message(answer))
             else {
@@ -169,7 +174,7 @@ impl Router {
     }
 
     #[inline(always)]
-    fn peer_of(&self, requester: &Requester) -> Option<PeerId> {
+    pub(super) fn peer_of(&self, requester: &Requester) -> Option<PeerId> {
         let Requester::Link { link, .. } = requester else { return None };
         self.peers.links.all.get(*link)?.peer
     }

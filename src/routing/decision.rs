@@ -84,11 +84,10 @@ impl Router {
     pub(super) fn place_edited(
         &mut self,
         draft: &mut Draft,
-        request: &[u8],
+        envelope: &Envelope<'_>,
+        length: usize,
     ) -> Result<Decision, Refusal> {
-        let envelope = Envelope::of(request, usize::MAX)
-            .map_err(|error| Dictionary::builtin().malformed(error))?;
-        self.place(draft, &envelope, request.len())
+        self.place(draft, envelope, length)
     }
 
     #[inline(always)]
@@ -166,7 +165,7 @@ impl Router {
         refusal: Refusal,
     ) -> Result<Decision, Refusal> {
         let Envelope { header, host, realm, .. } = envelope;
-        let Some(realm) = realm.filter(|_| draft.course.pool().is_none()) else {
+        let Some(realm) = realm.filter(|_| !draft.course.has_pool()) else {
             return stranded(redirectors, refusal);
         };
         match self.routes.find(realm, header.application) {

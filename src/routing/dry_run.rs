@@ -94,7 +94,7 @@ impl Router {
         else {
             return;
         };
-        let routed_by = if draft.course.pool().is_some() { &before } else { &envelope };
+        let routed_by = if draft.course.has_pool() { &before } else { &envelope };
         let route =
             routed_by.realm.and_then(|realm| self.routes.find(realm, envelope.header.application));
         explanation.route = route.map(|route| self.routes.labels[route].clone());

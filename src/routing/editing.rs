@@ -4,18 +4,20 @@ use std::sync::Arc;
 
 use super::decision::{Decision, Draft};
 use super::envelope::{Envelope, same_name};
+use super::pending::Course;
 use super::router::Router;
-use super::routes::{Proxy, Route};
+use super::routes::Proxy;
 use crate::diameter::name::undecorate;
 use crate::diameter::{Flags, avp, edit};
 use crate::dictionary::{Dictionary, Refusal};
+use crate::peer::PeerId;
 
 impl Router {
     #[inline(always)]
     pub(super) fn may_be_edited(&self, envelope: &Envelope<'_>) -> bool {
         envelope.realm.is_some_and(|realm| {
             same_name(realm, &self.peers.local.origin.realm) && self.undecorated(envelope).is_some()
-        }) || (self.routes.has_proxies && self.proxy_for(envelope).is_some())
+        }) || (self.routes.has_proxies && self.next_proxy(envelope, &Course::default()).is_some())
     }
 
     /// The next User-Name and Destination-Realm, if the request only passes through our realm.
@@ -39,16 +41,31 @@ impl Router {
         Some(next)
     }
 
-    /// By Destination-Realm. Failing that, by the realm of the Destination-Host, so that naming
-    /// a server is no way around the rules that guard it.
-    pub(super) fn proxy_for(&self, envelope: &Envelope<'_>) -> Option<&Arc<Proxy>> {
-        let of = |realm: &[u8]| match self.routes.get(realm, envelope.header.application)? {
-            Route::Proxy(proxy) => Some(proxy),
-            _ => None,
-        };
-        let of_host =
-            || of(self.peers.all[self.peers.find(envelope.host?)?].remote.realm.as_bytes());
-        envelope.realm.and_then(of).or_else(of_host).filter(|_| !self.is_for_us(envelope))
+    /// One whose rules the request has yet to pass: that of its Destination-Realm, unless an
+    /// earlier proxy has chosen its peers, and then that of its Destination-Host's realm.
+    pub(super) fn next_proxy(
+        &self,
+        envelope: &Envelope<'_>,
+        course: &Course,
+    ) -> Option<&Arc<Proxy>> {
+        let of_realm = || self.routes.get(envelope.realm?, envelope.header.application)?.proxy();
+        let by_realm =
+            (!course.has_pool()).then(of_realm).flatten().filter(|proxy| !course.has_passed(proxy));
+        let by_host = || self.guard_of(self.peers.find(envelope.host?)?, envelope, course);
+        by_realm.or_else(by_host).filter(|_| !self.is_for_us(envelope))
+    }
+
+    /// Naming a server is no way around the rules of its realm.
+    pub(super) fn guard_of(
+        &self,
+        peer: PeerId,
+        envelope: &Envelope<'_>,
+        course: &Course,
+    ) -> Option<&Arc<Proxy>> {
+        let route = self
+            .routes
+            .get(self.peers.all[peer].remote.realm.as_bytes(), envelope.header.application)?;
+        route.proxy().filter(|proxy| !course.has_passed(proxy))
     }
 
     #[inline(never)]
@@ -61,41 +78,60 @@ impl Router {
         let mut request = self.buffers.pop().unwrap_or_default();
         request.clear();
         request.extend_from_slice(original);
-        let decision = self
-            .edit(draft, &mut request, envelope)
-            .and_then(|()| self.place_edited(draft, &request));
+        let decision = self.edit_and_place(draft, &mut request, envelope);
         draft.edited = Some(request);
         decision
     }
 
-    fn edit(
+    /// No proxy is passed twice, so this ends.
+    fn edit_and_place(
         &mut self,
         draft: &mut Draft,
         request: &mut Vec<u8>,
         envelope: &Envelope<'_>,
-    ) -> Result<(), Refusal> {
-        let proxy = match self.undecorated(envelope) {
-            None => self.proxy_for(envelope).cloned(),
+    ) -> Result<Decision, Refusal> {
+        let mut next = match self.undecorated(envelope) {
+            None => self.next_proxy(envelope, &draft.course).cloned(),
             Some((user, realm)) => {
                 edit::set(request, &[avp::USER_NAME.into()], user.as_bytes());
                 edit::set(request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
                 edit::remove(request, &[avp::DESTINATION_HOST.into()]);
-                let envelope = Envelope::of(request, usize::MAX)
-                    .map_err(|error| Dictionary::builtin().malformed(error))?;
-                self.proxy_for(&envelope).cloned()
+                None
             }
         };
-        let Some(proxy) = proxy else { return Ok(()) };
+        loop {
+            if let Some(proxy) = next {
+                self.apply_rules(proxy, draft, request)?;
+            }
+            let envelope = Envelope::of(request, usize::MAX)
+                .map_err(|error| Dictionary::builtin().malformed(error))?;
+            next = self.next_proxy(&envelope, &draft.course).cloned();
+            if next.is_none() {
+                return self.place_edited(draft, &envelope, request.len());
+            }
+        }
+    }
+
+    fn apply_rules(
+        &mut self,
+        proxy: Arc<Proxy>,
+        draft: &mut Draft,
+        request: &mut Vec<u8>,
+    ) -> Result<(), Refusal> {
         let (mut matched, is_dry_run) = (Vec::new(), self.dry_run.is_some());
         let from = self.name_of(draft.sender).unwrap_or(&self.peers.local.origin.host);
         let outcome = proxy
             .rules
             .apply(request, from, |name| matched.extend(is_dry_run.then(|| name.to_owned())));
         if let Some(dry_run) = &mut self.dry_run {
-            dry_run.rules = matched;
+            dry_run.rules.extend(matched);
         }
-        draft.course.proxy = Some(proxy);
-        draft.course.rule = outcome?.map(|rule| rule as u32);
+        let course = &mut draft.course;
+        if let Some(earlier) = course.proxy.replace(proxy) {
+            course.earlier_proxies =
+                course.earlier_proxies.iter().cloned().chain([earlier]).collect();
+        }
+        course.rule = outcome?.map(|rule| rule as u32);
         Ok(())
     }
 }

@@ -5,8 +5,8 @@ use crate::policy::overload::LOWEST_PRIORITY;
 
 const SESSION_ID: AvpId = avp::SESSION_ID.id();
 const USER_NAME: AvpId = avp::USER_NAME.id();
-const ORIGIN_HOST: AvpId = avp::ORIGIN_HOST.id();
-const ORIGIN_REALM: AvpId = avp::ORIGIN_REALM.id();
+pub(super) const ORIGIN_HOST: AvpId = avp::ORIGIN_HOST.id();
+pub(super) const ORIGIN_REALM: AvpId = avp::ORIGIN_REALM.id();
 const DESTINATION_HOST: AvpId = avp::DESTINATION_HOST.id();
 const DESTINATION_REALM: AvpId = avp::DESTINATION_REALM.id();
 const ROUTE_RECORD: AvpId = avp::ROUTE_RECORD.id();
@@ -29,6 +29,8 @@ pub(super) struct Claims<'a> {
     pub priority: Option<u8>,
     /// An origin or destination AVP that occurs twice, so that the next node might heed the other.
     pub repeated: Option<AvpId>,
+    /// Whether it has a Route-Record or a Proxy-Info.
+    pub names_agents: bool,
 }
 
 impl<'a> Envelope<'a> {
@@ -70,6 +72,7 @@ impl<'a> Envelope<'a> {
     #[inline]
     pub fn claims(&self) -> Claims<'a> {
         const DRMP: AvpId = avp::DRMP.id();
+        const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
         let (mut claims, mut seen) = (Claims::default(), [None; 4]);
         let _ = self.avps.checked().walk(usize::MAX, |avp| {
             let slot = match avp.id() {
@@ -77,6 +80,7 @@ impl<'a> Envelope<'a> {
                 ORIGIN_REALM => 1,
                 DESTINATION_HOST => 2,
                 DESTINATION_REALM => 3,
+                ROUTE_RECORD | PROXY_INFO => return claims.names_agents = true,
                 DRMP => {
                     if let [0, 0, 0, priority @ ..=LOWEST_PRIORITY] = avp.data() {
                         claims.priority = Some(*priority);

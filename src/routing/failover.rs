@@ -183,7 +183,13 @@ impl Router {
     }
 
     fn give_up(&mut self, transaction: Box<Transaction>, setback: Setback) {
-        let peer = self.peers.all.get(transaction.peer).map_or("the peer", |peer| &peer.identity);
+        // One that goes by its URL again is not named, since that is its address.
+        let peer = self
+            .peers
+            .all
+            .get(transaction.peer)
+            .filter(|peer| !peer.identity.contains("://"))
+            .map_or("the peer", |peer| &peer.identity);
         let event = match setback {
             Setback::LinkLost => format!("the link to {peer} was lost"),
             Setback::Silence if transaction.parked => {

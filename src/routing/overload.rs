@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use slotmap::SecondaryMap;
 
 use super::choice::{Hop, Search};
+use super::envelope::Envelope;
 use super::routes::Routes;
 use crate::diameter::{Avps, avp, result};
 use crate::dictionary::Refusal;
@@ -52,31 +53,19 @@ impl Overload {
         hop: Hop,
     ) -> Result<Hop, Refusal> {
         let (envelope, now) = (search.envelope, search.peers.now);
-        if envelope.supports_doic() {
+        if let Some(host) = envelope.host {
+            return self.throttle(Scope::Host, host, envelope, now).map(|()| hop);
+        }
+        envelope.realm.map_or(Ok(()), |realm| self.throttle(Scope::Realm, realm, envelope, now))?;
+        let Err(refusal) = self.throttle(
+            Scope::Host,
+            search.peers.all[hop.peer].identity.as_bytes(),
+            envelope,
+            now,
+        ) else {
             return Ok(hop);
-        }
-        let (application, priority) = (
-            envelope.header.application,
-            envelope.claims().priority.unwrap_or(self.settings.default_priority),
-        );
-        let mut sheds = |scope, name| {
-            self.reports.sheds(scope, name, application, priority, self.rng.f64(), now)
         };
-        // Section 8: another path would lead to the same place, so this is no 3004.
-        let throttled = |name| {
-            Err(Refusal::by_rule(
-                result::UNABLE_TO_COMPLY,
-                "overload",
-                format_args!("{} is overloaded", Printable::of(name)),
-            ))
-        };
-        let next = search.peers.all[hop.peer].identity.as_bytes();
-        match (envelope.host, envelope.realm) {
-            (Some(host), _) if sheds(Scope::Host, host) => return throttled(host),
-            (None, Some(realm)) if sheds(Scope::Realm, realm) => return throttled(realm),
-            (None, _) if sheds(Scope::Host, next) => {}
-            _ => return Ok(hop),
-        }
+        let application = envelope.header.application;
         let mut avoided = vec![hop.peer];
         while let Some(other) = (Search { tried: &avoided, ..*search }).choose(routes) {
             if self.reports.reduction(
@@ -90,7 +79,37 @@ impl Overload {
             }
             avoided.push(other.peer);
         }
-        throttled(next)
+        Err(refusal)
+    }
+
+    /// Refuses a request if it falls in the share that a report about `name` asks us to hold back.
+    pub fn throttle(
+        &mut self,
+        scope: Scope,
+        name: &[u8],
+        envelope: &Envelope<'_>,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        if self.reports.is_empty() || envelope.supports_doic() {
+            return Ok(());
+        }
+        let priority = envelope.claims().priority.unwrap_or(self.settings.default_priority);
+        if !self.reports.sheds(
+            scope,
+            name,
+            envelope.header.application,
+            priority,
+            self.rng.f64(),
+            now,
+        ) {
+            return Ok(());
+        }
+        // Section 8: another path would lead to the same place, so this is no 3004.
+        Err(Refusal::by_rule(
+            result::UNABLE_TO_COMPLY,
+            "overload",
+            format_args!("{} is overloaded", Printable::of(name)),
+        ))
     }
 
     /// Adds our report to the answer that an application of ours has made.
@@ -102,14 +121,12 @@ impl Overload {
         }
     }
 
-    /// On behalf of a server that lacks DOIC: section 5.1.3.
+    /// On behalf of a server that lacks DOIC: section 5.1.3. It says nothing of the realm's others.
     pub fn report_for_peer(&self, peer: PeerId, answer: &mut Vec<u8>) {
-        if let Some(scope) = self.settings.report {
-            self.for_peers
-                .get(peer)
-                .map_or(&Reporter::default(), |(reporter, _)| reporter)
-                .add_to(answer, scope);
-        }
+        self.for_peers
+            .get(peer)
+            .map_or(&Reporter::default(), |(reporter, _)| reporter)
+            .add_to(answer, Scope::Host);
     }
 
     /// Once a round, judges the load of each server that we report for.

@@ -45,7 +45,9 @@ pub(super) type Attempt = (LinkId, u32);
 pub(super) struct Course {
     /// The member whose request it is.
     pub source: Option<MemberId>,
+    /// The last whose rules it has passed, and any before that.
     pub proxy: Option<Arc<Proxy>>,
+    pub earlier_proxies: Box<[Arc<Proxy>]>,
     /// The proxy's rule that has named peers.
     pub rule: Option<u32>,
     /// Whether it has been redirected to another realm, so that the proxy's peers are not for it.
@@ -56,6 +58,19 @@ pub(super) struct Course {
 }
 
 impl Course {
+    /// The last first, which is the order for the answer.
+    pub fn proxies(&self) -> impl Iterator<Item = &Arc<Proxy>> {
+        self.proxy.iter().chain(self.earlier_proxies.iter().rev())
+    }
+
+    pub fn has_passed(&self, proxy: &Arc<Proxy>) -> bool {
+        self.proxies().any(|passed| Arc::ptr_eq(passed, proxy))
+    }
+    pub fn has_pool(&self) -> bool {
+        !self.has_left_route
+            && self.proxy.as_ref().is_some_and(|proxy| self.rule.is_some() || proxy.has_peers())
+    }
+
     /// The peers that a proxy has chosen for it, if any.
     pub fn pool(&self) -> Option<MutexGuard<'_, Pool>> {
         self.proxy

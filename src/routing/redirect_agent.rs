@@ -83,12 +83,24 @@ fn uri(identity: &str, peers: &[PeerSettings]) -> String {
 }
 
 impl Router {
+    /// The requester would cache it under the realm that it asked for, which we may have changed.
     #[cold]
-    pub(super) fn redirect(&mut self, mut requester: Requester, route: usize, request: &[u8]) {
+    pub(super) fn redirect(
+        &mut self,
+        mut requester: Requester,
+        route: usize,
+        request: &[u8],
+        may_be_cached: bool,
+    ) {
         let Route::Redirect(redirection) = &self.routes.all[route] else { return };
         let mut answer =
             Dictionary::builtin().answer(request, &self.peers.local.origin, redirection.code);
-        redirection.avps().iter().for_each(|avp| _ = answer.copy(avp));
+        let caching = [avp::REDIRECT_HOST_USAGE.id(), avp::REDIRECT_MAX_CACHE_TIME.id()];
+        redirection
+            .avps()
+            .iter()
+            .filter(|avp| may_be_cached || !caching.contains(&avp.id()))
+            .for_each(|avp| _ = answer.copy(avp));
         return_proxy_info(request, &mut answer);
         self.send_own_answer(&mut requester, request, answer.into_bytes());
     }

@@ -17,6 +17,7 @@ use super::routes::Routes;
 use crate::diameter::{Avps, avp, edit, result, uri};
 use crate::dictionary::Refusal;
 use crate::peer::PeerId;
+use crate::policy::overload::Scope;
 
 /// Of one request.
 const MAX_REDIRECTS: u8 = 4;
@@ -170,7 +171,9 @@ impl Router {
             );
         }
         self.totals.redirects_followed += 1;
-        self.resend(hop, transaction, Setback::Redirected);
+        if let Some(transaction) = self.unless_shed(hop, transaction) {
+            self.resend(hop, transaction, Setback::Redirected);
+        }
         None
     }
 
@@ -195,7 +198,32 @@ impl Router {
         while let Some(next) = self.steer_by_cache(hop.peer, &mut transaction) {
             hop = next;
         }
-        self.forward(hop, transaction);
+        if let Some(transaction) = if transaction.redirects == 0 {
+            Some(transaction)
+        } else {
+            self.unless_shed(hop, transaction)
+        } {
+            self.forward(hop, transaction);
+        }
+    }
+
+    /// The overload reports were held against the peer that redirects, not against this one.
+    fn unless_shed(&mut self, hop: Hop, transaction: Box<Transaction>) -> Option<Box<Transaction>> {
+        let Ok(envelope) = Envelope::of(&transaction.request, usize::MAX) else {
+            return Some(transaction);
+        };
+        match self.overload.throttle(
+            Scope::Host,
+            self.peers.all[hop.peer].identity.as_bytes(),
+            &envelope,
+            self.peers.now,
+        ) {
+            Ok(()) => Some(transaction),
+            Err(refusal) => {
+                self.fail(transaction, &refusal);
+                None
+            }
+        }
     }
 
     /// For a request whose redirect agents are all away.
@@ -271,10 +299,11 @@ impl Router {
             edit::remove(&mut transaction.request, &[avp::DESTINATION_HOST.into()]);
             transaction.course.pinned = false;
         }
-        let realm = Envelope::of(&transaction.request, usize::MAX).ok()?.realm;
-        transaction.course.redirected_to = hosts
-            .iter()
-            .filter_map(|host| self.peers.destination(host.as_bytes(), realm))
+        let envelope = Envelope::of(&transaction.request, usize::MAX).ok()?;
+        let named =
+            hosts.iter().filter_map(|host| self.peers.destination(host.as_bytes(), envelope.realm));
+        transaction.course.redirected_to = named
+            .filter(|peer| self.guard_of(*peer, &envelope, &transaction.course).is_none())
             .collect();
         search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {
             search.choose_redirected()
@@ -294,9 +323,7 @@ impl Router {
             self.check_agreement(transaction.course.source, &envelope, false).ok()?;
         }
         // That route's rules have not seen the request.
-        if self.proxy_for(&envelope).is_some_and(|guard| {
-            transaction.course.proxy.as_ref().is_none_or(|passed| !Arc::ptr_eq(guard, passed))
-        }) {
+        if self.next_proxy(&envelope, &transaction.course).is_some() {
             return None;
         }
         search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {

@@ -1,6 +1,6 @@
 //! All that a reload swaps, made ready away from the I/O thread and put in force at once.
 
-use super::pending::Pending;
+use super::pending::{Pending, Requester, Transaction};
 use super::redirects::RedirectCache;
 use super::router::Router;
 use super::routes::Routes;
@@ -33,10 +33,7 @@ impl Router {
             max_discovered,
         } = regime;
         let renumbered = consortium.succeed(std::mem::take(&mut self.consortium));
-        for transaction in self.pending.values_mut().flat_map(Pending::iter_mut) {
-            transaction.course.source =
-                transaction.course.source.and_then(|old| renumbered[old.0 as usize]);
-        }
+        self.routes.hand_on_pools(&routes);
         routes.discovered = std::mem::take(&mut self.routes.discovered);
         routes.discovered.reconfigure(max_discovered, &renumbered);
 
@@ -46,11 +43,26 @@ impl Router {
         // Once on, it stays on: an answer may be on its way to a request that was shaped.
         self.shapes_messages |=
             hiding.is_used() || entries().any(|peer| peer.doic || peer.capacity.is_some());
-        (self.routes, self.consortium, self.hiding) = (routes, consortium, hiding);
+        (self.routes, self.consortium) = (routes, consortium);
+        let former = std::mem::replace(&mut self.hiding, hiding);
+        if former.loses_member(&renumbered) {
+            self.former_hiding = Some((former, self.deadline));
+        }
         (self.overload.settings, self.follows_redirects, self.applications.check_m_bit) =
             (overload, follow_redirects, check_m_bit);
         self.redirects = RedirectCache::default();
         self.peers.reconfigure(roster);
+        for Transaction { course, requester, .. } in
+            self.pending.values_mut().flat_map(Pending::iter_mut)
+        {
+            course.source = match (course.source, requester) {
+                (Some(old), _) => renumbered[old.0 as usize],
+                (None, Requester::Link { link, .. }) => {
+                    self.peers.links.all.get(*link).and_then(|link| link.member)
+                }
+                (None, Requester::Program(_)) => None,
+            };
+        }
         self.set_time(self.peers.now);
         self.settle();
     }

@@ -100,7 +100,9 @@ impl Router {
                 self.rescue_by_cache(&redirectors, transaction, &refusal);
             }
             Ok(Decision::Wait { realm }) => self.wait(requester, &draft, &realm, original),
-            Ok(Decision::Redirect { route }) => self.redirect(requester, route, original),
+            Ok(Decision::Redirect { route }) => {
+                self.redirect(requester, route, original, draft.edited.is_none())
+            }
             Ok(Decision::Serve) => {
                 self.serve(requester, draft.sender, draft.edited.as_deref().unwrap_or(original))
             }
@@ -112,7 +114,7 @@ impl Router {
     }
 
     #[inline(always)]
-    fn begin(
+    pub(super) fn begin(
         &mut self,
         requester: Requester,
         draft: &mut Draft,
@@ -126,7 +128,9 @@ impl Router {
         transaction.request.extend_from_slice(request);
         transaction.request.extend_from_slice(route_record);
         patch::length(&mut transaction.request);
-        if draft.course.proxy.as_ref().is_some_and(|proxy| proxy.rules.alter_what_is_echoed) {
+        if draft.course.proxy.is_some()
+            && draft.course.proxies().any(|proxy| proxy.rules.alter_what_is_echoed)
+        {
             transaction.original = Some(original.into());
         }
         transaction.requester = requester;

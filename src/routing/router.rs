@@ -45,6 +45,9 @@ pub(crate) struct Router {
     pub(super) routes: Routes,
     pub(super) consortium: Consortium,
     pub(super) hiding: Hiding,
+    /// For the answers of a member that a reload has removed.
+    /// It goes when the last of them is due.
+    pub(super) former_hiding: Option<(Hiding, Instant)>,
     pub(super) overload: Overload,
     pub(super) redirects: RedirectCache,
     pub(super) follows_redirects: bool,
@@ -82,6 +85,7 @@ impl Router {
             routes: Routes::default(),
             consortium: Consortium::default(),
             hiding: Hiding::default(),
+            former_hiding: None,
             redirects: RedirectCache::default(),
             follows_redirects: false,
             screens_requests: false,
@@ -123,6 +127,7 @@ impl Router {
         self.expire_local();
         self.overload.tick(&self.peers, self.consortium.now);
         self.redirects.sweep(self.peers.now);
+        self.former_hiding.take_if(|(_, until)| *until < self.peers.now);
         self.tend_discovered();
         self.peers.see_off(|link| self.pending.get(link).is_none_or(|pending| pending.len() == 0));
         self.settle();

@@ -65,6 +65,9 @@ pub(super) struct Proxy {
 }
 
 impl Proxy {
+    pub fn has_peers(&self) -> bool {
+        self.own.is_some()
+    }
     /// The peers of the rule that has named some, or else the route's.
     pub fn pool(&self, rule: Option<usize>) -> Option<MutexGuard<'_, Pool>> {
         let pool = rule.and_then(|rule| self.of_rules[rule].as_ref()).or(self.own.as_ref())?;
@@ -110,6 +113,31 @@ impl Routes {
         Ok(routes)
     }
 
+    /// Gives the proxies that requests still hold the peers that `next` has for the same route and
+    /// the rule of the same name.
+    pub(super) fn hand_on_pools(&self, next: &Self) {
+        let in_use = self.proxies().filter(|(_, proxy)| Arc::strong_count(proxy) > 1);
+        let in_use: foldhash::HashMap<_, _> = in_use.collect();
+        for (old, new) in next.proxies().filter_map(|(label, new)| Some((in_use.get(label)?, new)))
+        {
+            let namesakes = old.rules.names().filter_map(|(at, name)| {
+                Some((Some(at), Some(new.rules.names().find(|rule| rule.1 == name)?.0)))
+            });
+            for (old_rule, new_rule) in namesakes
+                .filter(|(at, _)| at.is_some_and(|at| old.of_rules[at].is_some()))
+                .chain([(None, None)])
+            {
+                if let Some((mut old, new)) = old.pool(old_rule).zip(new.pool(new_rule)) {
+                    *old = Pool::new(new.targets.clone(), new.sticky);
+                }
+            }
+        }
+    }
+
+    fn proxies(&self) -> impl Iterator<Item = (&String, &Arc<Proxy>)> {
+        self.labels.iter().zip(&self.all).filter_map(|(label, route)| Some((label, route.proxy()?)))
+    }
+
     pub(super) fn discovers(&self, realm: &[u8], application: u32) -> bool {
         matches!(self.get(realm, application), Some(Route::Discover))
     }
@@ -130,6 +158,9 @@ impl Routes {
 }
 
 impl Route {
+    pub fn proxy(&self) -> Option<&Arc<Proxy>> {
+        if let Self::Proxy(proxy) = self { Some(proxy) } else { None }
+    }
     fn new(
         settings: &RouteSettings,
         peers: &[PeerSettings],

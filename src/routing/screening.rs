@@ -1,12 +1,12 @@
-//! Holds a request to the rate limits and to the consortium's rules.
+//! Holds a message to the rate limits and to the consortium's rules.
 
 use super::decision::Draft;
-use super::envelope::{Claims, Envelope, same_name};
+use super::envelope::{Claims, Envelope, ORIGIN_HOST, ORIGIN_REALM, same_name};
 use super::requests::Sender;
 use super::router::Router;
-use crate::diameter::result;
+use crate::diameter::{Avps, avp, result};
 use crate::dictionary::{Dictionary, Refusal};
-use crate::peer::MemberId;
+use crate::peer::{LinkId, MemberId, PeerId};
 use crate::policy::Breach;
 
 impl Router {
@@ -73,7 +73,48 @@ impl Router {
         let other_host =
             claims.origin_host.filter(|host| name.is_some_and(|name| !same_name(host, name)));
         self.consortium.check_origin(member, claims.origin_realm, other_host)?;
+        if claims.names_agents && self.consortium.hides(member) {
+            let proxies = envelope
+                .avps
+                .get_all(avp::PROXY_INFO)
+                .flat_map(|info| info.with_id(avp::PROXY_HOST.id()));
+            let agents = envelope.avps.with_id(avp::ROUTE_RECORD.id()).chain(proxies);
+            agents
+                .filter(|agent| self.consortium.owner_of_host(agent.data()).is_none())
+                .try_for_each(|agent| self.consortium.check_host(member, agent.data()))?;
+        }
         Ok(member)
+    }
+
+    /// An answer in another's name would bring that member the session's later requests, or carry a
+    /// false overload report about it. An error may come from an agent in a realm that nobody lists.
+    #[inline(never)]
+    pub(super) fn screen_answer(
+        &self,
+        peer: PeerId,
+        link: LinkId,
+        answer: &[u8],
+        code: u32,
+    ) -> Result<(), Refusal> {
+        let Some(member) = self.peers.links.all[link].member else { return Ok(()) };
+        let is_its_own = Avps::of_message(answer).iter().all(|avp| match avp.id() {
+            ORIGIN_REALM => self
+                .consortium
+                .owner_of_realm(avp.data())
+                .map_or(code >= 3000, |owner| owner == member),
+            id if id == ORIGIN_HOST || id == avp::ERROR_REPORTING_HOST.id() => {
+                same_name(avp.data(), &self.peers.all[peer].identity)
+                    || self.consortium.check_host(member, avp.data()).is_ok()
+            }
+            _ => true,
+        });
+        let name = || self.consortium.name(member);
+        is_its_own.then_some(()).ok_or_else(|| {
+            Breach::AnswerOrigin.refusal(format_args!(
+                "the answer names a realm or host that is not listed for member {}",
+                name()
+            ))
+        })
     }
 
     /// `None` for this node.

@@ -2,13 +2,14 @@
 //! DOIC on another's behalf, and a proxy's rules on answers.
 
 use super::choice::Hop;
+use super::decision::Draft;
 use super::envelope::same_name;
 use super::pending::{Requester, Transaction};
 use super::requests::Sender;
 use super::router::Router;
 use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
 use crate::diameter::values::termination_cause::SERVICE_NOT_PROVIDED;
-use crate::diameter::{Avps, Header, MessageBuilder, avp, command, result};
+use crate::diameter::{Avps, Header, MessageBuilder, avp, command, edit, result};
 use crate::dictionary::Refusal;
 use crate::peer::{LinkId, PeerId};
 use crate::policy::overload::{self, Scope};
@@ -58,21 +59,23 @@ impl Router {
         edited.clear();
         edited.extend_from_slice(answer);
         self.apply_doic(peer, link, &transaction.request, &mut edited);
-        let rules = transaction
+        restore_echo(&transaction, &mut edited);
+        let from = &self.peers.all[peer].identity;
+        let verdict = transaction
             .course
-            .proxy
-            .as_ref()
+            .proxies()
             .map(|proxy| &proxy.rules)
-            .filter(|rules| rules.concern_answers());
-        let verdict = rules.map_or(Ok(None), |rules| {
-            rules.apply(&mut edited, &self.peers.all[peer].identity, |_| {})
-        });
+            .filter(|rules| rules.concern_answers())
+            .try_for_each(|rules| rules.apply(&mut edited, from, |_| {}).map(drop));
+        if self.peers.links.all[link].member.is_none() {
+            self.hide_as_before(&transaction.requester, &mut edited);
+        }
         match verdict {
             // RFC 6733 section 6.2.2: a success may be turned into an error, but no error into another.
             Err(refusal)
                 if Avps::of_message(answer).result_code().is_some_and(|code| code < 3000) =>
             {
-                self.end_session(&transaction.request, answer);
+                self.end_session(Hop { peer, link }, &transaction, answer);
                 self.fail(transaction, &refusal);
             }
             _ => {
@@ -84,23 +87,46 @@ impl Router {
         self.buffers.push(edited);
     }
 
+    /// For an answer from a member that hid its hosts, and that a reload has since removed.
+    fn hide_as_before(&mut self, requester: &Requester, answer: &mut Vec<u8>) {
+        let reader = self.peer_of(requester).map(|peer| &self.peers.all[peer].identity);
+        let (Some((former, _)), Some(reader), mut hidden) =
+            (&mut self.former_hiding, reader, Vec::new())
+        else {
+            return;
+        };
+        if former.hide(answer, former.owner_of(reader), &mut hidden) {
+            *answer = hidden;
+        }
+    }
+
     fn apply_doic(&mut self, id: PeerId, link: LinkId, request: &[u8], answer: &mut Vec<u8>) {
         let (peer, member) = (&self.peers.all[id], self.peers.links.all[link].member);
         if peer.doic {
             let (avps, consortium) = (Avps::of_message(answer), &self.consortium);
             let asked = Avps::of_message(request).get(avp::DESTINATION_REALM);
-            let is_from_there = asked
-                .zip(avps.get(avp::ORIGIN_REALM))
-                .is_some_and(|(asked, origin)| asked.eq_ignore_ascii_case(origin));
+            let is_from_there = || {
+                asked
+                    .zip(avps.get(avp::ORIGIN_REALM))
+                    .is_some_and(|(asked, origin)| asked.eq_ignore_ascii_case(origin))
+            };
+            let is_within = |host: &[u8]| {
+                asked.is_some_and(|asked| {
+                    host.to_ascii_lowercase()
+                        .ends_with(format!(".{}", asked.to_ascii_lowercase()).as_bytes())
+                })
+            };
             // RFC 7683 section 10: a false report is a denial of service.
             let trusted = |scope, name: &[u8]| match scope {
-                _ if !consortium.exists() => {
-                    is_from_there || (scope == Scope::Host && same_name(name, &peer.identity))
+                Scope::Realm if !consortium.exists() => is_from_there(),
+                Scope::Host if !consortium.exists() => {
+                    same_name(name, &peer.identity) || is_within(name)
                 }
                 Scope::Host => consortium.owner_of_host(name) == member,
                 Scope::Realm => consortium.owner_of_realm(name) == member,
             };
             self.overload.reports.learn(
+                member.ok_or(id),
                 avps,
                 Header::of(answer).application,
                 self.peers.now,
@@ -125,7 +151,8 @@ impl Router {
     }
 
     /// The client will not use the session that the server has just granted: section 6.2.2.
-    fn end_session(&mut self, request: &[u8], answer: &[u8]) {
+    fn end_session(&mut self, hop: Hop, refused: &Transaction, answer: &[u8]) {
+        let request = &refused.request;
         let (header, asked, granted) =
             (Header::of(request), Avps::of_message(request), Avps::of_message(answer));
         let has_session = asked.get(avp::AUTH_APPLICATION_ID).is_some()
@@ -153,11 +180,33 @@ impl Router {
             .into_iter()
             .for_each(|server| _ = termination.put(avp::DESTINATION_HOST, server));
         termination.put(avp::TERMINATION_CAUSE, SERVICE_NOT_PROVIDED);
-        self.route_by(
-            self.deadline,
-            Requester::Program(None),
-            Sender::default(),
-            &termination.into_bytes(),
-        );
+        // It is made of what the rules have already changed, so it does not pass them again.
+        let mut draft = Draft::new(Sender::default(), self.deadline);
+        draft.course = refused.course.clone();
+        let transaction =
+            self.begin(Requester::Program(None), &mut draft, &termination.into_bytes());
+        self.forward(hop, transaction);
     }
+}
+
+/// Puts back the Session-Id and Proxy-Info that the requester sent, where the peer was given
+/// others: RFC 6733 section 6.2. Aliases are among those only if a reload has taken their key.
+fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
+    fn session(message: &[u8]) -> Option<&[u8]> {
+        Avps::of_message(message).first(avp::SESSION_ID.id()).map(|avp| avp.data())
+    }
+    let Transaction { request, shaped, original, .. } = transaction;
+    if original.is_none() && (shaped.is_empty() || session(answer) == session(request)) {
+        return;
+    }
+    let sent = original.as_deref().unwrap_or(request);
+    let is_echo = [request, transaction.on_the_wire()].map(session).contains(&session(answer));
+    if let Some(id) = session(sent).filter(|_| is_echo) {
+        edit::set(answer, &[avp::SESSION_ID.into()], id);
+    }
+    let path = [avp::PROXY_INFO.into()];
+    edit::remove(answer, &path);
+    Avps::of_message(sent)
+        .with_id(path[0].id)
+        .for_each(|info| edit::add(answer, &path, info.data()));
 }

@@ -15,6 +15,7 @@ use crate::peer::direct::{DirectLink, answer_unasked};
 
 /// The hex digits at the end of a generated Session-Id that count the requests.
 pub(super) const SERIAL_DIGITS: usize = 12;
+const PACING_STEP: Duration = Duration::from_millis(1);
 const PARTING_TIME: Duration = Duration::from_secs(2);
 
 /// What all the connections of a run share.
@@ -24,7 +25,24 @@ pub(super) struct Run {
     pub until: Instant,
     pub remaining: Cell<u64>,
     pub patience: Duration,
+    pub started: Instant,
+    /// Requests in a second, if they are paced.
+    pub rate: Option<u64>,
     pub tally: RefCell<Tally>,
+}
+
+impl Run {
+    /// How many requests may follow those `sent`.
+    fn allowance(&self, sent: u64, now: Instant) -> u64 {
+        let due = self
+            .rate
+            .map_or(u64::MAX, |rate| ((now - self.started).as_secs_f64() * rate as f64) as u64 + 1);
+        if self.is_over(now) { 0 } else { self.remaining.get().min(due.saturating_sub(sent)) }
+    }
+
+    fn is_over(&self, now: Instant) -> bool {
+        now >= self.until || self.remaining.get() == 0
+    }
 }
 
 /// The request that a connection repeats.
@@ -32,6 +50,8 @@ pub(super) struct Template {
     pub request: Vec<u8>,
     /// Where its Session-Id has room for the serial number.
     pub serial_at: Option<Range<usize>>,
+    /// Where its Destination-Realm has room for a number, and how many numbers there are.
+    pub realms: Option<(Range<usize>, u32)>,
 }
 
 pub(super) struct Driver {
@@ -74,16 +94,18 @@ impl Driver {
         tokio::pin!(timer);
         loop {
             let now = Instant::now();
-            if self.exchange(length, now, run)? {
+            let was_idle = self.window.free.len() == run.window;
+            if self.exchange(length, now, run)? || was_idle {
                 last_answer = now;
             }
             let outstanding = run.window - self.window.free.len();
-            if outstanding == 0 {
+            if outstanding == 0 && run.is_over(now) {
                 return Ok(());
             }
             length = tokio::select! {
                 biased;
                 length = self.duplex.transfer() => length?,
+                () = async { tokio::time::sleep(PACING_STEP).await }, if run.rate.is_some() => 0,
                 () = &mut timer => {
                     if last_answer.elapsed() >= run.patience {
                         return Err(anyhow!("no answer within {:?}, with {outstanding} outstanding", run.patience));
@@ -111,8 +133,7 @@ impl Driver {
                 None => tally.unexpected += 1,
             }
         })?;
-        let allowed = if now < run.until { run.remaining.get() } else { 0 };
-        let count = allowed.min(self.window.free.len() as u64);
+        let count = run.allowance(tally.sent, now).min(self.window.free.len() as u64);
         (0..count).for_each(|_| self.window.send(now, &mut self.duplex.output));
         run.remaining.set(run.remaining.get() - count);
         tally.sent += count;
@@ -147,6 +168,15 @@ impl Window {
         let request = &mut output[start..];
         patch::hop_by_hop(request, hop_by_hop);
         patch::end_to_end(request, self.first_end_to_end.wrapping_add(self.serial as u32));
+        if let Some((digits, count)) = self.template.realms.clone() {
+            // Scattered, so that neither one connection nor several walk the realms in order.
+            let mut number = (u64::from(self.first_end_to_end) + self.serial)
+                .wrapping_mul(0x9e37_79b9)
+                % u64::from(count);
+            for digit in request[digits].iter_mut().rev() {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+        }
         if let Some(digits) = self.template.serial_at.clone() {
             let _ = hex::encode_to_slice(
                 &self.serial.to_be_bytes()[8 - SERIAL_DIGITS / 2..],

@@ -42,6 +42,12 @@ pub(in crate::cli) struct Load {
     /// Stop after this many requests
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     requests: Option<u64>,
+    /// Send this many requests in a second, as far as the windows allow [default: no limit]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
+    rate: Option<u64>,
+    /// Spread the requests over this many realms: r00.home.example to r99.home.example for 100
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..))]
+    realms: Option<u32>,
     /// Pad shorter requests to this many bytes, with a Class AVP
     #[arg(long, value_name = "BYTES", default_value_t = 280, value_parser = clap::value_parser!(u32).range(..=1 << 20))]
     size: u32,
@@ -61,6 +67,8 @@ impl Load {
         let started = Instant::now();
         let run = Rc::new(Run {
             window: self.window as usize,
+            started,
+            rate: self.rate,
             until: started + duration,
             remaining: Cell::new(self.requests.unwrap_or(u64::MAX)),
             patience: plan.target.patience,
@@ -112,12 +120,28 @@ impl Load {
             serial_at = Some(end - SERIAL_DIGITS..end);
             request.put(avp::SESSION_ID, &id);
         }
-        plain.avps().iter().skip(generated.into()).for_each(|avp| _ = request.copy(avp));
+        let mut realms = None;
+        for avp in plain.avps().iter().skip(generated.into()) {
+            match self.realms.filter(|_| avp.id() == avp::DESTINATION_REALM.id()) {
+                None => request.copy(avp),
+                Some(count) => {
+                    let (last, start) = (
+                        (count - 1).to_string(),
+                        request.clone().into_bytes().len() + avp.id().header_len() + 1,
+                    );
+                    realms = Some((start..start + last.len(), count));
+                    request.put(
+                        avp::DESTINATION_REALM,
+                        &format!("r{last}.{}", String::from_utf8_lossy(avp.data())),
+                    )
+                }
+            };
+        }
         let length = request.clone().into_bytes().len() + avp::CLASS.id().header_len();
         if let Some(padding @ 1..) = (self.size as usize).checked_sub(length) {
             request.put(avp::CLASS, &vec![b'.'; padding]);
         }
-        Ok(Template { request: request.into_bytes(), serial_at })
+        Ok(Template { request: request.into_bytes(), serial_at, realms })
     }
 
     /// Gives the first failure, and the time until the last answer.

@@ -18,9 +18,6 @@ use crate::transport::SctpSettings;
 /// The least holds any answer of ours; the most leaves room below the 24-bit length field.
 const MESSAGE_SIZES: RangeInclusive<usize> = 4096..=15 << 20;
 
-const NEEDS_REPORT: &str =
-    "capacity is for overload reports, so [overload] needs report = \"host\" or \"realm\"";
-
 pub(super) struct Problem {
     /// Keys and array indexes, joined by dots.
     path: String,
@@ -88,7 +85,7 @@ impl Settings {
         require(
             self.overload.capacity.is_none() || self.overload.report.is_some(),
             "overload.capacity",
-            NEEDS_REPORT,
+            "capacity is for overload reports, so [overload] needs report = \"host\" or \"realm\"",
         )?;
         check_watchdog("timers.watchdog", Some(self.timers.watchdog))?;
         let within = |key: &str, value, range: RangeInclusive<usize>| {

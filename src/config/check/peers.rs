@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{MESSAGE_SIZES, NEEDS_REPORT, Problem, Settings, check_watchdog, require};
+use super::{MESSAGE_SIZES, Problem, Settings, check_watchdog, require};
 use crate::diameter::name::PatternMap;
 use crate::peer::PeerSettings;
 use crate::transport::Protocol;
@@ -28,11 +28,6 @@ impl Settings {
                 labels.insert(label.clone()),
                 at("identity"),
                 format!("[[peer]] {label} is there twice"),
-            )?;
-            require(
-                peer.capacity.is_none() || self.overload.report.is_some(),
-                at("capacity"),
-                NEEDS_REPORT,
             )?;
             *known.entry(&peer.identity()) = true;
             self.check_peer(index, peer)?;

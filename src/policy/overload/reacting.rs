@@ -7,13 +7,15 @@ use foldhash::HashMap;
 use super::{LOWEST_PRIORITY, Scope};
 use crate::diameter::name::with_lower_case;
 use crate::diameter::{Avps, avp};
+use crate::peer::{MemberId, PeerId};
 use crate::text::Printable;
 
 const DEFAULT_VALIDITY: u32 = 30;
 const MAX_VALIDITY: u32 = 86_400;
 /// A report that runs out by itself is faded out over this time.
 const FADE: Duration = Duration::from_secs(4);
-const MAX_REPORTS: usize = 16_384;
+/// From one sender, and from all.
+const MAX_REPORTS: (usize, usize) = (1024, 65_536);
 /// The mix of priorities is judged by about this many requests.
 const MIX_WINDOW: u32 = 1024;
 
@@ -22,10 +24,15 @@ pub(crate) struct Reports {
     /// By host or realm, in lower case.
     by_name: HashMap<Box<[u8]>, Vec<Report>>,
     count: usize,
+    count_by_sender: HashMap<Sender, usize>,
 }
+
+/// A member or, where there are none, a peer.
+type Sender = Result<MemberId, PeerId>;
 
 #[derive(Clone, Copy)]
 struct Report {
+    sender: Sender,
     scope: Scope,
     application: u32,
     sequence: u64,
@@ -44,6 +51,7 @@ impl Reports {
     /// Takes in each report of an answer about a host or realm that `trusted` vouches for.
     pub fn learn(
         &mut self,
+        sender: Sender,
         answer: Avps<'_>,
         application: u32,
         now: Instant,
@@ -71,20 +79,30 @@ impl Reports {
                 let expires = now + Duration::from_secs(validity.into());
                 self.update(
                     name.as_bytes(),
-                    Report { scope, application, sequence, percentage, expires, mix: [0; _] },
+                    Report {
+                        sender,
+                        scope,
+                        application,
+                        sequence,
+                        percentage,
+                        expires,
+                        mix: [0; _],
+                    },
                 );
             }
         }
     }
 
     fn update(&mut self, name: &[u8], new: Report) {
-        let has_room = self.count < MAX_REPORTS;
+        let has_room = self.count < MAX_REPORTS.1
+            && self.count_by_sender.get(&new.sender).is_none_or(|count| *count < MAX_REPORTS.0);
         let before = match self.find(new.scope, name, new.application) {
             Some(old) if new.follows(old) => {
                 std::mem::replace(old, Report { mix: old.mix, ..new }).percentage
             }
             None if has_room && new.percentage > 0 => {
                 self.count += 1;
+                *self.count_by_sender.entry(new.sender).or_default() += 1;
                 self.by_name.entry(name.to_ascii_lowercase().into()).or_default().push(new);
                 0
             }
@@ -134,7 +152,12 @@ impl Reports {
         self.by_name.retain(|_, reports| {
             (reports.retain(|report| now < report.expires + FADE), !reports.is_empty()).1
         });
-        self.count = self.by_name.values().map(Vec::len).sum();
+        self.count_by_sender.clear();
+        self.by_name
+            .values()
+            .flatten()
+            .for_each(|report| *self.count_by_sender.entry(report.sender).or_default() += 1);
+        self.count = self.count_by_sender.values().sum();
     }
 }
 

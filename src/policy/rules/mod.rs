@@ -89,6 +89,11 @@ impl Rules {
         Ok(rules)
     }
 
+    /// The rules on requests, each with its position.
+    pub fn names(&self) -> impl Iterator<Item = (usize, &str)> {
+        self.on_requests.iter().map(|(position, rule)| (*position, &*rule.name))
+    }
+
     pub fn concern_answers(&self) -> bool {
         !self.on_answers.is_empty()
     }

@@ -1,10 +1,16 @@
 //! Routers and scripted peers on virtual time.
 
+mod consortium;
 mod discovery;
 mod election;
 mod failover;
+mod hiding;
 mod inband;
 mod links;
+mod proxying;
+mod redirecting;
 mod relaying;
+mod reloading;
 mod rig;
 mod serving;
+mod shedding;

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::diameter::{
     Flags, Header, Message, MessageBuilder, application, avp, command, framer, patch, result,
 };
-use crate::dictionary::{Dictionary, Origin};
+use crate::dictionary::{AvpTree, Dictionary, Origin};
 use crate::peer::{
     ApplicationId, Dial, Limits, LinkId, Local, PeerSettings, PeerStatus, Roster, Timers,
 };
@@ -254,10 +254,31 @@ impl Rig {
 
     /// Answers as a server called `identity` would.
     pub fn answer(&mut self, link: LinkId, identity: &str, request: &Message, code: u32) {
-        self.send_built(
-            link,
-            Dictionary::builtin().answer(request.as_bytes(), &peer(identity, &[]).origin, code),
-        );
+        self.answer_with(link, identity, request, code, &[]);
+    }
+
+    /// The same, with these AVPs too.
+    pub fn answer_with(
+        &mut self,
+        link: LinkId,
+        identity: &str,
+        request: &Message,
+        code: u32,
+        avps: &[&str],
+    ) {
+        let (dictionary, mut more) = (Dictionary::builtin(), AvpTree::default());
+        avps.iter().for_each(|avp| more.add(avp, dictionary).unwrap());
+        let mut answer = dictionary.answer(request.as_bytes(), &peer(identity, &[]).origin, code);
+        more.write(&mut answer);
+        self.send_built(link, answer);
+    }
+
+    /// Answers the one request that this link has been sent, and gives it.
+    #[track_caller]
+    pub fn serve(&mut self, link: LinkId, identity: &str, code: u32, avps: &[&str]) -> Message {
+        let request = self.one_sent(link);
+        self.answer_with(link, identity, &request, code, avps);
+        request
     }
 
     /// Answers DWRs for as long as they come, and returns how many did.

@@ -1,0 +1,134 @@
+//! Redirects, made and followed.
+
+use super::rig::*;
+use crate::diameter::{Flags, avp, result};
+use crate::peer::LinkId;
+
+const TO_B: &str = "Redirect-Host=aaa://B.home.example:3868;transport=tcp";
+
+/// Every realm goes to A, but for new.example.
+fn follower() -> (Rig, [LinkId; 3]) {
+    let mut rig = Rig::relay(
+        "route = [{ realm = '*', peers = ['a.home.example'] }, { realm = 'new.example', peers = ['b.home.example'] }]",
+    );
+    let links = [rig.let_in(NAS), rig.reach(A, &[1, 3]), rig.reach(B, &[1, 3])];
+    (rig, links)
+}
+
+#[test]
+fn an_agent_names_hosts_or_realms_with_usage_and_time() {
+    let (mut rig, [nas, ..]) = Rig::with_route(
+        "[{ identity = 'far.home.example', priority = 2 }, 'a.home.example']",
+        "action = 'redirect'\nredirect_usage = 'ALL_USER'\nredirect_cache = '1m'
+         [[route]]\nrealm = 'old.example'\naction = 'redirect'\nredirect_realms = ['new.example']",
+    );
+    let answer = rig.ask(nas, &aar(&[]));
+    assert!(
+        answer.header().flags.contains(Flags::ERROR)
+            && outcome(&answer).0 == result::REDIRECT_INDICATION
+    );
+    let hosts: Vec<_> = answer.avps().get_all(avp::REDIRECT_HOST).collect();
+    assert_eq!(hosts, ["aaa://a.home.example:1;transport=tcp", "aaa://far.home.example"]);
+    assert_eq!(
+        (answer.get(avp::REDIRECT_HOST_USAGE), answer.get(avp::REDIRECT_MAX_CACHE_TIME)),
+        (Some(6), Some(60))
+    );
+
+    let answer = rig.ask(nas, &aar(&["Destination-Realm=old.example"]));
+    assert_eq!((outcome(&answer).0, answer.get(avp::REDIRECT_REALM)), (3011, Some("new.example")));
+    assert_eq!(answer.get(avp::REDIRECT_HOST_USAGE), None);
+}
+
+#[test]
+fn each_usage_covers_exactly_its_requests_until_its_time() {
+    let (session, user, realm) =
+        ("Session-Id=s;1", "User-Name=bob", "Destination-Realm=home.example");
+    let elsewhere = "Destination-Realm=far.example";
+    let later = [
+        aar(&[session, realm]),
+        aar(&[user, elsewhere]),
+        request("ACR", 3, &[realm]),
+        request("ACR", 3, &[elsewhere]),
+    ];
+    for (usage, covered) in [
+        ("DONT_CACHE", [false, false, false, false]),
+        ("ALL_SESSION", [true, false, false, false]),
+        ("ALL_USER", [false, true, false, false]),
+        ("REALM_AND_APPLICATION", [true, false, false, false]),
+        ("ALL_REALM", [true, false, true, false]),
+        ("ALL_APPLICATION", [true, true, false, false]),
+        ("ALL_HOST", [true, true, true, true]),
+    ] {
+        let (mut rig, [nas, a, b]) = follower();
+        rig.send(nas, &aar(&[session, user, realm]));
+        let first = rig.serve(
+            a,
+            A,
+            3006,
+            &[TO_B, &format!("Redirect-Host-Usage={usage}"), "Redirect-Max-Cache-Time=2"],
+        );
+        let second = rig.serve(b, B, result::SUCCESS, &[]);
+        assert_eq!(
+            (first.header().end_to_end, is_retransmitted(&second)),
+            (second.header().end_to_end, false)
+        );
+        assert_eq!(outcome(&rig.one_sent(nas)).0, result::SUCCESS);
+        for covered in [covered, [false; 4]] {
+            for (request, covered) in later.iter().zip(covered) {
+                rig.send(nas, request);
+                rig.serve(if covered { b } else { a }, A, result::SUCCESS, &[]);
+            }
+            rig.advance(2.0);
+        }
+    }
+}
+
+#[test]
+fn a_cached_redirect_outlives_its_agent_and_not_its_host() {
+    for agent_goes in [true, false] {
+        let (mut rig, [nas, a, b]) = follower();
+        rig.send(nas, &aar(&[]));
+        rig.serve(
+            a,
+            A,
+            3006,
+            &[TO_B, "Redirect-Host-Usage=ALL_REALM", "Redirect-Max-Cache-Time=60"],
+        );
+        rig.serve(b, B, result::SUCCESS, &[]);
+        let (gone, left) = if agent_goes { (a, b) } else { (b, a) };
+        rig.router.closed(gone, "reset");
+        rig.send(nas, &aar(&[]));
+        rig.one_sent(left);
+    }
+}
+
+#[test]
+fn a_realm_redirect_changes_the_realm_and_drops_the_host() {
+    let (mut rig, [nas, a, b]) = follower();
+    rig.send(nas, &aar(&["Destination-Host=a.home.example"]));
+    rig.serve(a, A, 3011, &["Redirect-Realm=new.example"]);
+    let moved = rig.one_sent(b);
+    assert_eq!(
+        (moved.get(avp::DESTINATION_REALM), moved.get(avp::DESTINATION_HOST)),
+        (Some("new.example"), None)
+    );
+}
+
+#[test]
+fn circles_end_in_3005_and_an_unknown_host_is_left_to_the_sender() {
+    let (mut rig, [nas, a, b]) = follower();
+    rig.send(nas, &aar(&[]));
+    rig.serve(a, A, 3006, &[TO_B]);
+    rig.serve(b, B, 3006, &["Redirect-Host=aaa://a.home.example"]);
+    assert_eq!(outcome(&rig.one_sent(nas)).0, result::LOOP_DETECTED);
+
+    rig.send(nas, &aar(&[]));
+    (0..5).for_each(|turn| {
+        drop(rig.serve(a, A, 3011, &[&format!("Redirect-Realm=r{turn}.example")]))
+    });
+    assert_eq!(outcome(&rig.one_sent(nas)).0, result::LOOP_DETECTED);
+
+    rig.send(nas, &aar(&[]));
+    rig.serve(a, A, 3006, &["Redirect-Host=aaa://unknown.example"]);
+    assert_eq!(rig.one_sent(nas).get(avp::REDIRECT_HOST), Some("aaa://unknown.example"));
+}

@@ -1,0 +1,152 @@
+//! Rate limits, priority and DOIC.
+
+use super::consortium::{broker, members};
+use super::rig::*;
+use crate::diameter::{Message, avp, result};
+use crate::peer::LinkId;
+
+const ANNOUNCED: &str = "OC-Supported-Features.OC-Feature-Vector=1";
+
+/// Sends `count` requests, answers those that pass, and gives how many each server got.
+fn offer<const N: usize>(
+    rig: &mut Rig,
+    nas: LinkId,
+    count: usize,
+    avps: &[&str],
+    servers: [LinkId; N],
+) -> [usize; N] {
+    (0..count).for_each(|_| rig.send(nas, &aar(avps)));
+    let passed = servers.map(|link| {
+        let requests = rig.sent(link);
+        requests.iter().for_each(|request| rig.answer(link, A, request, result::SUCCESS));
+        requests.len()
+    });
+    assert_eq!(rig.sent(nas).len(), count);
+    passed
+}
+
+#[test]
+fn a_members_peers_share_one_limit_in_which_priority_goes_first() {
+    let setup = members("'*'", ", rate_limit = 100");
+    let (mut rig, [nas, a, other]) = broker(&setup);
+    let second = rig.let_in("second.visited.example");
+    assert_eq!(offer(&mut rig, nas, 60, &[], [a]), [60]);
+    assert_eq!(offer(&mut rig, second, 60, &[], [a]), [40]);
+    rig.reload(&setup);
+    assert_eq!(outcome(&rig.ask(nas, &aar(&[]))).0, result::TOO_BUSY);
+    assert_eq!(
+        offer(
+            &mut rig,
+            other,
+            300,
+            &[
+                "Origin-Host=aaa.other.example",
+                "Origin-Realm=other.example",
+                "Destination-Realm=other.example"
+            ],
+            []
+        ),
+        [0; 0]
+    );
+    assert_eq!(rig.router.snapshot().totals.refusals["rate-limit"], 21);
+
+    let (mut urgent, mut usual) = (0, 0);
+    for _ in 0..100 {
+        rig.advance(0.1);
+        usual += offer(&mut rig, nas, 50, &[], [a])[0];
+        urgent += offer(&mut rig, nas, 5, &["DRMP=2"], [a])[0];
+    }
+    assert_eq!((urgent, usual), (500, 505));
+}
+
+fn reacting() -> (Rig, [LinkId; 3]) {
+    let peers = PEERS.replace("connect", "doic = true, connect");
+    let mut rig = Rig::new(
+        US,
+        &format!("{peers}route = [{{ realm = '*', peers = ['*.home.example'], sticky = 'user' }}]"),
+        Vec::new(),
+    );
+    let links = [rig.let_in(NAS), rig.reach(A, &[1]), rig.reach(B, &[1])];
+    (rig, links)
+}
+
+/// A answers one request with this report, and the client's answer is given.
+fn report(
+    rig: &mut Rig,
+    [nas, a, _]: [LinkId; 3],
+    client: &[&str],
+    [kind, sequence, percentage, validity]: [u32; 4],
+) -> Message {
+    rig.send(nas, &aar(&[client, &["Destination-Host=a.home.example", "DRMP=0"]].concat()));
+    let members = [
+        ("Report-Type", kind),
+        ("Sequence-Number", sequence),
+        ("Reduction-Percentage", percentage),
+        ("Validity-Duration", validity),
+    ];
+    let members = members.map(|(name, value)| format!("OC-OLR.OC-{name}={value}"));
+    let avps: Vec<_> = [ANNOUNCED].into_iter().chain(members.iter().map(String::as_str)).collect();
+    assert!(rig.serve(a, A, result::SUCCESS, &avps).get(avp::OC_SUPPORTED_FEATURES).is_some());
+    rig.one_sent(nas)
+}
+
+#[test]
+fn a_realm_report_is_applied_for_clients_that_cannot_and_only_for_them() {
+    let (mut rig, links @ [nas, a, b]) = reacting();
+    let passing =
+        |rig: &mut Rig, avps: &[&str]| offer(rig, nas, 1000, avps, [a, b]).iter().sum::<usize>();
+    let answer = report(&mut rig, links, &[], [1, 5, 40, 10]);
+    assert!(answer.get(avp::OC_OLR).is_none() && answer.get(avp::OC_SUPPORTED_FEATURES).is_none());
+    assert!((550..650).contains(&passing(&mut rig, &[])));
+    assert_eq!(passing(&mut rig, &[ANNOUNCED]), 1000);
+    assert_eq!(passing(&mut rig, &["Destination-Realm=far.example"]), 1000);
+    assert_eq!(offer(&mut rig, nas, 100, &["DRMP=1"], [a, b]).iter().sum::<usize>(), 100);
+
+    assert!(report(&mut rig, links, &[ANNOUNCED], [1, 4, 0, 10]).get(avp::OC_OLR).is_some());
+    assert!(passing(&mut rig, &[]) < 700, "an older report changes nothing");
+    report(&mut rig, links, &[], [1, 6, 40, 0]);
+    assert_eq!(passing(&mut rig, &[]), 1000);
+
+    report(&mut rig, links, &[], [1, 7, 100, 5]);
+    assert_eq!(outcome(&rig.ask(nas, &aar(&[]))).0, result::UNABLE_TO_COMPLY);
+    rig.advance(9.0);
+    assert_eq!(passing(&mut rig, &[]), 1000);
+}
+
+#[test]
+fn a_host_report_diverts_what_can_go_elsewhere() {
+    let (mut rig, links @ [nas, a, b]) = reacting();
+    report(&mut rig, links, &[], [0, 1, 100, 30]);
+    assert_eq!(offer(&mut rig, nas, 100, &[], [a, b]), [0, 100]);
+    assert_eq!(offer(&mut rig, nas, 100, &["Destination-Host=a.home.example"], [a, b]), [0, 0]);
+    rig.send(nas, &aar(&[]));
+    rig.serve(b, B, 3006, &["Redirect-Host=aaa://a.home.example"]);
+    assert_eq!(outcome(&rig.one_sent(nas)).0, result::UNABLE_TO_COMPLY);
+}
+
+#[test]
+fn a_client_that_obeys_our_reports_settles_at_the_capacity() {
+    let peers = PEERS.replace("connect", "capacity = 100, connect");
+    let mut rig = Rig::new(
+        US,
+        &format!("{peers}route = [{{ realm = '*', peers = ['{A}'] }}]\noverload.report = 'host'"),
+        Vec::new(),
+    );
+    let (nas, a) = (rig.let_in(NAS), rig.reach(A, &[1]));
+    let mut percentage = 0;
+    for (wanted, expected) in [(400, Some(75)), (50, None)] {
+        let mut last = None;
+        for _ in 0..25 {
+            offer(&mut rig, nas, wanted * (100 - percentage) / 100 - 1, &[ANNOUNCED], [a]);
+            rig.send(nas, &aar(&[ANNOUNCED]));
+            rig.advance(1.0);
+            rig.serve(a, A, result::SUCCESS, &[]);
+            last = rig
+                .one_sent(nas)
+                .get(avp::OC_OLR)
+                .and_then(|report| report.get(avp::OC_REDUCTION_PERCENTAGE));
+            percentage = last.unwrap_or(0) as usize;
+        }
+        assert_eq!(last, expected);
+    }
+}
