@@ -61,3 +61,18 @@ fn names_loopback(headers: &HeaderMap) -> bool {
         host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
     })
 }
+
+#[test]
+fn beyond_loopback_only_the_token_admits_whatever_host_is_named() {
+    let token: Secret = serde_json::from_str(r#""a-long-enough-token""#).unwrap();
+    let mut headers = HeaderMap::new();
+    headers.insert(header::HOST, "localhost:9868".parse().unwrap());
+    let refusal = |headers: &HeaderMap, token, on_loopback| {
+        admit(headers, token, on_loopback).err().map(|Failure(status, _)| status)
+    };
+    assert_eq!(refusal(&headers, None, true), None);
+    assert_eq!(refusal(&headers, None, false), Some(StatusCode::FORBIDDEN));
+    assert_eq!(refusal(&headers, Some(&token), false), Some(StatusCode::UNAUTHORIZED));
+    headers.insert(header::AUTHORIZATION, "Bearer a-long-enough-token".parse().unwrap());
+    assert_eq!(refusal(&headers, Some(&token), false), None);
+}
