@@ -11,6 +11,8 @@ mod downgrade;
 mod links;
 mod network;
 mod peers;
+mod probe;
+mod redirects;
 mod report;
 mod requests;
 mod roles;
@@ -104,6 +106,22 @@ mod freediameter_without_tls {
         gets_no_link_when_it_dials_an_inband_tls_listener: downgrade::it_dials();
         gets_no_link_when_we_dial_it_for_inband_tls: downgrade::we_dial();
     }
+}
+
+mod freediameter_redirects {
+    use crate::redirects;
+
+    tests! {
+        "needs freeDiameter; run tests/interop/run"
+        it_follows_ours: redirects::it_follows();
+        it_caches_ours: redirects::it_caches();
+        we_follow_and_cache_its: redirects::we_follow();
+    }
+}
+
+tests! {
+    "needs freeDiameter and Erlang/OTP; run tests/interop/run"
+    probe_tells_freediameter_from_erlang: probe::tells_them_apart();
 }
 
 mod sctp {

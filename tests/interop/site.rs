@@ -6,7 +6,7 @@ use crate::network::{self, ADDRESS, Transport};
 use crate::peers::{Launch, Peer, Role, Setup};
 use crate::report::Report;
 use crate::requests::Request;
-use crate::support::node::{Lab, Node, SLOW_TIMERS};
+use crate::support::node::{Lab, Node, Outcome, SLOW_TIMERS};
 
 /// Long enough that no watchdog fires unless a test asks for it.
 pub const IDLE_WATCHDOG: u32 = 120;
@@ -104,6 +104,11 @@ impl Site {
         self.lab.node(host.identity, &[more_urls, &[&url]].concat(), &rest)
     }
 
+    /// One of our nodes, with these sections.
+    pub fn our_node(&self, host: Host, sections: &str) -> Node {
+        self.caliper(host, &[], IDLE_WATCHDOG, sections)
+    }
+
     /// Our home server, which knows alice.
     pub fn our_server(&self, peer_section: &str, watchdog: u32) -> Node {
         let node = self.caliper(self.server, &[], watchdog, &format!("{peer_section}[home]\n"));
@@ -116,9 +121,14 @@ impl Site {
 
     /// Our relay, which dials `next`. Its first listener is for [`send`](Self::send).
     pub fn our_agent(&self, next: Host) -> Node {
+        self.our_agent_with(next, "")
+    }
+
+    /// The same, with `more` sections.
+    pub fn our_agent_with(&self, next: Host, more: &str) -> Node {
         let rest = format!(
             "[[peer]]\nidentity = \"*.visited.example\"\nplain_from = [\"127.0.0.1\"]\n{}\
-             [[route]]\nrealm = \"home.example\"\naction = \"relay\"\npeers = [{:?}]\n",
+             [[route]]\nrealm = \"home.example\"\naction = \"relay\"\npeers = [{:?}]\n{more}",
             self.dialling(next),
             next.identity
         );
@@ -161,6 +171,15 @@ impl Site {
             self.nas.identity, agent.urls[0]
         ));
         Report::from_json(outcome.json().first().unwrap_or_else(|| panic!("{outcome:?}")))
+    }
+
+    /// Runs these checks of `caliper probe`, as the access server.
+    pub fn probe(&self, host: Host, checks: &[&str]) -> Outcome {
+        let (url, only) = (self.transport.url(host.port), checks.join(" --only "));
+        let identity = self.nas.identity;
+        self.lab.try_caliper(&format!(
+            "probe {url} --json --timeout 1m --identity {identity} --only {only}"
+        ))
     }
 
     /// Our home server must hold the two records of [`roaming`](crate::requests::roaming).

@@ -39,6 +39,7 @@ pub fn launch(setup: &Setup, transport: Transport, dir: &Path) -> Command {
          TcTimer = 1; TwTimer = {watchdog}; {relaying}
          LoadExtension = \"dict_nasreq.fdx\";
          LoadExtension = \"dict_dcca.fdx\";
+         LoadExtension = \"rt_redirect.fdx\";
          LoadExtension = \"acl_wl.fdx\" : \"access.conf\";
          LoadExtension = {extension:?};
          {dial}\n"

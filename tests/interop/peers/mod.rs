@@ -34,6 +34,8 @@ pub enum Role {
     /// Knows one password, `wonderland`, and acknowledges accounting and terminations.
     Server,
     Relay,
+    /// Sends each session to server.home.example. Only freeDiameter has this role.
+    Redirector,
 }
 
 /// Whatever its role, a peer listens and lets our nodes in.
@@ -59,6 +61,7 @@ impl Setup {
             Role::Client => "client",
             Role::Server => "server",
             Role::Relay => "relay",
+            Role::Redirector => "redirector",
         }
     }
 }

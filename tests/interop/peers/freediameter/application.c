@@ -1,4 +1,4 @@
-/* A freeDiameter extension: a client that follows orders, or a very small home server. */
+/* A freeDiameter extension: a client that follows orders, a small home server or a redirector. */
 
 #include "events.h"
 
@@ -165,6 +165,18 @@ static int serve(struct msg **message, struct avp *trigger, struct session *sess
     return 0;
 }
 
+static int redirect(struct msg **message, struct avp *trigger, struct session *session,
+                    void *context, enum disp_action *action)
+{
+    MUST(fd_msg_new_answer_from_req(DICTIONARY, message, MSGFL_ANSW_ERROR));
+    MUST(fd_msg_rescode_set(*message, "DIAMETER_REDIRECT_INDICATION", NULL, NULL, 1));
+    add_text(*message, "Redirect-Host", "aaa://server.home.example;transport=tcp");
+    add_text(*message, "Redirect-Host-Usage", "1"); /* ALL_SESSION */
+    add_text(*message, "Redirect-Max-Cache-Time", "3600");
+    *action = DISP_ACT_SEND;
+    return 0;
+}
+
 static void advertise(application_id_t id, int authorization)
 {
     struct dict_object *application = look_up(DICT_APPLICATION, APPLICATION_BY_ID, &id);
@@ -182,6 +194,8 @@ static int start(char *configuration)
     }
     if (strcmp(role, "server") == 0)
         MUST(fd_disp_register(serve, DISP_HOW_ANY, NULL, NULL, NULL));
+    if (strcmp(role, "redirector") == 0)
+        MUST(fd_disp_register(redirect, DISP_HOW_ANY, NULL, NULL, NULL));
     start_reporting_traffic();
     return pthread_create(&follower, NULL, follow_orders, NULL);
 }
