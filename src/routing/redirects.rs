@@ -14,10 +14,11 @@ use super::pool::Pool;
 use super::redirect_agent::Usage;
 use super::router::Router;
 use super::routes::Routes;
-use crate::diameter::{Avps, avp, edit, result, uri};
+use crate::diameter::{Avps, Header, avp, edit, result, uri};
 use crate::dictionary::Refusal;
 use crate::peer::PeerId;
 use crate::policy::overload::Scope;
+use crate::policy::Breach;
 
 /// Of one request.
 const MAX_REDIRECTS: u8 = 4;
@@ -153,13 +154,14 @@ impl Router {
             .and_then(|usage| key(usage, &Envelope::of(&transaction.request, usize::MAX).ok()?));
 
         let Some(hop) = self.steer(from, &mut transaction, &elsewhere) else {
-            if !self.goes_in_circles(from, &transaction, &elsewhere) {
-                return Some(transaction);
-            }
-            self.fail(
-                transaction,
-                &Refusal::new(result::LOOP_DETECTED, "its redirects lead in a circle"),
-            );
+            let refusal = match self.bar_to(&transaction, &elsewhere) {
+                Some(refusal) => refusal,
+                None if self.goes_in_circles(from, &transaction, &elsewhere) => {
+                    Refusal::new(result::LOOP_DETECTED, "its redirects lead in a circle")
+                }
+                None => return Some(transaction),
+            };
+            self.fail(transaction, &refusal);
             return None;
         };
         if let Some((key, seconds @ 1..)) = key.zip(answer.get(avp::REDIRECT_MAX_CACHE_TIME)) {
@@ -175,6 +177,27 @@ impl Router {
             self.resend(hop, transaction, Setback::Redirected);
         }
         None
+    }
+
+    /// The refusal, if a redirect leads only to members that the sender has no agreement with.
+    fn bar_to(&self, transaction: &Transaction, elsewhere: &Elsewhere) -> Option<Refusal> {
+        let (consortium, from) = (&self.consortium, transaction.course.source);
+        let application = Header::of(&transaction.request).application;
+        let owners: Vec<_> = match elsewhere {
+            Elsewhere::Hosts(hosts) => {
+                hosts.iter().map(|host| consortium.owner_of_host(host.as_bytes())).collect()
+            }
+            Elsewhere::Realms(realms) => {
+                realms.iter().map(|realm| consortium.owner_of_realm(realm.as_bytes())).collect()
+            }
+        };
+        let first = *owners.first()?;
+        owners.iter().all(|to| to.is_some() && !consortium.agree(from, *to, application)).then(
+            || {
+                let reason = consortium.disagreement(from, first, application);
+                Breach::Agreement.refusal(format_args!("it was redirected, but {reason}"))
+            },
+        )
     }
 
     fn goes_in_circles(
