@@ -15,6 +15,8 @@ pub const ADMIN: &str = "127.0.0.1:9868";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Contender {
     Pipe,
+    /// With 1,000 peers sending
+    PipeCrowded,
     Caliper,
     CaliperTls,
     /// 1,000 peers, of which 16 send, and 10,000 realms
@@ -89,7 +91,11 @@ impl Contender {
     /// The options with which a client reaches it.
     pub fn dial(self, identity: &str) -> String {
         let host = if self == Self::FreeDiameter { "192.0.2.1" } else { "127.0.0.1" };
-        let peer = if self == Self::Pipe { "server.home.example" } else { "relay.broker.example" };
+        let peer = if matches!(self, Self::Pipe | Self::PipeCrowded) {
+            "server.home.example"
+        } else {
+            "relay.broker.example"
+        };
         let (scheme, tls) = (self.scheme(), certificate("nas.visited.example"));
         format!(
             "--connect {scheme}://{host}:{RELAY_PORT} --peer {peer} --identity {identity} {tls}"
@@ -121,7 +127,9 @@ impl Contender {
             command
         };
         let relay = Process::spawn(&mut match self {
-            Self::Pipe => program(std::env::current_exe().unwrap().as_ref(), "--pipe"),
+            Self::Pipe | Self::PipeCrowded => {
+                program(std::env::current_exe().unwrap().as_ref(), "--pipe")
+            }
 
             Self::FreeDiameter => {
                 program("freeDiameterd".as_ref(), "-q -q -q -c freediameter.conf")

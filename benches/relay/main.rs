@@ -27,7 +27,7 @@ const SET_UP_LOOPBACK: &str =
 #[derive(Parser)]
 struct Options {
     /// Only these
-    #[arg(default_values = ["pipe", "caliper", "caliper-tls", "caliper-large", "caliper-crowded", "caliper-proxy", "free-diameter", "erlang"])]
+    #[arg(default_values = ["pipe", "pipe-crowded", "caliper", "caliper-tls", "caliper-large", "caliper-crowded", "caliper-proxy", "free-diameter", "erlang"])]
     contenders: Vec<Contender>,
     /// Each figure is the median of this many
     #[arg(long, default_value_t = 5)]

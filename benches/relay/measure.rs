@@ -53,7 +53,7 @@ pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
     let single = load("single.visited.example", "--window 1");
     let (senders, realms) = match contender {
         Contender::CaliperLarge => (16, format!("--realms {REALMS}")),
-        Contender::CaliperCrowded => (PEERS, format!("--realms {REALMS}")),
+        Contender::CaliperCrowded | Contender::PipeCrowded => (PEERS, format!("--realms {REALMS}")),
         _ => (16, String::new()),
     };
     let idle = (senders + 1..=PEERS).filter(|_| contender == Contender::CaliperLarge);

@@ -4,7 +4,7 @@ use clap::ValueEnum;
 
 use crate::contender::Contender::{
     self, Caliper, CaliperCrowded, CaliperLarge, CaliperProxy, CaliperTls, Erlang, FreeDiameter,
-    Pipe,
+    Pipe, PipeCrowded,
 };
 use crate::measure::{Fairness, Memory, OUTSTANDING, Sample};
 
@@ -60,10 +60,10 @@ pub fn print(samples: &[Sample], memory: &Memory, fairness: &Fairness) -> bool {
             1.5,
         ),
         (
-            "The same, with all 1,000 peers sending",
-            ratio(CaliperCrowded, Caliper, CPU),
+            "Our CPU over the pipe's, with all 1,000 peers sending",
+            ratio(CaliperCrowded, PipeCrowded, CPU),
             "at most",
-            1.5,
+            3.0,
         ),
         (
             "CPU with ten rules and hiding over the plain relay's",

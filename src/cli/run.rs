@@ -70,11 +70,11 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
 
     loop {
         tokio::select! {
-                    () = stop.next() => break,
-                    // The log has the outcome.
+        () = stop.next() => break,
+        // The log has the outcome.
         _ = hangup.recv() => drop(controller.reload().await),
-                    ended = node.stopped() => return ended,
-                }
+        ended = node.stopped() => return ended,
+            }
     }
     tracing::info!("draining");
     tokio::select! {

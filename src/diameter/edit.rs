@@ -26,6 +26,7 @@ pub(crate) enum Change<D> {
 }
 
 /// Whether the data of any AVP at `path` passes `test`.
+#[inline]
 pub(crate) fn any(avps: Avps<'_>, path: &[Step], test: &impl Fn(&[u8]) -> bool) -> bool {
     match path {
         [] => false,
@@ -58,6 +59,17 @@ pub(crate) fn remove(message: &mut Vec<u8>, path: &[Step]) {
 
 /// Leaves exactly one AVP at `path`.
 pub(crate) fn set(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
+    // The usual cases need no second buffer.
+    if let [leaf] = path {
+        let next = |from| Place::find(message, from..message.len(), leaf.id);
+        match next(HEADER_LEN) {
+            None => return add(message, path, data),
+            Some(only) if only.data.len() == data.len() && next(only.padded_end()).is_none() => {
+                return message[only.data].copy_from_slice(data);
+            }
+            Some(_) => {}
+        }
+    }
     let mut found = false;
     change(message, path, |_| {
         if std::mem::replace(&mut found, true) { Change::Remove } else { Change::Replace(data) }
@@ -81,10 +93,10 @@ struct Place {
 
 impl Place {
     /// The first AVP with this id in `within`.
+    #[inline]
     fn find(message: &[u8], within: Range<usize>, id: AvpId) -> Option<Self> {
         let avp = Avps::new(message.get(within)?).first(id)?;
-        let start = avp.encoded().as_ptr().addr() - message.as_ptr().addr();
-        let end = start + avp.encoded().len();
+        let Range { start, end } = avp.range_in(message);
         Some(Self { start, data: end - avp.data().len()..end })
     }
 

@@ -70,6 +70,13 @@ impl<'a> Avp<'a> {
         self.encoded
     }
 
+    /// Where it lies in `bytes`, which it must have been read from; without padding.
+    #[inline]
+    pub(crate) fn range_in(&self, bytes: &[u8]) -> std::ops::Range<usize> {
+        let start = self.encoded.as_ptr().addr() - bytes.as_ptr().addr();
+        start..start + self.encoded.len()
+    }
+
     /// Splits the first AVP and its padding off `bytes`.
     #[inline(always)]
     fn split(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
@@ -107,6 +114,7 @@ impl<'a> Avps<'a> {
         Self(bytes)
     }
 
+    #[inline]
     pub(crate) fn of_message(message: &'a [u8]) -> Self {
         Self(message.get(HEADER_LEN..).unwrap_or_default())
     }
@@ -131,17 +139,21 @@ impl<'a> Avps<'a> {
         self.get(avp::RESULT_CODE).or_else(experimental)
     }
 
+    #[inline]
     pub(crate) fn first(self, id: AvpId) -> Option<Avp<'a>> {
         self.with_id(id).next()
     }
 
+    #[inline]
     pub(crate) fn with_id(self, id: AvpId) -> impl Iterator<Item = Avp<'a>> {
         self.iter().filter(move |avp| avp.id == id)
     }
 
     /// Each AVP in turn.
+    #[inline]
     pub fn iter(self) -> impl Iterator<Item = Avp<'a>> {
-        self.checked().map_while(Result::ok)
+        let mut rest = self.0;
+        std::iter::from_fn(move || Avp::split(rest).map(|(avp, after)| (rest = after, avp).1))
     }
 
     pub(crate) fn checked(self) -> CheckedAvps<'a> {

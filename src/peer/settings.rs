@@ -69,7 +69,7 @@ impl PeerSettings {
 }
 
 /// One of a route's `peers`: a bare name, or a table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Hash)]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub(crate) struct Target {
     pub identity: Pattern,

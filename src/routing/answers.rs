@@ -1,10 +1,11 @@
 //! An answer's way back, whether a peer made it or we did: RFC 6733 section 6.2.
 
+use super::envelope::session_of;
 use super::failover::Setback;
 use super::pending::Requester;
 use super::router::Router;
 use crate::diameter::{
-    AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, patch, result,
+    AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, edit, patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, MemberId, PeerId};
@@ -136,6 +137,15 @@ impl Router {
         }
         let mut hidden = self.buffers.pop().unwrap_or_default();
         let is_changed = self.hiding.hide(answer, self.member_of(requester), &mut hidden);
+        // A Session-Id that came with no alias of ours goes back as it came.
+        if is_changed
+            && matches!(requester, Requester::Link { knows_alias: false, .. })
+            && let Some(sent) = session_of(request).filter(|sent| {
+                session_of(answer) == Some(sent) && session_of(&hidden) != Some(sent)
+            })
+        {
+            edit::set(&mut hidden, &[avp::SESSION_ID.into()], sent);
+        }
         self.send_unchanged(requester, request, if is_changed { &hidden } else { answer });
         self.buffers.push(hidden);
     }
@@ -183,7 +193,7 @@ impl Router {
     #[inline(always)]
     fn deliver(&mut self, requester: &mut Requester, answer: &[u8]) {
         match *requester {
-            Requester::Link { link: id, hop_by_hop, cost } => {
+            Requester::Link { link: id, hop_by_hop, cost, .. } => {
                 let links = &mut self.peers.links;
                 let Some(link) = links.all.get_mut(id) else { return };
                 link.owed -= cost as usize;

@@ -95,9 +95,10 @@ impl Router {
             return;
         };
         let routed_by = if draft.course.has_pool() { &before } else { &envelope };
-        let route =
-            routed_by.realm.and_then(|realm| self.routes.find(realm, envelope.header.application));
-        explanation.route = route.map(|route| self.routes.labels[route].clone());
+        explanation.route = routed_by
+            .realm
+            .and_then(|realm| self.routes.label(realm, envelope.header.application))
+            .map(str::to_owned);
         let destination =
             envelope.host.and_then(|host| self.peers.destination(host, envelope.realm));
         let search = Search {

@@ -41,8 +41,7 @@ impl<'a> Envelope<'a> {
             DESTINATION_HOST => host = host.or(Some(avp.data())),
             DESTINATION_REALM => realm = realm.or(Some(avp.data())),
             ROUTE_RECORD if trail.is_none() => {
-                let offset = avp.encoded().as_ptr().addr() - request.as_ptr().addr();
-                trail = request.get(offset..).map(Avps::new);
+                trail = request.get(avp.range_in(request).start..).map(Avps::new);
             }
             _ => {}
         })?;
@@ -100,4 +99,9 @@ impl<'a> Envelope<'a> {
 #[inline]
 pub(super) fn same_name(wire: &[u8], known: &str) -> bool {
     wire.eq_ignore_ascii_case(known.as_bytes())
+}
+
+#[inline]
+pub(super) fn session_of(message: &[u8]) -> Option<&[u8]> {
+    Avps::of_message(message).first(SESSION_ID).map(|avp| avp.data())
 }

@@ -32,7 +32,8 @@ pub(super) fn has_room(limit: usize, held: usize, length: usize, sender_owed: us
 /// Who is owed the answer.
 pub(super) enum Requester {
     /// `cost` has been added to what the link is owed.
-    Link { link: LinkId, hop_by_hop: u32, cost: u32 },
+    /// `knows_alias` is whether the Session-Id that it sent has since been turned into a real name.
+    Link { link: LinkId, hop_by_hop: u32, cost: u32, knows_alias: bool },
     /// Code in this process.
     Program(Option<oneshot::Sender<Message>>),
 }

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use crate::peer::{PeerId, Peers, Target};
 
 /// What keeps a request with one peer.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, Hash)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Sticky {
     Session,

@@ -17,8 +17,8 @@ use super::routes::Routes;
 use crate::diameter::{Avps, Header, avp, edit, result, uri};
 use crate::dictionary::Refusal;
 use crate::peer::PeerId;
-use crate::policy::overload::Scope;
 use crate::policy::Breach;
+use crate::policy::overload::Scope;
 
 /// Of one request.
 const MAX_REDIRECTS: u8 = 4;

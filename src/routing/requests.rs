@@ -26,7 +26,13 @@ pub(super) struct Sender {
 
 impl Router {
     #[inline]
-    pub(super) fn request_from_link(&mut self, peer: PeerId, link: LinkId, request: &[u8]) {
+    pub(super) fn request_from_link(
+        &mut self,
+        peer: PeerId,
+        link: LinkId,
+        request: &[u8],
+        knows_alias: bool,
+    ) {
         let Peer { traffic, is_stranger, leaving, .. } = &mut self.peers.all[peer];
         let (is_stranger, is_leaving) = (*is_stranger, leaving.is_some());
         traffic.requests_in += 1;
@@ -35,8 +41,12 @@ impl Router {
             Sender { peer: Some(peer), member: state.member, owed: state.owed, is_counted: false };
         let cost = cost(request.len());
         state.owed += cost;
-        let mut requester =
-            Requester::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: cost as u32 };
+        let mut requester = Requester::Link {
+            link,
+            hop_by_hop: Header::of(request).hop_by_hop,
+            cost: cost as u32,
+            knows_alias,
+        };
         let is_behind = state.unsent().len() > self.peers.limits.send_queue / 2;
         if is_behind || is_leaving {
             let reason = if is_behind {

@@ -5,6 +5,7 @@ use std::time::Instant;
 use slotmap::SecondaryMap;
 
 use super::dry_run::DryRun;
+use super::envelope::session_of;
 use super::local::Applications;
 use super::overload::Overload;
 use super::pending::{Attempt, Pending, Requester, Spares};
@@ -232,7 +233,7 @@ impl Router {
         let header = Header::of(message);
         match (is_link_command(header.command), header.is_request()) {
             (false, _) if self.hiding.is_used() => self.dispatch_revealed(peer, link, message),
-            (false, true) => self.request_from_link(peer, link, message),
+            (false, true) => self.request_from_link(peer, link, message, false),
             (false, false) => self.answer_from_link(peer, link, &header, message),
             (true, true) => self.link_request(peer, link, message),
             (true, false) => self.peers.receive_link_answer(peer, &header),
@@ -240,11 +241,16 @@ impl Router {
     }
 
     #[inline(never)]
-    fn dispatch_revealed(&mut self, peer: PeerId, link: LinkId, message: &[u8]) {
+    fn dispatch_revealed(&mut self, peer: PeerId, link: LinkId, arrived: &[u8]) {
         let mut revealed = self.buffers.pop().unwrap_or_default();
-        let message = if self.hiding.reveal(message, &mut revealed) { &revealed } else { message };
+        let message = if self.hiding.reveal(arrived, &mut revealed) { &revealed } else { arrived };
         match Header::of(message) {
-            header if header.is_request() => self.request_from_link(peer, link, message),
+            header if header.is_request() => self.request_from_link(
+                peer,
+                link,
+                message,
+                session_of(message) != session_of(arrived),
+            ),
             header => self.answer_from_link(peer, link, &header, message),
         }
         self.buffers.push(revealed);
@@ -327,6 +333,6 @@ impl Router {
 impl Requester {
     /// For a request that is answered on the spot.
     fn of(link: LinkId, request: &[u8]) -> Self {
-        Self::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: 0 }
+        Self::Link { link, hop_by_hop: Header::of(request).hop_by_hop, cost: 0, knows_alias: false }
     }
 }

@@ -77,13 +77,25 @@ impl Proxy {
 
 #[derive(Default)]
 pub(crate) struct Routes {
+    /// Relay routes with the same peers are one, so that thousands of realms need little memory.
     pub(super) all: Vec<Route>,
-    /// For the operator, in the same order.
-    pub(super) labels: Vec<String>,
+    /// For each `[[route]]`: what the operator is told, and its index in `all`.
+    pub(super) listed: Vec<(String, usize)>,
     pub(super) discovered: Discovered,
     pub(super) has_proxies: bool,
-    /// Each realm's routes, with those for named applications first.
-    by_realm: PatternMap<Vec<(Option<u32>, usize)>>,
+    by_realm: PatternMap<RealmRoutes>,
+}
+
+#[derive(Default)]
+struct RealmRoutes {
+    by_application: Box<[(u32, Indexes)]>,
+    for_the_rest: Option<Indexes>,
+}
+
+#[derive(Clone, Copy)]
+struct Indexes {
+    all: u32,
+    listed: u32,
 }
 
 impl Routes {
@@ -92,22 +104,38 @@ impl Routes {
         peers: &[PeerSettings],
         dictionary: &Dictionary,
     ) -> Result<Self, String> {
-        let mut routes = Self::default();
-        for (index, route) in settings.iter().enumerate() {
-            let entries = routes.by_realm.entry(&route.realm);
+        let (mut routes, mut pools) = (Self::default(), foldhash::HashMap::default());
+        for (listed, route) in settings.iter().enumerate() {
+            let index = match route.action {
+                Action::Relay => {
+                    *pools.entry((&route.peers, route.sticky)).or_insert(routes.all.len())
+                }
+                _ => routes.all.len(),
+            };
+            if index == routes.all.len() {
+                routes.all.push(Route::new(route, peers, dictionary)?);
+            }
+            let (entry, indexes) = (
+                routes.by_realm.entry(&route.realm),
+                Indexes { all: index as u32, listed: listed as u32 },
+            );
             match &route.applications[..] {
-                [] => entries.push((None, index)),
+                [] => entry.for_the_rest = Some(indexes),
                 named => {
-                    drop(entries.splice(..0, named.iter().map(|named| (Some(named.id), index))))
+                    entry.by_application = named
+                        .iter()
+                        .map(|named| (named.id, indexes))
+                        .chain(entry.by_application.iter().copied())
+                        .collect()
                 }
             }
-            routes.all.push(Route::new(route, peers, dictionary)?);
             let ids: Vec<_> = route.applications.iter().map(|named| named.id).collect();
             let only =
                 if ids.is_empty() { String::new() } else { format!(" for applications {ids:?}") };
-            routes
-                .labels
-                .push(format!("{}{only} ({:?})", route.realm, route.action).to_lowercase());
+            routes.listed.push((
+                format!("{}{only} ({:?})", route.realm, route.action).to_lowercase(),
+                index,
+            ));
         }
         routes.has_proxies = routes.all.iter().any(|route| matches!(route, Route::Proxy(_)));
         Ok(routes)
@@ -135,7 +163,7 @@ impl Routes {
     }
 
     fn proxies(&self) -> impl Iterator<Item = (&String, &Arc<Proxy>)> {
-        self.labels.iter().zip(&self.all).filter_map(|(label, route)| Some((label, route.proxy()?)))
+        self.listed.iter().filter_map(|(label, index)| Some((label, self.all[*index].proxy()?)))
     }
 
     pub(super) fn discovers(&self, realm: &[u8], application: u32) -> bool {
@@ -150,9 +178,18 @@ impl Routes {
     /// The index of the most specific route.
     #[inline(always)]
     pub(super) fn find(&self, realm: &[u8], application: u32) -> Option<usize> {
-        self.by_realm.find(realm, |entries| {
-            let fits = |(only, _): &&(Option<u32>, usize)| only.is_none_or(|id| id == application);
-            entries.iter().find(fits).map(|(_, index)| *index)
+        Some(self.look_up(realm, application)?.all as usize)
+    }
+
+    pub(super) fn label(&self, realm: &[u8], application: u32) -> Option<&str> {
+        Some(&self.listed[self.look_up(realm, application)?.listed as usize].0)
+    }
+
+    #[inline(always)]
+    fn look_up(&self, realm: &[u8], application: u32) -> Option<Indexes> {
+        self.by_realm.find(realm, |routes| {
+            let named = routes.by_application.iter().find(|(id, _)| *id == application);
+            named.map(|(_, indexes)| *indexes).or(routes.for_the_rest)
         })
     }
 }

@@ -3,7 +3,7 @@
 
 use super::choice::Hop;
 use super::decision::Draft;
-use super::envelope::same_name;
+use super::envelope::{same_name, session_of};
 use super::pending::{Requester, Transaction};
 use super::requests::Sender;
 use super::router::Router;
@@ -192,16 +192,14 @@ impl Router {
 /// Puts back the Session-Id and Proxy-Info that the requester sent, where the peer was given
 /// others: RFC 6733 section 6.2. Aliases are among those only if a reload has taken their key.
 fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
-    fn session(message: &[u8]) -> Option<&[u8]> {
-        Avps::of_message(message).first(avp::SESSION_ID.id()).map(|avp| avp.data())
-    }
     let Transaction { request, shaped, original, .. } = transaction;
-    if original.is_none() && (shaped.is_empty() || session(answer) == session(request)) {
+    if original.is_none() && (shaped.is_empty() || session_of(answer) == session_of(request)) {
         return;
     }
     let sent = original.as_deref().unwrap_or(request);
-    let is_echo = [request, transaction.on_the_wire()].map(session).contains(&session(answer));
-    if let Some(id) = session(sent).filter(|_| is_echo) {
+    let is_echo =
+        [request, transaction.on_the_wire()].map(session_of).contains(&session_of(answer));
+    if let Some(id) = session_of(sent).filter(|_| is_echo) {
         edit::set(answer, &[avp::SESSION_ID.into()], id);
     }
     let path = [avp::PROXY_INFO.into()];

@@ -90,7 +90,7 @@ impl Router {
         Snapshot {
             identity: self.peers.local.origin.host.to_string(),
             realm: self.peers.local.origin.realm.to_string(),
-            routes: self.routes.all.len(),
+            routes: self.routes.listed.len(),
             members: self.consortium.counts(),
             traffic_by_entry: self.peers.traffic_by_entry(),
             totals: self.totals.clone(),

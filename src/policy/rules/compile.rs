@@ -66,6 +66,7 @@ fn condition(settings: &ConditionSettings, dictionary: &Dictionary) -> Result<Co
         }
     };
     Ok(Condition {
+        slot: 0,
         ignores_case: path.ignores_case(),
         path: path.steps,
         test,

@@ -1,6 +1,7 @@
 //! A proxy's rules: conditions on a message, and what is then done to it.
 
 mod compile;
+mod index;
 mod settings;
 
 use std::borrow::Cow;
@@ -9,10 +10,11 @@ use regex::bytes::Regex;
 
 use crate::diameter::edit::{self, Change, Step};
 use crate::diameter::name::Pattern;
-use crate::diameter::{Avps, Header, avp};
+use crate::diameter::{AvpId, Avps, Header, avp};
 use crate::dictionary::{Dictionary, Refusal};
 
 use compile::Fault;
+use index::Index;
 use settings::Direction;
 pub(crate) use settings::RuleSettings;
 
@@ -20,6 +22,8 @@ pub(crate) use settings::RuleSettings;
 pub(crate) struct Rules {
     on_requests: Vec<(usize, Rule)>,
     on_answers: Vec<(usize, Rule)>,
+    /// The top-level AVPs that conditions look at.
+    watched: Vec<AvpId>,
     /// Whether a request may lose what its answer has to repeat.
     pub alter_what_is_echoed: bool,
 }
@@ -35,6 +39,8 @@ struct Rule {
 }
 
 struct Condition {
+    /// The place in `watched` of its path's first step.
+    slot: usize,
     path: Vec<Step>,
     test: Test,
     ignores_case: bool,
@@ -70,12 +76,24 @@ impl Rules {
         realm: &Pattern,
         dictionary: &Dictionary,
     ) -> Result<Self, (usize, Fault)> {
-        let mut rules =
-            Self { on_requests: Vec::new(), on_answers: Vec::new(), alter_what_is_echoed: false };
+        let mut rules = Self {
+            on_requests: Vec::new(),
+            on_answers: Vec::new(),
+            watched: Vec::new(),
+            alter_what_is_echoed: false,
+        };
         for (position, rule) in settings.iter().enumerate() {
             let name = rule.name.clone().unwrap_or_else(|| format!("{realm} #{}", position + 1));
-            let compiled =
+            let mut compiled =
                 Rule::compile(rule, name, dictionary).map_err(|fault| (position, fault))?;
+            for Condition { slot, path, .. } in &mut compiled.conditions {
+                *slot = rules
+                    .watched
+                    .iter()
+                    .position(|id| *id == path[0].id)
+                    .unwrap_or(rules.watched.len());
+                rules.watched.extend((*slot == rules.watched.len()).then_some(path[0].id));
+            }
             let list = if rule.on == Direction::Request {
                 &mut rules.on_requests
             } else {
@@ -106,15 +124,20 @@ impl Rules {
         peer: &str,
         mut matched: impl FnMut(&str),
     ) -> Result<Option<usize>, Refusal> {
-        let header = Header::of(message);
+        let (header, mut index) = (Header::of(message), Index::new(&self.watched));
         for (position, rule) in
             if header.is_request() { &self.on_requests } else { &self.on_answers }
         {
-            if !rule.matches(&header, Avps::of_message(message), peer) {
+            let holds =
+                |condition: &Condition| condition.holds(index.around(condition.slot, message));
+            if !(rule.concerns(&header, peer) && rule.conditions.iter().all(holds)) {
                 continue;
             }
             matched(&rule.name);
-            rule.edits.iter().for_each(|edit| edit.apply(message));
+            for edit in &rule.edits {
+                edit.apply(message);
+                index.forget();
+            }
             match &rule.ending {
                 Ending::None => {}
                 Ending::Peers => return Ok(Some(*position)),
@@ -126,11 +149,11 @@ impl Rules {
 }
 
 impl Rule {
-    fn matches(&self, header: &Header, avps: Avps<'_>, peer: &str) -> bool {
+    #[inline]
+    fn concerns(&self, header: &Header, peer: &str) -> bool {
         self.application.is_none_or(|id| id == header.application)
             && self.command.is_none_or(|code| code == header.command)
             && self.peer.as_ref().is_none_or(|pattern| pattern.matches(peer))
-            && self.conditions.iter().all(|condition| condition.holds(avps))
     }
 }
 
@@ -146,7 +169,11 @@ impl Condition {
             Test::Regex(regex) => regex.is_match(data),
             Test::Present => true,
         };
-        edit::any(avps, &self.path, &passes) == self.wanted
+        let found = match &self.path[..] {
+            [leaf] => avps.with_id(leaf.id).any(|avp| passes(avp.data())),
+            path => edit::any(avps, path, &passes),
+        };
+        found == self.wanted
     }
 }
 

@@ -97,7 +97,7 @@ fn a_redirect_to_a_member_without_an_agreement_is_not_followed() {
     {
         rig.send(nas, &aar(&[]));
         rig.serve(a, A, code, &[avp]);
-        assert_eq!(outcome(&rig.one_sent(nas)).0, code);
+        assert!(matches!(outcome(&rig.one_sent(nas)), (5003, text) if text.contains("redirected")));
         assert!(rig.sent(other).is_empty());
     }
 }

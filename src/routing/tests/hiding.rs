@@ -60,7 +60,8 @@ fn only_a_broker_with_the_key_finds_the_client_and_no_answer_names_it() {
     let rar = request("RAR", 1, &[FROM_HOME, &[&host, &session]].concat());
     let (mut rig, [nas, a, _]) = broker(&hidden("another key, as long"));
     rig.send(a, &rar);
-    assert_eq!(rig.one_sent(nas).get(avp::DESTINATION_HOST), Some(ALIAS));
+    assert_eq!(rig.serve(nas, NAS, result::SUCCESS, &[]).get(avp::DESTINATION_HOST), Some(ALIAS));
+    assert_eq!(rig.one_sent(a).get(avp::SESSION_ID), rar.get(avp::SESSION_ID));
 
     let (mut rig, [nas, a, _]) = broker(&hidden("0123456789abcdef"));
     rig.send(a, &rar);
