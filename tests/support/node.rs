@@ -164,9 +164,14 @@ impl Node {
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
 
+    /// Asks again after a 503, which a starved node gives when its I/O thread is slow.
+    fn snapshot(&self, path: &str) -> String {
+        wait_for(path, || Some(self.get(path)).filter(|(status, _)| *status == 200)).1
+    }
+
     /// The peer's entry in /api/peers, or null.
     pub fn peer(&self, identity: &str) -> Value {
-        let peers: Vec<Value> = serde_json::from_str(&self.get("/api/peers").1).unwrap();
+        let peers: Vec<Value> = serde_json::from_str(&self.snapshot("/api/peers")).unwrap();
         peers.into_iter().find(|peer| peer["identity"] == identity).unwrap_or_default()
     }
 
@@ -180,14 +185,14 @@ impl Node {
     /// Shows that no request awaits a peer or one of its own applications.
     #[track_caller]
     pub fn assert_nothing_pending(&self) {
-        let peers: Vec<Value> = serde_json::from_str(&self.get("/api/peers").1).unwrap();
+        let peers: Vec<Value> = serde_json::from_str(&self.snapshot("/api/peers")).unwrap();
         assert!(peers.iter().all(|peer| peer["pending"] == 0), "{peers:#?}");
         assert_eq!(self.metric("caliper_local_requests"), 0);
     }
 
     /// The value of one series in /metrics, or 0 if it is absent.
     pub fn metric(&self, series: &str) -> u64 {
-        let (_, text) = self.get("/metrics");
+        let text = self.snapshot("/metrics");
         text.lines()
             .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
             .unwrap_or(0)
