@@ -49,7 +49,10 @@ impl AvpWriter {
     pub(crate) fn finish_avp(bytes: &mut Vec<u8>, start: usize) {
         let length = (bytes.len() - start).min(MAX_LENGTH) as u32;
         bytes[start + 5..start + 8].copy_from_slice(&length.to_be_bytes()[1..]);
-        bytes.resize(bytes.len().next_multiple_of(4), 0);
+        // Quicker than a resize, which calls memset.
+        let padded = bytes.len().next_multiple_of(4);
+        bytes.extend_from_slice(&[0; 4]);
+        bytes.truncate(padded);
     }
 
     /// To go on from the end of these.

@@ -118,11 +118,14 @@ impl fmt::Display for Pattern {
 
 crate::text::deserialize_from_str!(Name, Pattern);
 
+/// Most names fit in the table itself, which saves a large one a cache miss on each lookup.
+type ShortKey = smallvec::SmallVec<[u8; 40]>;
+
 /// Values filed under patterns, found by name.
 pub(crate) struct PatternMap<T> {
-    exact: foldhash::HashMap<Box<[u8]>, T>,
+    exact: foldhash::HashMap<ShortKey, T>,
     /// Under what follows the star: ".suffix", or nothing.
-    wildcards: foldhash::HashMap<Box<[u8]>, T>,
+    wildcards: foldhash::HashMap<ShortKey, T>,
 }
 
 impl<T> Default for PatternMap<T> {

@@ -1,5 +1,6 @@
 //! `[[member]]`: who is in the consortium, and what each may send to whom.
 
+use std::cell::Cell;
 use std::time::Instant;
 
 use foldhash::HashMap;
@@ -88,7 +89,9 @@ pub(crate) struct Consortium {
     by_realm: PatternMap<Option<MemberId>>,
     by_host: PatternMap<Option<MemberId>>,
     /// The date, for the agreements.
-    pub now: Timestamp,
+    now: Timestamp,
+    /// Who last agreed with whom, on which application: requests come in runs, and each asks twice.
+    last_agreed: Cell<Option<(MemberId, MemberId, u32)>>,
 }
 
 impl MemberSettings {
@@ -143,7 +146,7 @@ impl Consortium {
             members: settings.iter().map(member).collect(),
             by_realm: MemberSettings::index(settings, |member| member.realms.clone().into_iter()),
             by_host: MemberSettings::index_of_hosts(settings),
-            now: Timestamp::default(),
+            ..Self::default()
         }
     }
 
@@ -164,6 +167,14 @@ impl Consortium {
             Some(MemberId(id))
         };
         old.members.into_iter().map(carry_over).collect()
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.now
+    }
+
+    pub fn set_date(&mut self, now: Timestamp) {
+        (self.now, self.last_agreed) = (now, Cell::new(None));
     }
 
     /// With no member listed, none of its rules apply.
@@ -270,9 +281,16 @@ impl Consortium {
     #[inline]
     pub fn agree(&self, from: Option<MemberId>, to: Option<MemberId>, application: u32) -> bool {
         let Some((from, to)) = from.zip(to) else { return false };
+        self.last_agreed.get() == Some((from, to, application))
+            || self.look_up_agreement(from, to, application)
+    }
+
+    fn look_up_agreement(&self, from: MemberId, to: MemberId, application: u32) -> bool {
         let offers =
             |by, to| self.terms(by, to).iter().any(|terms| terms.cover(application, self.now));
-        from == to || (offers(from, to) && offers(to, from))
+        let holds = from == to || (offers(from, to) && offers(to, from));
+        self.last_agreed.set(holds.then_some((from, to, application)));
+        holds
     }
 
     /// Terms for a named partner replace those for all.

@@ -96,7 +96,11 @@ impl Search<'_> {
         }
     }
 
+    #[inline]
     fn choose_from(&self, pool: &mut Pool) -> Option<Hop> {
+        if let [only] = pool.members(self.peers) {
+            return self.consider(only.peer).ok();
+        }
         let key = pool.sticky.and_then(|sticky| match sticky {
             Sticky::Session => self.envelope.session(),
             Sticky::User => self.envelope.user().or(self.envelope.session()),

@@ -73,8 +73,8 @@ impl Router {
         if self.screens_requests {
             self.screen(draft, &envelope)?;
         }
-        if self.may_be_edited(&envelope) {
-            return self.decide_on_edited(draft, request, &envelope);
+        if let Some(first) = self.first_edit(&envelope) {
+            return self.decide_on_edited(draft, request, &envelope, first);
         }
         self.place(draft, &envelope, request.len())
     }

@@ -12,12 +12,23 @@ use crate::diameter::{Flags, avp, edit};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::PeerId;
 
+pub(super) enum FirstEdit {
+    /// To this User-Name and Destination-Realm.
+    Undecorate(Box<(String, String)>),
+    Rules(Arc<Proxy>),
+}
+
 impl Router {
     #[inline(always)]
-    pub(super) fn may_be_edited(&self, envelope: &Envelope<'_>) -> bool {
-        envelope.realm.is_some_and(|realm| {
-            same_name(realm, &self.peers.local.origin.realm) && self.undecorated(envelope).is_some()
-        }) || (self.routes.has_proxies && self.next_proxy(envelope, &Course::default()).is_some())
+    pub(super) fn first_edit(&self, envelope: &Envelope<'_>) -> Option<FirstEdit> {
+        if envelope.realm.is_some_and(|realm| same_name(realm, &self.peers.local.origin.realm))
+            && let Some(next) = self.undecorated(envelope)
+        {
+            return Some(FirstEdit::Undecorate(Box::new(next)));
+        }
+        self.routes
+            .has_proxies
+            .then(|| self.next_proxy(envelope, &Course::default()).cloned().map(FirstEdit::Rules))?
     }
 
     /// The next User-Name and Destination-Realm, if the request only passes through our realm.
@@ -74,11 +85,12 @@ impl Router {
         draft: &mut Draft,
         original: &[u8],
         envelope: &Envelope<'_>,
+        first: FirstEdit,
     ) -> Result<Decision, Refusal> {
         let mut request = self.buffers.pop().unwrap_or_default();
         request.clear();
         request.extend_from_slice(original);
-        let decision = self.edit_and_place(draft, &mut request, envelope);
+        let decision = self.edit_and_place(draft, &mut request, envelope, first);
         draft.edited = Some(request);
         decision
     }
@@ -88,11 +100,18 @@ impl Router {
         &mut self,
         draft: &mut Draft,
         request: &mut Vec<u8>,
-        envelope: &Envelope<'_>,
+        before: &Envelope<'_>,
+        first: FirstEdit,
     ) -> Result<Decision, Refusal> {
-        let mut next = match self.undecorated(envelope) {
-            None => self.next_proxy(envelope, &draft.course).cloned(),
-            Some((user, realm)) => {
+        let mut next = match first {
+            // What has been read of the request then still holds.
+            FirstEdit::Rules(proxy) if !proxy.rules.alter_the_way && before.host.is_none() => {
+                self.apply_rules(proxy, draft, request)?;
+                return self.place_edited(draft, before, request.len());
+            }
+            FirstEdit::Rules(proxy) => Some(proxy),
+            FirstEdit::Undecorate(next) => {
+                let (user, realm) = *next;
                 edit::set(request, &[avp::USER_NAME.into()], user.as_bytes());
                 edit::set(request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
                 edit::remove(request, &[avp::DESTINATION_HOST.into()]);

@@ -73,25 +73,28 @@ impl<'a> Envelope<'a> {
         const DRMP: AvpId = avp::DRMP.id();
         const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
         let (mut claims, mut seen) = (Claims::default(), [None; 4]);
-        let _ = self.avps.checked().walk(usize::MAX, |avp| {
+        for avp in self.avps.iter() {
             let slot = match avp.id() {
                 ORIGIN_HOST => 0,
                 ORIGIN_REALM => 1,
                 DESTINATION_HOST => 2,
                 DESTINATION_REALM => 3,
-                ROUTE_RECORD | PROXY_INFO => return claims.names_agents = true,
+                ROUTE_RECORD | PROXY_INFO => {
+                    claims.names_agents = true;
+                    continue;
+                }
                 DRMP => {
                     if let [0, 0, 0, priority @ ..=LOWEST_PRIORITY] = avp.data() {
                         claims.priority = Some(*priority);
                     }
-                    return;
+                    continue;
                 }
-                _ => return,
+                _ => continue,
             };
             if seen[slot].replace(avp.data()).is_some() {
                 claims.repeated = Some(avp.id());
             }
-        });
+        }
         Claims { origin_host: seen[0], origin_realm: seen[1], ..claims }
     }
 }

@@ -110,7 +110,7 @@ impl Router {
 
     /// The calendar, which agreements and overload reports go by. Once a tick is often enough.
     pub fn set_date(&mut self, date: jiff::Timestamp) {
-        self.consortium.now = date;
+        self.consortium.set_date(date);
     }
 
     /// Sets the time for all the events that follow.
@@ -126,7 +126,7 @@ impl Router {
         self.settle();
         self.expire_pending();
         self.expire_local();
-        self.overload.tick(&self.peers, self.consortium.now);
+        self.overload.tick(&self.peers, self.consortium.now());
         self.redirects.sweep(self.peers.now);
         self.former_hiding.take_if(|(_, until)| *until < self.peers.now);
         self.tend_discovered();

@@ -18,6 +18,16 @@ use index::Index;
 use settings::Direction;
 pub(crate) use settings::RuleSettings;
 
+const DECIDE_THE_WAY: &[AvpId] = &[
+    avp::SESSION_ID.id(),
+    avp::USER_NAME.id(),
+    avp::DESTINATION_HOST.id(),
+    avp::DESTINATION_REALM.id(),
+    avp::ROUTE_RECORD.id(),
+    avp::DRMP.id(),
+    avp::OC_SUPPORTED_FEATURES.id(),
+];
+
 /// Those of one route, in their order, each with its position in the file.
 pub(crate) struct Rules {
     on_requests: Vec<(usize, Rule)>,
@@ -26,6 +36,8 @@ pub(crate) struct Rules {
     watched: Vec<AvpId>,
     /// Whether a request may lose what its answer has to repeat.
     pub alter_what_is_echoed: bool,
+    /// Whether they may change an AVP that the choice of a peer depends on.
+    pub alter_the_way: bool,
 }
 
 struct Rule {
@@ -81,6 +93,7 @@ impl Rules {
             on_answers: Vec::new(),
             watched: Vec::new(),
             alter_what_is_echoed: false,
+            alter_the_way: false,
         };
         for (position, rule) in settings.iter().enumerate() {
             let name = rule.name.clone().unwrap_or_else(|| format!("{realm} #{}", position + 1));
@@ -101,9 +114,10 @@ impl Rules {
             };
             list.push((position, compiled));
         }
-        let mut paths = rules.on_requests.iter().flat_map(|(_, rule)| &rule.edits).map(Edit::path);
-        rules.alter_what_is_echoed =
-            paths.any(|path| [avp::SESSION_ID.id(), avp::PROXY_INFO.id()].contains(&path[0].id));
+        let edits = || rules.on_requests.iter().flat_map(|(_, rule)| &rule.edits);
+        let alter = |ids: &[AvpId]| edits().any(|edit| ids.contains(&edit.path()[0].id));
+        (rules.alter_what_is_echoed, rules.alter_the_way) =
+            (alter(&[avp::SESSION_ID.id(), avp::PROXY_INFO.id()]), alter(DECIDE_THE_WAY));
         Ok(rules)
     }
 
