@@ -29,6 +29,14 @@ impl AvpWriter {
         self.put_with(id, mandatory, |out| out.0.extend_from_slice(data))
     }
 
+    #[inline]
+    pub(crate) fn append(bytes: &mut Vec<u8>, id: AvpId, mandatory: bool, data: &[u8]) {
+        let mut out = Self(std::mem::take(bytes));
+        out.put_with(id, mandatory, |out| out.0.extend_from_slice(data));
+        *bytes = out.0;
+    }
+
+    #[inline]
     fn put_with(&mut self, id: AvpId, mandatory: bool, data: impl FnOnce(&mut Self)) -> &mut Self {
         let start = self.0.len();
         let vendor_flag = if id.vendor == 0 { 0 } else { AvpFlags::VENDOR };

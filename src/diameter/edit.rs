@@ -59,17 +59,6 @@ pub(crate) fn remove(message: &mut Vec<u8>, path: &[Step]) {
 
 /// Leaves exactly one AVP at `path`.
 pub(crate) fn set(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
-    // The usual cases need no second buffer.
-    if let [leaf] = path {
-        let next = |from| Place::find(message, from..message.len(), leaf.id);
-        match next(HEADER_LEN) {
-            None => return add(message, path, data),
-            Some(only) if only.data.len() == data.len() && next(only.padded_end()).is_none() => {
-                return message[only.data].copy_from_slice(data);
-            }
-            Some(_) => {}
-        }
-    }
     let mut found = false;
     change(message, path, |_| {
         if std::mem::replace(&mut found, true) { Change::Remove } else { Change::Replace(data) }
@@ -81,7 +70,11 @@ pub(crate) fn set(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
 
 /// Appends an AVP to the first group on `path`, making any group that is missing.
 pub(crate) fn add(message: &mut Vec<u8>, path: &[Step], data: &[u8]) {
-    add_within(message, HEADER_LEN..message.len(), path, data);
+    if let [leaf] = path {
+        AvpWriter::append(message, leaf.id, leaf.mandatory, data);
+    } else {
+        add_within(message, HEADER_LEN..message.len(), path, data);
+    }
     patch::length(message);
 }
 

@@ -5,13 +5,36 @@ use super::failover::Setback;
 use super::pending::Requester;
 use super::router::Router;
 use crate::diameter::{
-    AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, edit, patch, result,
+    Avp, AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, edit, patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, MemberId, PeerId};
+use crate::policy::Breach;
 use crate::throttle::warn_throttled;
 
 const RESULT_CODE: AvpId = avp::RESULT_CODE.id();
+
+pub(super) struct Reading {
+    /// 0 if there is no Result-Code.
+    pub code: u32,
+    framing: Result<(), Malformed>,
+}
+
+#[inline(always)]
+pub(super) fn read_answer(
+    answer: &[u8],
+    max_avps: usize,
+    mut visit: impl FnMut(Avp<'_>),
+) -> Reading {
+    let mut code = 0;
+    let framing = Avps::of_message(answer).checked().walk(max_avps, |avp| {
+        visit(avp);
+        if avp.id() == RESULT_CODE && code == 0 {
+            code = avp.data().try_into().map_or(0, u32::from_be_bytes);
+        }
+    });
+    Reading { code, framing }
+}
 
 impl Router {
     #[inline]
@@ -22,12 +45,10 @@ impl Router {
         header: &Header,
         answer: &[u8],
     ) {
-        let mut code = 0;
-        let framing = Avps::of_message(answer).checked().walk(self.peers.limits.avps, |avp| {
-            if avp.id() == RESULT_CODE && code == 0 {
-                code = avp.data().try_into().map_or(0, u32::from_be_bytes);
-            }
-        });
+        let (Reading { code, framing }, is_its_own) = match self.consortium.exists() {
+            true => self.screen_answer(peer, link, answer),
+            false => (read_answer(answer, self.peers.limits.avps, |_| {}), true),
+        };
         let refused = matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY);
         let redirects = self.follows_redirects
             && matches!(code, result::REDIRECT_INDICATION | result::REALM_REDIRECT_INDICATION);
@@ -51,10 +72,10 @@ impl Router {
             let Some(hopeless) = self.retry_refused(transaction) else { return };
             transaction = hopeless;
         }
-        if self.consortium.exists()
-            && let Err(refusal) = self.screen_answer(peer, link, answer, code)
-        {
-            return self.fail(transaction, &refusal);
+        if !is_its_own {
+            let reason =
+                "the answer names a realm or host that is not listed for its sender's member";
+            return self.fail(transaction, &Breach::AnswerOrigin.refusal(reason));
         }
         if redirects {
             let Some(unfollowed) =
@@ -141,7 +162,7 @@ impl Router {
         if is_changed
             && matches!(requester, Requester::Link { knows_alias: false, .. })
             && let Some(sent) = session_of(request).filter(|sent| {
-                session_of(answer) == Some(sent) && session_of(&hidden) != Some(sent)
+                session_of(&hidden) != Some(sent) && session_of(answer) == Some(sent)
             })
         {
             edit::set(&mut hidden, &[avp::SESSION_ID.into()], sent);

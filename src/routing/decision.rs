@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::choice::{Hop, Search};
-use super::envelope::{Envelope, same_name};
+use super::envelope::{Claims, Envelope, same_name};
 use super::pending::Course;
 use super::requests::Sender;
 use super::router::Router;
@@ -53,7 +53,12 @@ impl Router {
         request: &[u8],
     ) -> Result<Decision, Refusal> {
         Refusal::check_request_flags(&Header::of(request))?;
-        let envelope = match Envelope::of(request, self.peers.limits.avps) {
+        let (max_avps, mut claims) = (self.peers.limits.avps, None);
+        let read = match self.screens_requests {
+            true => Envelope::with_claims(request, max_avps, claims.insert(Claims::default())),
+            false => Envelope::of(request, max_avps),
+        };
+        let envelope = match read {
             Ok(envelope) => envelope,
             Err(error) => {
                 draft
@@ -70,8 +75,8 @@ impl Router {
                 format!("{} is shutting down", self.peers.local.origin.host),
             ));
         }
-        if self.screens_requests {
-            self.screen(draft, &envelope)?;
+        if let Some(claims) = &claims {
+            self.screen(draft, &envelope, claims)?;
         }
         if let Some(first) = self.first_edit(&envelope) {
             return self.decide_on_edited(draft, request, &envelope, first);

@@ -1,6 +1,6 @@
 //! What routing needs of a request, found in one pass and with no dictionary.
 
-use crate::diameter::{AvpId, Avps, Header, Malformed, avp};
+use crate::diameter::{Avp, AvpId, Avps, Header, Malformed, avp};
 use crate::policy::overload::LOWEST_PRIORITY;
 
 const SESSION_ID: AvpId = avp::SESSION_ID.id();
@@ -26,6 +26,7 @@ pub(super) struct Envelope<'a> {
 pub(super) struct Claims<'a> {
     pub origin_host: Option<&'a [u8]>,
     pub origin_realm: Option<&'a [u8]>,
+    destinations: [Option<&'a [u8]>; 2],
     pub priority: Option<u8>,
     /// An origin or destination AVP that occurs twice, so that the next node might heed the other.
     pub repeated: Option<AvpId>,
@@ -36,14 +37,35 @@ pub(super) struct Claims<'a> {
 impl<'a> Envelope<'a> {
     #[inline(always)]
     pub fn of(request: &'a [u8], max_avps: usize) -> Result<Self, Malformed> {
+        Self::visiting(request, max_avps, |_| {})
+    }
+
+    #[inline(never)]
+    pub fn with_claims(
+        request: &'a [u8],
+        max_avps: usize,
+        claims: &mut Claims<'a>,
+    ) -> Result<Self, Malformed> {
+        Self::visiting(request, max_avps, |avp| claims.note(avp))
+    }
+
+    #[inline(always)]
+    fn visiting(
+        request: &'a [u8],
+        max_avps: usize,
+        mut visit: impl FnMut(Avp<'a>),
+    ) -> Result<Self, Malformed> {
         let (avps, mut host, mut realm, mut trail) = (Avps::of_message(request), None, None, None);
-        avps.checked().walk(max_avps, |avp| match avp.id() {
-            DESTINATION_HOST => host = host.or(Some(avp.data())),
-            DESTINATION_REALM => realm = realm.or(Some(avp.data())),
-            ROUTE_RECORD if trail.is_none() => {
-                trail = request.get(avp.range_in(request).start..).map(Avps::new);
+        avps.checked().walk(max_avps, |avp| {
+            visit(avp);
+            match avp.id() {
+                DESTINATION_HOST => host = host.or(Some(avp.data())),
+                DESTINATION_REALM => realm = realm.or(Some(avp.data())),
+                ROUTE_RECORD if trail.is_none() => {
+                    trail = request.get(avp.range_in(request).start..).map(Avps::new);
+                }
+                _ => {}
             }
-            _ => {}
         })?;
         Ok(Self { header: Header::of(request), host, realm, avps, trail })
     }
@@ -68,34 +90,32 @@ impl<'a> Envelope<'a> {
         self.avps.first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
     }
 
-    #[inline]
-    pub fn claims(&self) -> Claims<'a> {
+    pub fn priority(&self) -> Option<u8> {
+        let mut claims = Claims::default();
+        self.avps.iter().for_each(|avp| claims.note(avp));
+        claims.priority
+    }
+}
+
+impl<'a> Claims<'a> {
+    #[inline(always)]
+    fn note(&mut self, avp: Avp<'a>) {
         const DRMP: AvpId = avp::DRMP.id();
         const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
-        let (mut claims, mut seen) = (Claims::default(), [None; 4]);
-        for avp in self.avps.iter() {
-            let slot = match avp.id() {
-                ORIGIN_HOST => 0,
-                ORIGIN_REALM => 1,
-                DESTINATION_HOST => 2,
-                DESTINATION_REALM => 3,
-                ROUTE_RECORD | PROXY_INFO => {
-                    claims.names_agents = true;
-                    continue;
-                }
-                DRMP => {
-                    if let [0, 0, 0, priority @ ..=LOWEST_PRIORITY] = avp.data() {
-                        claims.priority = Some(*priority);
-                    }
-                    continue;
-                }
-                _ => continue,
-            };
-            if seen[slot].replace(avp.data()).is_some() {
-                claims.repeated = Some(avp.id());
+        let seen = match (avp.id(), avp.data()) {
+            (ORIGIN_HOST, _) => &mut self.origin_host,
+            (ORIGIN_REALM, _) => &mut self.origin_realm,
+            (DESTINATION_HOST, _) => &mut self.destinations[0],
+            (DESTINATION_REALM, _) => &mut self.destinations[1],
+            (ROUTE_RECORD | PROXY_INFO, _) => return self.names_agents = true,
+            (DRMP, [0, 0, 0, priority @ ..=LOWEST_PRIORITY]) => {
+                return self.priority = Some(*priority);
             }
+            _ => return,
+        };
+        if seen.replace(avp.data()).is_some() {
+            self.repeated = Some(avp.id());
         }
-        Claims { origin_host: seen[0], origin_realm: seen[1], ..claims }
     }
 }
 

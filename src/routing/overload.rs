@@ -93,7 +93,7 @@ impl Overload {
         if self.reports.is_empty() || envelope.supports_doic() {
             return Ok(());
         }
-        let priority = envelope.claims().priority.unwrap_or(self.settings.default_priority);
+        let priority = envelope.priority().unwrap_or(self.settings.default_priority);
         if !self.reports.sheds(
             scope,
             name,

@@ -243,13 +243,14 @@ impl Router {
     #[inline(never)]
     fn dispatch_revealed(&mut self, peer: PeerId, link: LinkId, arrived: &[u8]) {
         let mut revealed = self.buffers.pop().unwrap_or_default();
-        let message = if self.hiding.reveal(arrived, &mut revealed) { &revealed } else { arrived };
+        let has_alias = self.hiding.reveal(arrived, &mut revealed);
+        let message = if has_alias { &revealed } else { arrived };
         match Header::of(message) {
             header if header.is_request() => self.request_from_link(
                 peer,
                 link,
                 message,
-                session_of(message) != session_of(arrived),
+                has_alias && session_of(message) != session_of(arrived),
             ),
             header => self.answer_from_link(peer, link, &header, message),
         }

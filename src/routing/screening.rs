@@ -1,10 +1,11 @@
 //! Holds a message to the rate limits and to the consortium's rules.
 
+use super::answers::{Reading, read_answer};
 use super::decision::Draft;
 use super::envelope::{Claims, Envelope, ORIGIN_HOST, ORIGIN_REALM, same_name};
 use super::requests::Sender;
 use super::router::Router;
-use crate::diameter::{Avps, avp, result};
+use crate::diameter::{AvpId, avp, result};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, MemberId, PeerId};
 use crate::policy::Breach;
@@ -16,8 +17,8 @@ impl Router {
         &mut self,
         draft: &mut Draft,
         envelope: &Envelope<'_>,
+        claims: &Claims<'_>,
     ) -> Result<(), Refusal> {
-        let claims = envelope.claims();
         let sender = &mut draft.sender;
         if !std::mem::replace(&mut sender.is_counted, true) {
             self.hold_to_rates(
@@ -26,7 +27,7 @@ impl Router {
             )?;
         }
         if self.consortium.exists() {
-            draft.course.source = Some(self.identify(*sender, envelope, &claims)?);
+            draft.course.source = Some(self.identify(*sender, envelope, claims)?);
         }
         Ok(())
     }
@@ -86,35 +87,34 @@ impl Router {
         Ok(member)
     }
 
-    /// An answer in another's name would bring that member the session's later requests, or carry a
-    /// false overload report about it. An error may come from an agent in a realm that nobody lists.
+    /// Reads an answer as [`read_answer`] does, and says whether it is in its own member's name. One
+    /// that is not would bring another the session's later requests, or carry a false overload report
+    /// about it. An error may come from an agent in a realm that nobody lists.
     #[inline(never)]
     pub(super) fn screen_answer(
         &self,
         peer: PeerId,
         link: LinkId,
         answer: &[u8],
-        code: u32,
-    ) -> Result<(), Refusal> {
-        let Some(member) = self.peers.links.all[link].member else { return Ok(()) };
-        let is_its_own = Avps::of_message(answer).iter().all(|avp| match avp.id() {
-            ORIGIN_REALM => self
-                .consortium
-                .owner_of_realm(avp.data())
-                .map_or(code >= 3000, |owner| owner == member),
-            id if id == ORIGIN_HOST || id == avp::ERROR_REPORTING_HOST.id() => {
-                same_name(avp.data(), &self.peers.all[peer].identity)
-                    || self.consortium.check_host(member, avp.data()).is_ok()
+    ) -> (Reading, bool) {
+        const ERROR_REPORTING_HOST: AvpId = avp::ERROR_REPORTING_HOST.id();
+        let (member, identity) =
+            (self.peers.links.all[link].member, &self.peers.all[peer].identity);
+        let (mut is_foreign, mut is_unlisted) = (false, false);
+        let reading = read_answer(answer, self.peers.limits.avps, |avp| match (avp.id(), member) {
+            (ORIGIN_REALM, Some(member)) => match self.consortium.owner_of_realm(avp.data()) {
+                Some(owner) => is_foreign |= owner != member,
+                None => is_unlisted = true,
+            },
+            (ORIGIN_HOST | ERROR_REPORTING_HOST, Some(member))
+                if !same_name(avp.data(), identity) =>
+            {
+                is_foreign |= self.consortium.check_host(member, avp.data()).is_err()
             }
-            _ => true,
+            _ => {}
         });
-        let name = || self.consortium.name(member);
-        is_its_own.then_some(()).ok_or_else(|| {
-            Breach::AnswerOrigin.refusal(format_args!(
-                "the answer names a realm or host that is not listed for member {}",
-                name()
-            ))
-        })
+        let is_its_own = !is_foreign && (!is_unlisted || reading.code >= 3000);
+        (reading, is_its_own)
     }
 
     /// `None` for this node.

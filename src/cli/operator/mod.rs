@@ -107,8 +107,13 @@ impl Command {
                 )
             }
             Self::Route(Route::Explain(Explain { command, avps, from, application, api })) => {
+                let is_own = from.is_none();
                 let explanation =
                     api.post("/api/route/explain", &Question { from, command, application, avps })?;
+                if is_own {
+                    output
+                        .remark("As the node's own request; --from PEER shows one from a peer.")?;
+                }
                 output.report(
                     &explanation,
                     views::explanation(&Explanation::deserialize(&explanation)?),

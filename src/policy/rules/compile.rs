@@ -66,7 +66,6 @@ fn condition(settings: &ConditionSettings, dictionary: &Dictionary) -> Result<Co
         }
     };
     Ok(Condition {
-        slot: 0,
         ignores_case: path.ignores_case(),
         path: path.steps,
         test,

@@ -32,8 +32,8 @@ const DECIDE_THE_WAY: &[AvpId] = &[
 pub(crate) struct Rules {
     on_requests: Vec<(usize, Rule)>,
     on_answers: Vec<(usize, Rule)>,
-    /// The top-level AVPs that conditions look at.
-    watched: Vec<AvpId>,
+    /// The top-level AVPs that the rules on each look for.
+    watched: [Vec<AvpId>; 2],
     /// Whether a request may lose what its answer has to repeat.
     pub alter_what_is_echoed: bool,
     /// Whether they may change an AVP that the choice of a peer depends on.
@@ -51,8 +51,6 @@ struct Rule {
 }
 
 struct Condition {
-    /// The place in `watched` of its path's first step.
-    slot: usize,
     path: Vec<Step>,
     test: Test,
     ignores_case: bool,
@@ -91,21 +89,20 @@ impl Rules {
         let mut rules = Self {
             on_requests: Vec::new(),
             on_answers: Vec::new(),
-            watched: Vec::new(),
+            watched: Default::default(),
             alter_what_is_echoed: false,
             alter_the_way: false,
         };
         for (position, rule) in settings.iter().enumerate() {
             let name = rule.name.clone().unwrap_or_else(|| format!("{realm} #{}", position + 1));
-            let mut compiled =
+            let compiled =
                 Rule::compile(rule, name, dictionary).map_err(|fault| (position, fault))?;
-            for Condition { slot, path, .. } in &mut compiled.conditions {
-                *slot = rules
-                    .watched
-                    .iter()
-                    .position(|id| *id == path[0].id)
-                    .unwrap_or(rules.watched.len());
-                rules.watched.extend((*slot == rules.watched.len()).then_some(path[0].id));
+            let watched = &mut rules.watched[usize::from(rule.on == Direction::Answer)];
+            let sets =
+                compiled.edits.iter().filter(|edit| matches!(edit, Edit::Set(..))).map(Edit::path);
+            for path in compiled.conditions.iter().map(|condition| &condition.path[..]).chain(sets)
+            {
+                watched.extend((!watched.contains(&path[0].id)).then_some(path[0].id));
             }
             let list = if rule.on == Direction::Request {
                 &mut rules.on_requests
@@ -138,19 +135,23 @@ impl Rules {
         peer: &str,
         mut matched: impl FnMut(&str),
     ) -> Result<Option<usize>, Refusal> {
-        let (header, mut index) = (Header::of(message), Index::new(&self.watched));
+        let header = Header::of(message);
+        let mut index = Index::new(&self.watched[usize::from(!header.is_request())]);
         for (position, rule) in
             if header.is_request() { &self.on_requests } else { &self.on_answers }
         {
-            let holds =
-                |condition: &Condition| condition.holds(index.around(condition.slot, message));
+            let holds = |condition: &Condition| {
+                condition.holds(Avps::new(&message[index.around(condition.path[0].id, message)]))
+            };
             if !(rule.concerns(&header, peer) && rule.conditions.iter().all(holds)) {
                 continue;
             }
             matched(&rule.name);
             for edit in &rule.edits {
-                edit.apply(message);
-                index.forget();
+                if !edit.apply_in_place(message, &mut index) {
+                    edit.apply(message);
+                    index.forget();
+                }
             }
             match &rule.ending {
                 Ending::None => {}
@@ -172,6 +173,7 @@ impl Rule {
 }
 
 impl Condition {
+    #[inline]
     fn holds(&self, avps: Avps<'_>) -> bool {
         let same =
             |a: &[u8], b: &[u8]| if self.ignores_case { a.eq_ignore_ascii_case(b) } else { a == b };
@@ -198,6 +200,28 @@ impl Edit {
         | Self::Set(path, _)
         | Self::Add(path, _)) = self;
         path
+    }
+
+    /// Returns false, having done nothing, if other AVPs would have to move.
+    #[inline]
+    fn apply_in_place(&self, message: &mut Vec<u8>, index: &mut Index<'_>) -> bool {
+        let (Self::Set(path, data) | Self::Add(path, data)) = self else { return false };
+        let [step] = &path[..] else { return false };
+        let around = if let Self::Set(..) = self { index.around(step.id, message) } else { 0..0 };
+        let first_two = {
+            let mut found = Avps::new(&message[around])
+                .with_id(step.id)
+                .map(|avp| (avp.range_in(message).end, avp.data().len()));
+            [found.next(), found.next()]
+        };
+        match first_two {
+            [None, _] => edit::add(message, path, data),
+            [Some((end, length)), None] if length == data.len() => {
+                message[end - length..end].copy_from_slice(data)
+            }
+            _ => return false,
+        }
+        true
     }
 
     fn apply(&self, message: &mut Vec<u8>) {

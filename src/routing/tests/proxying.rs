@@ -205,3 +205,28 @@ fn a_request_in_hand_fails_over_to_the_peers_that_a_reload_gives_its_rule() {
     rig.router.closed(a, "reset");
     assert!(is_retransmitted(&rig.one_sent(b)));
 }
+
+#[test]
+fn a_later_rule_sees_what_earlier_ones_did_however_many_avps_they_watch() {
+    for watched in [0, 20] {
+        let others: String = (0..watched)
+            .map(|code| {
+                format!(
+                    "{{ when = [{{ avp = '{}', present = true }}], reject = 5003 }},",
+                    9000 + code
+                )
+            })
+            .collect();
+        let (mut rig, [nas, a, _]) = proxy(&format!(
+            "{others} {{ when = [{{ avp = 'Class', present = false }}], add = {{ Class = 'one' }} }},
+             {{ when = [{{ avp = 'Class', equal = 'one' }}], set = {{ Class = 'two' }} }},
+             {{ when = [{{ avp = 'Class', equal = 'two' }}], remove = ['Filter-Id'], set = {{ Class = 'three' }} }},
+             {{ when = [{{ avp = 'Class', equal = 'three' }}], add = {{ Class = 'four' }} }}"
+        ));
+        rig.send(nas, &aar(&["Filter-Id=x"]));
+        assert_eq!(
+            rig.one_sent(a).avps().get_all(avp::CLASS).collect::<Vec<_>>(),
+            [&b"three"[..], b"four"]
+        );
+    }
+}
