@@ -17,6 +17,7 @@ mod overload;
 mod pending;
 mod pool;
 mod redirect_agent;
+mod redirect_cache;
 mod redirects;
 mod regime;
 mod requests;

@@ -1,19 +1,14 @@
-//! Following a peer's redirects, and remembering them: RFC 6733 sections 6.1.8 and 6.13, and
-//! RFC 7075 section 3.2.2.
+//! Following a peer's redirects: RFC 6733 section 6.1.8, and RFC 7075 section 3.2.2.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use foldhash::HashMap;
 
 use super::choice::{Hop, Search};
 use super::envelope::{Envelope, same_name};
 use super::failover::{Setback, search_again};
 use super::pending::Transaction;
-use super::pool::Pool;
-use super::redirect_agent::Usage;
+use super::redirect_cache::{self, Elsewhere};
 use super::router::Router;
-use super::routes::Routes;
+
 use crate::diameter::{Avps, Header, avp, edit, result, uri};
 use crate::dictionary::Refusal;
 use crate::peer::PeerId;
@@ -23,103 +18,6 @@ use crate::policy::overload::Scope;
 /// Of one request.
 const MAX_REDIRECTS: u8 = 4;
 const MAX_ALTERNATIVES: usize = 8;
-const MAX_CACHE_TIME: Duration = Duration::from_secs(86_400);
-/// For each peer that redirects, and for all of them.
-const MAX_CACHED: (usize, usize) = (16_384, 131_072);
-const MAX_KEY: usize = 512;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// Section 6.13.
-const PRECEDENCE: [Usage; 6] = [
-    Usage::AllSession,
-    Usage::AllUser,
-    Usage::RealmAndApplication,
-    Usage::AllRealm,
-    Usage::AllApplication,
-    Usage::AllHost,
-];
-
-/// Where a redirect points: at any one of these.
-enum Elsewhere {
-    Hosts(Vec<String>),
-    Realms(Vec<String>),
-}
-
-/// With the time until which it holds.
-type Remembered = (Arc<Elsewhere>, Instant);
-
-/// What a peer has said applies only to requests that we would have sent to that peer. Otherwise
-/// one ALL_APPLICATION from any server would draw every realm's traffic to it.
-#[derive(Default)]
-pub(super) struct RedirectCache {
-    by_redirector: HashMap<PeerId, HashMap<Vec<u8>, Remembered>>,
-    sweep_at: Option<Instant>,
-}
-
-/// What requests must share for a redirect with this usage to cover them.
-fn key(usage: Usage, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
-    let (application, realm) =
-        (envelope.header.application.to_be_bytes(), envelope.realm.map(<[u8]>::to_ascii_lowercase));
-    let scope = match usage {
-        Usage::DontCache => return None,
-        Usage::AllSession => envelope.session()?.to_vec(),
-        Usage::AllUser => envelope.user()?.to_vec(),
-        Usage::RealmAndApplication => [&application[..], &realm?].concat(),
-        Usage::AllRealm => realm?,
-        Usage::AllApplication => application.into(),
-        Usage::AllHost => Vec::new(),
-    };
-    (scope.len() <= MAX_KEY).then(|| [&[usage as u8][..], &scope].concat())
-}
-
-impl RedirectCache {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.by_redirector.is_empty()
-    }
-
-    /// Those of a request's peers from which anything is remembered.
-    #[cold]
-    pub fn among(&self, search: &Search<'_>, routes: &mut Routes) -> Vec<PeerId> {
-        let known = |search: &Search<'_>, pool: &mut Pool| {
-            let members = pool.members(search.peers).iter().map(|member| member.peer);
-            members.filter(|peer| self.by_redirector.contains_key(peer)).collect()
-        };
-        search.with_pool(routes, known).unwrap_or_default()
-    }
-
-    /// When there is no room, a redirect is followed and not remembered.
-    fn remember(&mut self, from: PeerId, key: Vec<u8>, elsewhere: Arc<Elsewhere>, until: Instant) {
-        let total: usize = self.by_redirector.values().map(HashMap::len).sum();
-        if total < MAX_CACHED.1
-            && self.by_redirector.get(&from).is_none_or(|known| known.len() < MAX_CACHED.0)
-        {
-            self.by_redirector.entry(from).or_default().insert(key, (elsewhere, until));
-        }
-    }
-
-    fn recall(
-        &self,
-        from: PeerId,
-        request: &[u8],
-        now: Instant,
-    ) -> Option<(Vec<u8>, Arc<Elsewhere>)> {
-        let (known, envelope) =
-            (self.by_redirector.get(&from)?, Envelope::of(request, usize::MAX).ok()?);
-        PRECEDENCE.into_iter().filter_map(|usage| key(usage, &envelope)).find_map(|key| {
-            let (elsewhere, _) = known.get(&key).filter(|(_, until)| now < *until)?;
-            Some((key, elsewhere.clone()))
-        })
-    }
-
-    pub fn sweep(&mut self, now: Instant) {
-        if self.sweep_at.is_none_or(|at| at <= now) {
-            self.sweep_at = Some(now + SWEEP_INTERVAL);
-            self.by_redirector.retain(|_, known| {
-                (known.retain(|_, (_, until)| now < *until), !known.is_empty()).1
-            });
-        }
-    }
-}
 
 impl Router {
     /// Takes a 3006 or 3011. Gives the transaction back if the answer is to be passed on instead.
@@ -147,11 +45,7 @@ impl Router {
                     .collect(),
             ),
         });
-        let usage = PRECEDENCE
-            .into_iter()
-            .find(|usage| answer.get(avp::REDIRECT_HOST_USAGE) == Some(*usage as i32));
-        let key = usage
-            .and_then(|usage| key(usage, &Envelope::of(&transaction.request, usize::MAX).ok()?));
+        let terms = redirect_cache::terms(&transaction.request, answer);
 
         let Some(hop) = self.steer(from, &mut transaction, &elsewhere) else {
             let refusal = match self.bar_to(&transaction, &elsewhere) {
@@ -164,13 +58,8 @@ impl Router {
             self.fail(transaction, &refusal);
             return None;
         };
-        if let Some((key, seconds @ 1..)) = key.zip(answer.get(avp::REDIRECT_MAX_CACHE_TIME)) {
-            self.redirects.remember(
-                from,
-                key,
-                elsewhere,
-                self.peers.now + Duration::from_secs(seconds.into()).min(MAX_CACHE_TIME),
-            );
+        if let Some((key, time)) = terms {
+            self.redirects.remember(from, key, elsewhere, self.peers.now + time);
         }
         self.totals.redirects_followed += 1;
         if let Some(transaction) = self.unless_shed(hop, transaction) {
@@ -268,8 +157,8 @@ impl Router {
         transaction.peer = PeerId::default();
         let hop = self.steer(from, transaction, &elsewhere);
         // Section 6.14: an entry goes with its host.
-        if let (None, Some(known)) = (hop, self.redirects.by_redirector.get_mut(&from)) {
-            known.remove(&key);
+        if hop.is_none() {
+            self.redirects.forget(from, &key);
         }
         hop
     }

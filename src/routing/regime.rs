@@ -1,7 +1,7 @@
 //! All that a reload swaps, made ready away from the I/O thread and put in force at once.
 
 use super::pending::{Pending, Requester, Transaction};
-use super::redirects::RedirectCache;
+use super::redirect_cache::RedirectCache;
 use super::router::Router;
 use super::routes::Routes;
 use crate::peer::Roster;

@@ -9,7 +9,7 @@ use super::envelope::session_of;
 use super::local::Applications;
 use super::overload::Overload;
 use super::pending::{Attempt, Pending, Requester, Spares};
-use super::redirects::RedirectCache;
+use super::redirect_cache::RedirectCache;
 use super::regime::Regime;
 use super::routes::Routes;
 use super::totals::Totals;
