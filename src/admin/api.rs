@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
-use axum::extract::rejection::JsonRejection;
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -116,8 +117,10 @@ pub(super) async fn peers<C: Control>(State(admin): State<Admin<C>>) -> Outcome<
 
 pub(super) async fn switch<C: Control, const ENABLED: bool>(
     State(admin): State<Admin<C>>,
-    Path(identity): Path<String>,
+    identity: Result<Path<String>, PathRejection>,
 ) -> Outcome<Value> {
+    let Path(identity) =
+        identity.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
     admin
         .control
         .set_enabled(identity.clone(), ENABLED)
@@ -132,10 +135,11 @@ pub(super) async fn reload<C: Control>(State(admin): State<Admin<C>>) -> Outcome
 
 pub(super) async fn explain<C: Control>(
     State(admin): State<Admin<C>>,
-    question: Result<Json<Question>, JsonRejection>,
+    body: Result<Bytes, BytesRejection>,
 ) -> Outcome<Explanation> {
-    let Json(question) =
-        question.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
+    let body = body.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
+    let question = serde_json::from_slice(&body)
+        .map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))?;
     admin
         .control
         .explain(question)

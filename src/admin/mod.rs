@@ -96,6 +96,10 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
+        .fallback(async || Failure(StatusCode::NOT_FOUND, "there is no such route".to_owned()))
+        .method_not_allowed_fallback(async || {
+            Failure(StatusCode::METHOD_NOT_ALLOWED, "the route takes another method".to_owned())
+        })
         .layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
         .with_state(admin);
     let mut http = http1::Builder::new();

@@ -4,7 +4,7 @@
 use super::machine::State;
 use super::table::{Entry, FIRST_RETRY};
 use super::{Limits, Local, MemberId, PeerId, PeerSettings, Peers, Security, Timers};
-use crate::diameter::name::PatternMap;
+use crate::diameter::name::{PatternMap, is_identity};
 use crate::diameter::values::disconnect_cause::{DO_NOT_WANT_TO_TALK_TO_YOU, REBOOTING};
 use crate::throttle::Rate;
 
@@ -165,14 +165,18 @@ impl Peers {
         let found = self.find(identity.as_bytes());
         let name = found
             .map_or(identity.to_ascii_lowercase(), |id| self.all[id].standing_name().to_owned());
-        if !(enabled && self.disabled.remove(&name))
-            && found.is_none()
-            && !self.disabled.contains(&name)
-        {
+        // One that only a wildcard lets in can be barred before it comes.
+        let could_come = is_identity(&name)
+            && self.entry_by_pattern.find(name.as_bytes(), |entry| *entry).is_some();
+        if found.is_none() && !could_come && !self.disabled.contains(&name) {
             return Err(format!("there is no peer {identity}"));
         }
-        if !enabled {
+        if enabled {
+            self.disabled.remove(&name);
+        } else if self.disabled.len() < self.limits.peers + self.named_count {
             self.disabled.insert(name);
+        } else {
+            return Err("too many peers are disabled".to_owned());
         }
         let Some(id) = found else { return Ok(()) };
         let peer = &mut self.all[id];

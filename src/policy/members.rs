@@ -97,7 +97,12 @@ pub(crate) struct Consortium {
 impl MemberSettings {
     /// Every pattern that makes a host the member's, the most telling last.
     pub fn host_patterns(&self) -> impl Iterator<Item = Pattern> {
-        self.realms.iter().map(Pattern::below).chain(self.hosts.iter().chain(&self.peers).cloned())
+        // A hub for every realm does not thereby own the unlisted hosts of the others.
+        self.realms
+            .iter()
+            .filter(|realm| **realm != Pattern::any())
+            .map(Pattern::below)
+            .chain(self.hosts.iter().chain(&self.peers).cloned())
     }
 
     /// Which member each pattern belongs to, where `patterns` are a member's.

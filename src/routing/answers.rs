@@ -4,8 +4,10 @@ use super::envelope::session_of;
 use super::failover::Setback;
 use super::pending::Requester;
 use super::router::Router;
+use super::screening::Findings;
 use crate::diameter::{
-    Avp, AvpId, Avps, Flags, Header, Malformed, Message, MessageBuilder, avp, edit, patch, result,
+    Avp, AvpId, Avps, Flags, HEADER_LEN, Header, Malformed, Message, MessageBuilder, avp, edit,
+    patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, MemberId, PeerId};
@@ -45,10 +47,11 @@ impl Router {
         header: &Header,
         answer: &[u8],
     ) {
-        let (Reading { code, framing }, is_its_own) = match self.consortium.exists() {
-            true => self.screen_answer(peer, link, answer),
-            false => (read_answer(answer, self.peers.limits.avps, |_| {}), true),
-        };
+        let (Reading { code, framing }, Findings { is_foreign, names_inner_agents }) =
+            match self.consortium.exists() {
+                true => self.screen_answer(peer, link, answer),
+                false => (read_answer(answer, self.peers.limits.avps, |_| {}), Findings::default()),
+            };
         let refused = matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY);
         let redirects = self.follows_redirects
             && matches!(code, result::REDIRECT_INDICATION | result::REALM_REDIRECT_INDICATION);
@@ -72,7 +75,7 @@ impl Router {
             let Some(hopeless) = self.retry_refused(transaction) else { return };
             transaction = hopeless;
         }
-        if !is_its_own {
+        if is_foreign {
             let reason =
                 "the answer names a realm or host that is not listed for its sender's member";
             return self.fail(transaction, &Breach::AnswerOrigin.refusal(reason));
@@ -87,7 +90,7 @@ impl Router {
         }
         self.totals.count_relayed(header.application, code);
         if self.shapes_messages || transaction.course.proxy.is_some() {
-            return self.relay_shaped(peer, link, transaction, answer);
+            return self.relay_shaped(peer, link, transaction, answer, names_inner_agents);
         }
         self.send_unchanged(&mut transaction.requester, &transaction.request, answer);
         self.retire(transaction);
@@ -190,7 +193,8 @@ impl Router {
         short.add_flags(Flags::ERROR).put(avp::RESULT_CODE, result::UNABLE_TO_COMPLY);
         self.peers.local.origin.write(&mut short);
         short.put(avp::ERROR_MESSAGE, &format!("the answer is over the limit of {limit} bytes"));
-        self.send_own_answer(requester, request, short.into_bytes());
+        // If hiding makes even this too long, the next has no Session-Id to repeat.
+        self.send_own_answer(requester, &request[..HEADER_LEN], short.into_bytes());
     }
 
     fn member_of(&self, requester: &Requester) -> Option<MemberId> {

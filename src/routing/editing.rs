@@ -6,7 +6,7 @@ use super::decision::{Decision, Draft};
 use super::envelope::{Envelope, same_name};
 use super::pending::Course;
 use super::router::Router;
-use super::routes::Proxy;
+use super::routes::{Proxy, Route};
 use crate::diameter::name::undecorate;
 use crate::diameter::{Flags, avp, edit};
 use crate::dictionary::{Dictionary, Refusal};
@@ -53,7 +53,7 @@ impl Router {
     }
 
     /// One whose rules the request has yet to pass: that of its Destination-Realm, unless an
-    /// earlier proxy has chosen its peers, and then that of its Destination-Host's realm.
+    /// earlier proxy has chosen its peers, and then any that guards its Destination-Host.
     pub(super) fn next_proxy(
         &self,
         envelope: &Envelope<'_>,
@@ -66,17 +66,24 @@ impl Router {
         by_realm.or_else(by_host).filter(|_| !self.is_for_us(envelope))
     }
 
-    /// Naming a server is no way around the rules of its realm.
+    /// Naming a server that the request's own route does not lead to is no way around the rules of
+    /// a route that does: that of the server's realm, or else any that lists it.
     pub(super) fn guard_of(
         &self,
         peer: PeerId,
         envelope: &Envelope<'_>,
         course: &Course,
     ) -> Option<&Arc<Proxy>> {
-        let route = self
-            .routes
-            .get(self.peers.all[peer].remote.realm.as_bytes(), envelope.header.application)?;
-        route.proxy().filter(|proxy| !course.has_passed(proxy))
+        let (peer, application) = (&self.peers.all[peer], envelope.header.application);
+        let of_its_realm =
+            self.routes.get(peer.remote.realm.as_bytes(), application).and_then(Route::proxy);
+        let guard =
+            of_its_realm.or_else(|| self.routes.proxy_listing(&peer.identity, application))?;
+        let is_on_the_way = course.proxies().any(|passed| passed.lists(&peer.identity))
+            || envelope.realm.and_then(|realm| self.routes.get(realm, application)).is_some_and(
+                |route| matches!(route, Route::Relay(pool) if pool.lists(&peer.identity)),
+            );
+        (!is_on_the_way && !course.has_passed(guard)).then_some(guard)
     }
 
     #[inline(never)]
@@ -150,7 +157,7 @@ impl Router {
             course.earlier_proxies =
                 course.earlier_proxies.iter().cloned().chain([earlier]).collect();
         }
-        course.rule = outcome?.map(|rule| rule as u32);
-        Ok(())
+        course.rule = outcome.as_ref().ok().and_then(|rule| Some((*rule)? as u32));
+        outcome.map(drop)
     }
 }

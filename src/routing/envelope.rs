@@ -9,7 +9,8 @@ pub(super) const ORIGIN_HOST: AvpId = avp::ORIGIN_HOST.id();
 pub(super) const ORIGIN_REALM: AvpId = avp::ORIGIN_REALM.id();
 const DESTINATION_HOST: AvpId = avp::DESTINATION_HOST.id();
 const DESTINATION_REALM: AvpId = avp::DESTINATION_REALM.id();
-const ROUTE_RECORD: AvpId = avp::ROUTE_RECORD.id();
+pub(super) const ROUTE_RECORD: AvpId = avp::ROUTE_RECORD.id();
+pub(super) const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
 
 pub(super) struct Envelope<'a> {
     pub header: Header,
@@ -101,7 +102,7 @@ impl<'a> Claims<'a> {
     #[inline(always)]
     fn note(&mut self, avp: Avp<'a>) {
         const DRMP: AvpId = avp::DRMP.id();
-        const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
+
         let seen = match (avp.id(), avp.data()) {
             (ORIGIN_HOST, _) => &mut self.origin_host,
             (ORIGIN_REALM, _) => &mut self.origin_realm,

@@ -34,6 +34,10 @@ impl Pool {
         Self { targets, sticky, members: Vec::new(), resolved_at: None }
     }
 
+    pub fn lists(&self, identity: &str) -> bool {
+        self.targets.iter().any(|target| target.identity.matches(identity))
+    }
+
     /// The peers that its targets name at present, by priority.
     #[inline]
     pub fn members(&mut self, peers: &Peers) -> &mut [Member] {

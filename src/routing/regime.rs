@@ -8,6 +8,8 @@ use crate::peer::Roster;
 use crate::policy::overload::OverloadSettings;
 use crate::policy::{Consortium, Hiding};
 
+const MAX_FORMER_HIDING: usize = 64;
+
 pub(crate) struct Regime {
     pub roster: Roster,
     pub routes: Routes,
@@ -45,13 +47,22 @@ impl Router {
             hiding.is_used() || entries().any(|peer| peer.doic || peer.capacity.is_some());
         (self.routes, self.consortium) = (routes, consortium);
         let former = std::mem::replace(&mut self.hiding, hiding);
-        if former.loses_member(&renumbered) {
-            self.former_hiding = Some((former, self.deadline));
-        }
         (self.overload.settings, self.follows_redirects, self.applications.check_m_bit) =
             (overload, follow_redirects, check_m_bit);
         self.redirects = RedirectCache::default();
+        let hidden: Vec<_> = self
+            .peers
+            .links
+            .all
+            .iter()
+            .filter(|(_, link)| former.hides(link.member))
+            .map(|(id, _)| id)
+            .collect();
         self.peers.reconfigure(roster);
+        if hidden.into_iter().any(|link| self.peers.links.all[link].member.is_none()) {
+            self.former_hiding.drain(..self.former_hiding.len().saturating_sub(MAX_FORMER_HIDING));
+            self.former_hiding.push_back((former, self.deadline));
+        }
         for Transaction { course, requester, .. } in
             self.pending.values_mut().flat_map(Pending::iter_mut)
         {

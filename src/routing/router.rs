@@ -1,5 +1,6 @@
 //! The router's state, and the events that its driver feeds it.
 
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use slotmap::SecondaryMap;
@@ -46,9 +47,8 @@ pub(crate) struct Router {
     pub(super) routes: Routes,
     pub(super) consortium: Consortium,
     pub(super) hiding: Hiding,
-    /// For the answers of a member that a reload has removed.
-    /// It goes when the last of them is due.
-    pub(super) former_hiding: Option<(Hiding, Instant)>,
+    /// For the answers of peers that reloads have taken out of their members, each until the last is due.
+    pub(super) former_hiding: VecDeque<(Hiding, Instant)>,
     pub(super) overload: Overload,
     pub(super) redirects: RedirectCache,
     pub(super) follows_redirects: bool,
@@ -86,7 +86,7 @@ impl Router {
             routes: Routes::default(),
             consortium: Consortium::default(),
             hiding: Hiding::default(),
-            former_hiding: None,
+            former_hiding: VecDeque::new(),
             redirects: RedirectCache::default(),
             follows_redirects: false,
             screens_requests: false,
@@ -128,7 +128,7 @@ impl Router {
         self.expire_local();
         self.overload.tick(&self.peers, self.consortium.now());
         self.redirects.sweep(self.peers.now);
-        self.former_hiding.take_if(|(_, until)| *until < self.peers.now);
+        self.former_hiding.retain(|(_, until)| self.peers.now <= *until);
         self.tend_discovered();
         self.peers.see_off(|link| self.pending.get(link).is_none_or(|pending| pending.len() == 0));
         self.settle();

@@ -59,12 +59,17 @@ pub(super) enum Route {
 /// takes the locks.
 pub(super) struct Proxy {
     pub rules: Rules,
+    /// Those of the route and of all its rules.
+    peers: Vec<Pattern>,
     own: Option<Mutex<Pool>>,
     /// By the rule's position.
     of_rules: Vec<Option<Mutex<Pool>>>,
 }
 
 impl Proxy {
+    pub fn lists(&self, identity: &str) -> bool {
+        self.peers.iter().any(|peer| peer.matches(identity))
+    }
     pub fn has_peers(&self) -> bool {
         self.own.is_some()
     }
@@ -84,6 +89,8 @@ pub(crate) struct Routes {
     pub(super) discovered: Discovered,
     pub(super) has_proxies: bool,
     by_realm: PatternMap<RealmRoutes>,
+    /// The proxies that list a peer, each with its applications.
+    by_peer: PatternMap<Vec<(Vec<u32>, usize)>>,
 }
 
 #[derive(Default)]
@@ -130,6 +137,12 @@ impl Routes {
                 }
             }
             let ids: Vec<_> = route.applications.iter().map(|named| named.id).collect();
+            if let Some(proxy) = routes.all[index].proxy() {
+                proxy
+                    .peers
+                    .iter()
+                    .for_each(|peer| routes.by_peer.entry(peer).push((ids.clone(), index)));
+            }
             let only =
                 if ids.is_empty() { String::new() } else { format!(" for applications {ids:?}") };
             routes.listed.push((
@@ -164,6 +177,14 @@ impl Routes {
 
     fn proxies(&self) -> impl Iterator<Item = (&String, &Arc<Proxy>)> {
         self.listed.iter().filter_map(|(label, index)| Some((label, self.all[*index].proxy()?)))
+    }
+
+    pub(super) fn proxy_listing(&self, identity: &str, application: u32) -> Option<&Arc<Proxy>> {
+        let covers = |(ids, _): &&(Vec<u32>, usize)| ids.is_empty() || ids.contains(&application);
+        self.all[self
+            .by_peer
+            .find(identity.as_bytes(), |proxies| Some(proxies.iter().find(covers)?.1))?]
+        .proxy()
     }
 
     pub(super) fn discovers(&self, realm: &[u8], application: u32) -> bool {
@@ -210,6 +231,12 @@ impl Route {
             Action::Proxy if !settings.rules.is_empty() => Self::Proxy(Arc::new(Proxy {
                 rules: Rules::compile(&settings.rules, &settings.realm, dictionary)
                     .map_err(|(_, (_, problem))| problem)?,
+                peers: settings
+                    .peers
+                    .iter()
+                    .chain(settings.rules.iter().flat_map(|rule| &rule.peers))
+                    .map(|target| target.identity.clone())
+                    .collect(),
                 own: shared(&settings.peers),
                 of_rules: settings.rules.iter().map(|rule| shared(&rule.peers)).collect(),
             })),

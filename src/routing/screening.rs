@@ -2,13 +2,25 @@
 
 use super::answers::{Reading, read_answer};
 use super::decision::Draft;
-use super::envelope::{Claims, Envelope, ORIGIN_HOST, ORIGIN_REALM, same_name};
+use super::envelope::{
+    Claims, Envelope, ORIGIN_HOST, ORIGIN_REALM, PROXY_INFO, ROUTE_RECORD, same_name,
+};
 use super::requests::Sender;
 use super::router::Router;
-use crate::diameter::{AvpId, avp, result};
+use crate::diameter::{AvpId, Avps, avp, result, uri};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::{LinkId, MemberId, PeerId};
 use crate::policy::Breach;
+
+/// What screening finds in an answer.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// It is in a name that is not its member's. That would bring another the session's later
+    /// requests, carry a false overload report, or give away what cannot be hidden.
+    pub is_foreign: bool,
+    /// Its member hides, and it has a Route-Record or a Proxy-Info.
+    pub names_inner_agents: bool,
+}
 
 impl Router {
     /// Who is asking, and how often.
@@ -75,10 +87,11 @@ impl Router {
             claims.origin_host.filter(|host| name.is_some_and(|name| !same_name(host, name)));
         self.consortium.check_origin(member, claims.origin_realm, other_host)?;
         if claims.names_agents && self.consortium.hides(member) {
-            let proxies = envelope
-                .avps
-                .get_all(avp::PROXY_INFO)
-                .flat_map(|info| info.with_id(avp::PROXY_HOST.id()));
+            let groups = || envelope.avps.with_id(PROXY_INFO).map(|info| Avps::new(info.data()));
+            groups()
+                .try_for_each(|info| info.checked().walk(usize::MAX, |_| {}))
+                .map_err(|error| Dictionary::builtin().malformed(error))?;
+            let proxies = groups().flat_map(|info| info.with_id(avp::PROXY_HOST.id()));
             let agents = envelope.avps.with_id(avp::ROUTE_RECORD.id()).chain(proxies);
             agents
                 .filter(|agent| self.consortium.owner_of_host(agent.data()).is_none())
@@ -87,20 +100,19 @@ impl Router {
         Ok(member)
     }
 
-    /// Reads an answer as [`read_answer`] does, and says whether it is in its own member's name. One
-    /// that is not would bring another the session's later requests, or carry a false overload report
-    /// about it. An error may come from an agent in a realm that nobody lists.
+    /// Reads an answer as [`read_answer`] does.
     #[inline(never)]
     pub(super) fn screen_answer(
         &self,
         peer: PeerId,
         link: LinkId,
         answer: &[u8],
-    ) -> (Reading, bool) {
+    ) -> (Reading, Findings) {
         const ERROR_REPORTING_HOST: AvpId = avp::ERROR_REPORTING_HOST.id();
+        const REDIRECT_HOST: AvpId = avp::REDIRECT_HOST.id();
         let (member, identity) =
             (self.peers.links.all[link].member, &self.peers.all[peer].identity);
-        let (mut is_foreign, mut is_unlisted) = (false, false);
+        let (mut is_foreign, mut is_unlisted, mut names_inner_agents) = (false, false, false);
         let reading = read_answer(answer, self.peers.limits.avps, |avp| match (avp.id(), member) {
             (ORIGIN_REALM, Some(member)) => match self.consortium.owner_of_realm(avp.data()) {
                 Some(owner) => is_foreign |= owner != member,
@@ -111,10 +123,20 @@ impl Router {
             {
                 is_foreign |= self.consortium.check_host(member, avp.data()).is_err()
             }
+            (ROUTE_RECORD | PROXY_INFO, Some(member)) => {
+                names_inner_agents = self.consortium.hides(member)
+            }
+            (REDIRECT_HOST, Some(member)) if self.consortium.hides(member) => {
+                let host = str::from_utf8(avp.data()).ok().and_then(uri::host);
+                is_foreign |= host
+                    .is_none_or(|host| self.consortium.owner_of_host(host.as_bytes()).is_none());
+            }
             _ => {}
         });
-        let is_its_own = !is_foreign && (!is_unlisted || reading.code >= 3000);
-        (reading, is_its_own)
+        // An error may come from an agent in a realm that nobody lists.
+        is_foreign |=
+            is_unlisted && Avps::of_message(answer).result_code().is_none_or(|code| code < 3000);
+        (reading, Findings { is_foreign, names_inner_agents })
     }
 
     /// `None` for this node.

@@ -54,12 +54,17 @@ impl Router {
         link: LinkId,
         mut transaction: Box<Transaction>,
         answer: &[u8],
+        names_inner_agents: bool,
     ) {
         let mut edited = self.buffers.pop().unwrap_or_default();
         edited.clear();
         edited.extend_from_slice(answer);
         self.apply_doic(peer, link, &transaction.request, &mut edited);
         restore_echo(&transaction, &mut edited);
+        if names_inner_agents {
+            edit::remove(&mut edited, &[avp::ROUTE_RECORD.into()]);
+            restore_proxy_info(transaction.owed().1, &mut edited);
+        }
         let from = &self.peers.all[peer].identity;
         let verdict = transaction
             .course
@@ -68,13 +73,10 @@ impl Router {
             .filter(|rules| rules.concern_answers())
             .try_for_each(|rules| rules.apply(&mut edited, from, |_| {}).map(drop));
         if self.peers.links.all[link].member.is_none() {
-            self.hide_as_before(&transaction.requester, &mut edited);
+            self.hide_as_before(peer, &transaction.requester, &mut edited);
         }
         match verdict {
-            // RFC 6733 section 6.2.2: a success may be turned into an error, but no error into another.
-            Err(refusal)
-                if Avps::of_message(answer).result_code().is_some_and(|code| code < 3000) =>
-            {
+            Err(refusal) => {
                 self.end_session(Hop { peer, link }, &transaction, answer);
                 self.fail(transaction, &refusal);
             }
@@ -87,15 +89,18 @@ impl Router {
         self.buffers.push(edited);
     }
 
-    /// For an answer from a member that hid its hosts, and that a reload has since removed.
-    fn hide_as_before(&mut self, requester: &Requester, answer: &mut Vec<u8>) {
-        let reader = self.peer_of(requester).map(|peer| &self.peers.all[peer].identity);
-        let (Some((former, _)), Some(reader), mut hidden) =
-            (&mut self.former_hiding, reader, Vec::new())
-        else {
+    /// For an answer from a peer that a reload has taken out of a member that hides.
+    fn hide_as_before(&mut self, peer: PeerId, requester: &Requester, answer: &mut Vec<u8>) {
+        let (from, reader) = (
+            &self.peers.all[peer].identity,
+            self.peer_of(requester).map(|peer| &self.peers.all[peer].identity),
+        );
+        let former =
+            self.former_hiding.iter_mut().rev().find(|(former, _)| former.covers(from.as_bytes()));
+        let (Some((former, _)), Some(reader), mut hidden) = (former, reader, Vec::new()) else {
             return;
         };
-        if former.hide(answer, former.owner_of(reader), &mut hidden) {
+        if former.hide_beyond(&self.hiding, answer, reader, &mut hidden) {
             *answer = hidden;
         }
     }
@@ -202,6 +207,10 @@ fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
     if let Some(id) = session_of(sent).filter(|_| is_echo) {
         edit::set(answer, &[avp::SESSION_ID.into()], id);
     }
+    restore_proxy_info(sent, answer);
+}
+
+fn restore_proxy_info(sent: &[u8], answer: &mut Vec<u8>) {
     let path = [avp::PROXY_INFO.into()];
     edit::remove(answer, &path);
     Avps::of_message(sent)

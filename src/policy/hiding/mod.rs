@@ -86,13 +86,28 @@ impl Hiding {
         !self.cloaks.is_empty()
     }
 
-    /// Whether a member that hides is gone, where `renumbered` has each member's new id.
-    pub fn loses_member(&self, renumbered: &[Option<MemberId>]) -> bool {
-        self.cloaks.keys().any(|id| renumbered[id.0 as usize].is_none())
+    pub fn hides(&self, member: Option<MemberId>) -> bool {
+        member.is_some_and(|member| self.cloaks.contains_key(&member))
     }
 
-    pub fn owner_of(&self, host: &str) -> Option<MemberId> {
-        self.owners.find(host.as_bytes(), |owner| *owner)
+    fn owner_of(&self, host: &[u8]) -> Option<MemberId> {
+        self.owners.find(host, |owner| *owner)
+    }
+
+    pub fn covers(&self, host: &[u8]) -> bool {
+        self.hides(self.owner_of(host))
+    }
+
+    /// As [`hide`](Self::hide) for the peer `reader`, but only the names that `later` does not hide.
+    pub fn hide_beyond(
+        &mut self,
+        later: &Self,
+        message: &[u8],
+        reader: &str,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let reader = self.owner_of(reader.as_bytes());
+        translate(message, out, &mut Beyond(Hide(self, reader), later))
     }
 
     /// Writes `message` to `out` as a peer of member `reader` may see it. Returns false, with
@@ -146,9 +161,20 @@ impl Rename for Hide<'_> {
     }
 }
 
+struct Beyond<'a>(Hide<'a>, &'a Hiding);
+
+impl Rename for Beyond<'_> {
+    fn rename(&mut self, name: &[u8]) -> Option<&[u8]> {
+        self.0.rename(name).filter(|_| !self.1.covers(name))
+    }
+}
+
 struct Reveal<'a>(&'a mut Hiding);
 
 impl Rename for Reveal<'_> {
+    const MIN_LENGTH: usize = MIN_ALIAS_LEN;
+    /// Proxy-Info within Failed-AVP. A name revealed here can come back a level deeper, in an error.
+    const MAX_DEPTH: usize = 2;
     #[inline]
     fn rename(&mut self, alias: &[u8]) -> Option<&[u8]> {
         let Self(Hiding { cloaks, owners, names, .. }) = self;

@@ -6,9 +6,6 @@ use memchr::memchr;
 
 use crate::diameter::{Avp, AvpId, AvpWriter, Avps, HEADER_LEN, avp, patch};
 
-/// Proxy-Info within Failed-AVP.
-const MAX_DEPTH: usize = 2;
-
 const SESSION_ID: AvpId = avp::SESSION_ID.id();
 const ORIGIN_HOST: AvpId = avp::ORIGIN_HOST.id();
 const DESTINATION_HOST: AvpId = avp::DESTINATION_HOST.id();
@@ -21,6 +18,10 @@ const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
 const FAILED_AVP: AvpId = avp::FAILED_AVP.id();
 
 pub(super) trait Rename {
+    /// Of the names that it changes.
+    const MIN_LENGTH: usize = 1;
+    /// Of the groups that are searched.
+    const MAX_DEPTH: usize = 8;
     /// `None` for a name that stays.
     fn rename(&mut self, name: &[u8]) -> Option<&[u8]>;
 }
@@ -37,20 +38,23 @@ pub(super) fn translate(message: &[u8], out: &mut Vec<u8>, names: &mut impl Rena
 
 /// Appends `bytes`, whose AVPs begin at `first`, if any of them changes. What lies between those
 /// is copied in one piece, badly framed or not.
-fn translate_avps(
+fn translate_avps<R: Rename>(
     bytes: &[u8],
     first: usize,
     out: &mut Vec<u8>,
-    names: &mut impl Rename,
+    names: &mut R,
     depth: usize,
 ) -> bool {
     let mut copied = 0;
     for avp in Avps::new(&bytes[first..]).iter().filter(|avp| holds_names(avp.id())) {
         let Range { start, end } = avp.range_in(bytes);
         let (before, at) = (&bytes[copied..end - avp.data().len()], out.len() + start - copied);
-        if let Some((name, rest)) = only_name(avp) {
-            let Some(name) = names.rename(name) else { continue };
+        let only = only_name(avp);
+        if let Some((name, rest)) = only.and_then(|(name, rest)| Some((names.rename(name)?, rest)))
+        {
             [before, name, rest].into_iter().for_each(|part| out.extend_from_slice(part));
+        } else if only.is_some_and(|(name, _)| name.len() < R::MIN_LENGTH || is_bare_name(name)) {
+            continue;
         } else {
             let Some(data) = translate_several(avp, names, depth) else { continue };
             [before, &data].into_iter().for_each(|part| out.extend_from_slice(part));
@@ -95,13 +99,13 @@ fn only_name(avp: Avp<'_>) -> Option<(&[u8], &[u8])> {
 }
 
 #[inline(never)]
-fn translate_several(avp: Avp<'_>, names: &mut impl Rename, depth: usize) -> Option<Vec<u8>> {
+fn translate_several<R: Rename>(avp: Avp<'_>, names: &mut R, depth: usize) -> Option<Vec<u8>> {
     let (data, mut out) = (avp.data(), Vec::new());
     if matches!(avp.id(), PROXY_INFO | FAILED_AVP) {
-        return (depth < MAX_DEPTH && translate_avps(data, 0, &mut out, names, depth + 1))
+        return (depth < R::MAX_DEPTH && translate_avps(data, 0, &mut out, names, depth + 1))
             .then_some(out);
     }
-    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.".contains(byte);
+
     for word in data.chunk_by(|a, b| is_in_name(a) == is_in_name(b)) {
         // A dot at either end belongs to the sentence, or to a wildcard.
         let start = word.iter().take_while(|byte| **byte == b'.').count();
@@ -115,4 +119,15 @@ fn translate_several(avp: Avp<'_>, names: &mut impl Rename, depth: usize) -> Opt
             .for_each(|part| out.extend_from_slice(part));
     }
     (out != data).then_some(out)
+}
+
+#[inline]
+fn is_in_name(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() | (*byte == b'-') | (*byte == b'_') | (*byte == b'.')
+}
+
+/// Whether it has no port, final dot or the like, behind which a name might be.
+#[inline]
+fn is_bare_name(text: &[u8]) -> bool {
+    text.iter().fold(true, |all, byte| all & is_in_name(byte)) && !text.ends_with(b".")
 }

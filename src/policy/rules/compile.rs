@@ -27,6 +27,7 @@ impl Rule {
             settings.application.as_ref().map(|text| ApplicationId::parse(&text.0, dictionary));
         let command = settings.command.as_ref().map(|text| dictionary.command_code(&text.0));
         let rule = Self {
+            is_named: settings.name.is_some(),
             peer: settings.peer.clone(),
             application: at("application", application.transpose())?
                 .map(|application| application.id),

@@ -42,6 +42,7 @@ pub(crate) struct Rules {
 
 struct Rule {
     name: String,
+    is_named: bool,
     peer: Option<Pattern>,
     application: Option<u32>,
     command: Option<u32>,
@@ -118,9 +119,12 @@ impl Rules {
         Ok(rules)
     }
 
-    /// The rules on requests, each with its position.
+    /// The rules on requests that have been given a name, each with its position.
     pub fn names(&self) -> impl Iterator<Item = (usize, &str)> {
-        self.on_requests.iter().map(|(position, rule)| (*position, &*rule.name))
+        self.on_requests
+            .iter()
+            .filter(|(_, rule)| rule.is_named)
+            .map(|(position, rule)| (*position, &*rule.name))
     }
 
     pub fn concern_answers(&self) -> bool {
@@ -156,6 +160,12 @@ impl Rules {
             match &rule.ending {
                 Ending::None => {}
                 Ending::Peers => return Ok(Some(*position)),
+                // RFC 6733 section 6.2.2: no error is turned into another.
+                Ending::Reject(_)
+                    if !header.is_request()
+                        && Avps::of_message(message)
+                            .result_code()
+                            .is_none_or(|code| code >= 3000) => {}
                 Ending::Reject(refusal) => return Err(refusal.clone()),
             }
         }

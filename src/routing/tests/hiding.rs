@@ -118,3 +118,65 @@ fn requests_in_hand_stay_hidden_and_whole_when_their_member_is_removed() {
     let answer = rig.one_sent(a);
     assert!(outcome(&answer).0 == result::SUCCESS && !gives_away(&answer));
 }
+
+#[test]
+fn a_name_is_found_behind_a_port_and_deep_in_an_error() {
+    let (mut rig, [nas, a, _]) = broker(&hidden("0123456789abcdef"));
+    for tail in [":3868;1", ".;1", "/1/2"] {
+        let session = format!("{INNER}{tail}");
+        rig.send(nas, &aar(&[&format!("Session-Id={session}")]));
+        assert!(!gives_away(&rig.serve(a, A, result::SUCCESS, &[])));
+        assert_eq!(rig.one_sent(nas).get(avp::SESSION_ID), Some(&*session));
+    }
+    for detail in [
+        "Failed-AVP.Proxy-Info.Proxy-Info.Proxy-Host=inner7.visited.example",
+        "Route-Record=inner.internal",
+        "Proxy-Info.Proxy-Host=inner.internal",
+        "Redirect-Host=aaa://inner.internal",
+    ] {
+        rig.send(a, &aar(&[FROM_HOME, &["Session-Id=s;1"]].concat()));
+        rig.serve(nas, NAS, result::UNABLE_TO_COMPLY, &[detail]);
+        assert!(!gives_away(&rig.one_sent(a)), "{detail}");
+    }
+}
+
+#[test]
+fn an_error_that_hiding_makes_too_long_goes_without_its_session_id() {
+    let (mut rig, [_, a, _]) =
+        broker(&format!("{}limits.message_size = 4096", hidden("0123456789abcdef")));
+    let session = format!("Session-Id={ALIAS}{}", ";a.visited.example".repeat(100));
+    let answer = rig.ask(a, &aar(&[&session]));
+    assert_eq!((outcome(&answer).0, answer.get(avp::SESSION_ID)), (result::UNABLE_TO_COMPLY, None));
+}
+
+#[test]
+fn a_hub_does_not_own_the_unlisted_hosts_of_others() {
+    let (mut rig, [nas, a, _]) = broker(
+        &hidden("0123456789abcdef").replace("realms = [\"other.example\"]", "realms = ['*']"),
+    );
+    assert!(
+        outcome(&rig.ask(nas, &aar(&["Route-Record=inner.internal"]))).1.contains("origin-host")
+    );
+    rig.send(nas, &aar(&[]));
+    rig.serve(a, A, result::SUCCESS, &["Error-Reporting-Host=hss01"]);
+    assert_eq!(outcome(&rig.one_sent(nas)).0, result::SUCCESS);
+}
+
+#[test]
+fn a_peer_that_leaves_its_member_stays_hidden_in_the_answers_that_it_owes() {
+    let without = hidden("0123456789abcdef");
+    let with = without.replace(
+        "peers = [\"*.visited.example\"], roams",
+        "peers = ['*.visited.example', 'inner.corp.example'], roams",
+    );
+    let (mut rig, [_, a, _]) = broker(&with);
+    let edge = rig.let_in("inner.corp.example");
+    rig.send(
+        a,
+        &aar(&[FROM_HOME, &["Session-Id=s;1", "Destination-Host=inner.corp.example"]].concat()),
+    );
+    (0..2).for_each(|_| rig.reload(&without));
+    rig.serve(edge, "inner.corp.example", result::SUCCESS, &[]);
+    let answer = rig.one_sent(a);
+    assert!(outcome(&answer).0 == result::SUCCESS && !gives_away(&answer));
+}

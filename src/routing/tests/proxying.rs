@@ -95,10 +95,12 @@ fn naming_a_server_is_no_way_around_its_realms_rules() {
 
 #[test]
 fn a_rejected_success_ends_its_session_and_an_error_passes() {
-    let (mut rig, [nas, a, _]) = proxy("{ on = 'answer', reject = 5003 }");
+    let (mut rig, [nas, a, _]) =
+        proxy("{ on = 'answer', reject = 5003 }, { on = 'answer', remove = ['Class'] }");
     rig.send(nas, &aar(&[]));
-    rig.serve(a, A, result::AUTHENTICATION_REJECTED, &[]);
-    assert_eq!(outcome(&rig.one_sent(nas)).0, result::AUTHENTICATION_REJECTED);
+    rig.serve(a, A, result::AUTHENTICATION_REJECTED, &["Class=x"]);
+    let error = rig.one_sent(nas);
+    assert_eq!((outcome(&error).0, error.get(avp::CLASS)), (result::AUTHENTICATION_REJECTED, None));
 
     rig.send(nas, &aar(&[]));
     let granted = rig.serve(a, A, result::SUCCESS, &[]);
@@ -229,4 +231,27 @@ fn a_later_rule_sees_what_earlier_ones_did_however_many_avps_they_watch() {
             [&b"three"[..], b"four"]
         );
     }
+}
+
+#[test]
+fn a_server_is_guarded_by_a_route_that_lists_it_unless_the_requests_own_does() {
+    let mut rig = Rig::relay(
+        "route = [
+            { realm = 'epc.example', action = 'proxy', peers = ['a.home.example'], rule = [{ reject = 5003 }] },
+            { realm = 'open.example', peers = ['a.home.example'] },
+            { realm = 'w.example', action = 'proxy', rule = [{ remove = ['Class'] }, { peers = ['b.home.example'] }] },
+        ]",
+    );
+    let [nas, a] = [rig.let_in(NAS), rig.reach(A, &[1])];
+    let to =
+        |realm| aar(&["Destination-Host=a.home.example", &format!("Destination-Realm={realm}")]);
+    for realm in ["visited.example", "w.example"] {
+        assert_eq!(outcome(&rig.ask(nas, &to(realm))).0, result::AUTHORIZATION_REJECTED);
+        assert_eq!(
+            rig.router.explain(Some(NAS), &to(realm), Dictionary::builtin()).action,
+            "refuse"
+        );
+    }
+    rig.send(nas, &to("open.example"));
+    rig.one_sent(a);
 }

@@ -72,6 +72,16 @@ fn a_peer_that_was_given_by_its_realm_keeps_its_link_when_it_is_named() {
     assert_eq!(rig.status(A).configured_as, A);
 }
 
+#[test]
+fn a_peer_of_a_wildcard_can_be_barred_before_it_comes() {
+    let mut rig = Rig::relay("");
+    rig.router.set_enabled(NAS, false).unwrap();
+    let knocked = rig.knock(NAS, &[1]);
+    assert_eq!(outcome(&rig.one_sent(knocked)).0, result::TOO_BUSY);
+    rig.router.set_enabled(NAS, true).unwrap();
+    rig.let_in(NAS);
+}
+
 /// Whatever is reloaded in between, each request gets one answer and nothing stays pending.
 #[test]
 fn no_order_of_reloads_losses_and_answers_loses_a_request() {
