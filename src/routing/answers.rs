@@ -5,6 +5,7 @@ use super::failover::Setback;
 use super::pending::Requester;
 use super::router::Router;
 use super::screening::Findings;
+use super::shaping::Unshaped;
 use crate::diameter::{
     Avp, AvpId, Avps, Flags, HEADER_LEN, Header, Malformed, Message, MessageBuilder, avp, edit,
     patch, result,
@@ -39,6 +40,7 @@ pub(super) fn read_answer(
 }
 
 impl Router {
+    /// Deals with it, unless it has to be shaped.
     #[inline]
     pub(super) fn answer_from_link(
         &mut self,
@@ -46,7 +48,7 @@ impl Router {
         link: LinkId,
         header: &Header,
         answer: &[u8],
-    ) {
+    ) -> Option<Unshaped> {
         let (Reading { code, framing }, Findings { is_foreign, names_inner_agents }) =
             match self.consortium.exists() {
                 true => self.screen_answer(peer, link, answer),
@@ -64,36 +66,34 @@ impl Router {
         let traffic = &mut self.peers.all[peer].traffic;
         let Some(mut transaction) = transaction else {
             traffic.stray_answers += 1;
-            return;
+            return None;
         };
         traffic.answers_in += 1;
         if let Err(error) = framing {
             traffic.malformed += 1;
-            return self.fail_over_or_refuse(transaction, Setback::MalformedAnswer(error));
+            self.fail_over_or_refuse(transaction, Setback::MalformedAnswer(error));
+            return None;
         }
         if refused {
-            let Some(hopeless) = self.retry_refused(transaction) else { return };
-            transaction = hopeless;
+            transaction = self.retry_refused(transaction)?;
         }
         if is_foreign {
             let reason =
                 "the answer names a realm or host that is not listed for its sender's member";
-            return self.fail(transaction, &Breach::AnswerOrigin.refusal(reason));
+            self.fail(transaction, &Breach::AnswerOrigin.refusal(reason));
+            return None;
         }
         if redirects {
-            let Some(unfollowed) =
-                self.follow_redirect(peer, transaction, code, Avps::of_message(answer))
-            else {
-                return;
-            };
-            transaction = unfollowed;
+            transaction =
+                self.follow_redirect(peer, transaction, code, Avps::of_message(answer))?;
         }
         self.totals.count_relayed(header.application, code);
         if self.shapes_messages || transaction.course.proxy.is_some() {
-            return self.relay_shaped(peer, link, transaction, answer, names_inner_agents);
+            return Some(Unshaped { transaction, names_inner_agents });
         }
         self.send_unchanged(&mut transaction.requester, &transaction.request, answer);
         self.retire(transaction);
+        None
     }
 
     /// Takes the header of an answer that is being stepped over. Any other peer's answer would be

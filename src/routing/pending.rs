@@ -86,7 +86,7 @@ pub(super) struct Transaction {
     pub requester: Requester,
     /// With real names and our Route-Record.
     pub request: Vec<u8>,
-    /// The same as `peer` is to see it. Empty where that is no different.
+    /// The same as `peer` is to see it, where that differs; but only kept in a backlog or over a reload.
     pub shaped: Vec<u8>,
     /// As it came, where rules may have changed what an error of ours must repeat.
     pub original: Option<Box<[u8]>>,
@@ -261,8 +261,12 @@ impl Pending {
         self.slots[self.index(hop_by_hop)].as_deref().filter(|found| found.hop_by_hop == hop_by_hop)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Transaction> {
-        self.slots.iter_mut().flatten().map(|transaction| &mut **transaction)
+    pub fn revise(&mut self, mut change: impl FnMut(&mut Transaction)) {
+        self.cost = 0;
+        for transaction in self.slots.iter_mut().flatten() {
+            change(transaction);
+            self.cost += transaction.cost();
+        }
     }
 
     pub fn get_mut(&mut self, hop_by_hop: u32) -> Option<&mut Transaction> {

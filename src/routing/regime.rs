@@ -1,6 +1,6 @@
 //! All that a reload swaps, made ready away from the I/O thread and put in force at once.
 
-use super::pending::{Pending, Requester, Transaction};
+use super::pending::{Requester, Transaction};
 use super::redirect_cache::RedirectCache;
 use super::router::Router;
 use super::routes::Routes;
@@ -46,6 +46,7 @@ impl Router {
         self.shapes_messages |=
             hiding.is_used() || entries().any(|peer| peer.doic || peer.capacity.is_some());
         (self.routes, self.consortium) = (routes, consortium);
+        self.remember_aliases();
         let former = std::mem::replace(&mut self.hiding, hiding);
         (self.overload.settings, self.follows_redirects, self.applications.check_m_bit) =
             (overload, follow_redirects, check_m_bit);
@@ -63,9 +64,7 @@ impl Router {
             self.former_hiding.drain(..self.former_hiding.len().saturating_sub(MAX_FORMER_HIDING));
             self.former_hiding.push_back((former, self.deadline));
         }
-        for Transaction { course, requester, .. } in
-            self.pending.values_mut().flat_map(Pending::iter_mut)
-        {
+        let mut renumber = |Transaction { course, requester, .. }: &mut Transaction| {
             course.source = match (course.source, requester) {
                 (Some(old), _) => renumbered[old.0 as usize],
                 (None, Requester::Link { link, .. }) => {
@@ -73,7 +72,8 @@ impl Router {
                 }
                 (None, Requester::Program(_)) => None,
             };
-        }
+        };
+        self.pending.values_mut().for_each(|pending| pending.revise(&mut renumber));
         self.set_time(self.peers.now);
         self.settle();
     }

@@ -155,7 +155,7 @@ impl Router {
     pub(super) fn forward(&mut self, hop: Hop, mut transaction: Box<Transaction>) -> Option<u32> {
         transaction.peer = hop.peer;
         if self.shapes_messages
-            && let Err(refusal) = self.shape_request(hop, &mut transaction)
+            && let Err(refusal) = self.shape_request(hop, &transaction.request)
         {
             self.fail(transaction, &refusal);
             return None;
@@ -167,12 +167,17 @@ impl Router {
         }
         let pending = &mut self.pending[hop.link];
         let must_wait = !pending.backlog.is_empty() || link.unsent().len() >= SEND_BUFFER_TARGET;
+        transaction.shaped.clear();
+        if must_wait {
+            transaction.shaped.extend_from_slice(&self.shaped);
+        }
         let transaction = pending.insert(transaction, || link.next_hop_by_hop());
         let hop_by_hop = transaction.hop_by_hop;
         if must_wait {
             pending.backlog.push_back(hop_by_hop);
         } else {
-            link.send(hop.link, &mut links.to_flush, transaction.on_the_wire(), hop_by_hop);
+            let request = if self.shaped.is_empty() { &transaction.request } else { &self.shaped };
+            link.send(hop.link, &mut links.to_flush, request, hop_by_hop);
         }
         self.peers.all[hop.peer].traffic.requests_out += 1;
         Some(hop_by_hop)

@@ -62,6 +62,8 @@ pub(crate) struct Router {
     pub(super) spares: Spares,
     /// For messages that are being changed; as many as are at once.
     pub(super) buffers: Vec<Vec<u8>>,
+    /// For the request that is being sent.
+    pub(super) shaped: Vec<u8>,
     /// For a request that arrives now.
     pub(super) fail_over_at: Instant,
     pub(super) deadline: Instant,
@@ -96,6 +98,7 @@ impl Router {
             applications,
             spares: Spares::default(),
             buffers: Vec::new(),
+            shaped: Vec::new(),
             fail_over_at: now,
             deadline: now,
             draining: false,
@@ -234,7 +237,11 @@ impl Router {
         match (is_link_command(header.command), header.is_request()) {
             (false, _) if self.hiding.is_used() => self.dispatch_revealed(peer, link, message),
             (false, true) => self.request_from_link(peer, link, message, false),
-            (false, false) => self.answer_from_link(peer, link, &header, message),
+            (false, false) => {
+                if let Some(unshaped) = self.answer_from_link(peer, link, &header, message) {
+                    self.relay_shaped_copy(peer, link, unshaped, message);
+                }
+            }
             (true, true) => self.link_request(peer, link, message),
             (true, false) => self.peers.receive_link_answer(peer, &header),
         }
@@ -252,7 +259,13 @@ impl Router {
                 message,
                 has_alias && session_of(message) != session_of(arrived),
             ),
-            header => self.answer_from_link(peer, link, &header, message),
+            header => match self.answer_from_link(peer, link, &header, message) {
+                Some(unshaped) if has_alias => {
+                    self.relay_shaped(peer, link, unshaped, &mut revealed)
+                }
+                Some(unshaped) => self.relay_shaped_copy(peer, link, unshaped, arrived),
+                None => {}
+            },
         }
         self.buffers.push(revealed);
     }

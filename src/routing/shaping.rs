@@ -18,14 +18,17 @@ fn supports_doic(message: &[u8]) -> bool {
     Avps::of_message(message).first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
 }
 
+/// A transaction whose answer is to be passed back, and may need more than its Hop-by-Hop id changed.
+pub(super) struct Unshaped {
+    pub transaction: Box<Transaction>,
+    pub names_inner_agents: bool,
+}
+
 impl Router {
+    /// Leaves in `self.shaped` the request as `hop` is to see it, or nothing if that is no different.
     #[inline(never)]
-    pub(super) fn shape_request(
-        &mut self,
-        hop: Hop,
-        transaction: &mut Transaction,
-    ) -> Result<(), Refusal> {
-        let Transaction { request, shaped, .. } = transaction;
+    pub(super) fn shape_request(&mut self, hop: Hop, request: &[u8]) -> Result<(), Refusal> {
+        let shaped = &mut self.shaped;
         let (peer, reader) = (&self.peers.all[hop.peer], self.peers.links.all[hop.link].member);
         if !(self.hiding.is_used() && self.hiding.hide(request, reader, shaped)) {
             shaped.clear();
@@ -46,24 +49,46 @@ impl Router {
         Ok(())
     }
 
-    /// Passes back an answer that may need more than its Hop-by-Hop id changed.
+    #[inline(never)]
+    pub(super) fn relay_shaped_copy(
+        &mut self,
+        peer: PeerId,
+        link: LinkId,
+        unshaped: Unshaped,
+        answer: &[u8],
+    ) {
+        let mut copy = self.buffers.pop().unwrap_or_default();
+        answer.clone_into(&mut copy);
+        self.relay_shaped(peer, link, unshaped, &mut copy);
+        self.buffers.push(copy);
+    }
+
+    /// Before `hiding` goes, notes what the requests in hand were sent as, for [`restore_echo`].
+    pub(super) fn remember_aliases(&mut self) {
+        for (link, pending) in
+            self.pending.iter_mut().filter(|_| self.hiding.is_used()).collect::<Vec<_>>()
+        {
+            let reader = self.peers.links.all.get(link).and_then(|link| link.member);
+            pending.revise(|Transaction { request, shaped, .. }| {
+                if shaped.is_empty() && !self.hiding.hide(request, reader, shaped) {
+                    shaped.clear();
+                }
+            });
+        }
+    }
     #[inline(never)]
     pub(super) fn relay_shaped(
         &mut self,
         peer: PeerId,
         link: LinkId,
-        mut transaction: Box<Transaction>,
-        answer: &[u8],
-        names_inner_agents: bool,
+        Unshaped { mut transaction, names_inner_agents }: Unshaped,
+        answer: &mut Vec<u8>,
     ) {
-        let mut edited = self.buffers.pop().unwrap_or_default();
-        edited.clear();
-        edited.extend_from_slice(answer);
-        self.apply_doic(peer, link, &transaction.request, &mut edited);
-        restore_echo(&transaction, &mut edited);
+        self.apply_doic(peer, link, &transaction.request, answer);
+        restore_echo(&transaction, answer);
         if names_inner_agents {
-            edit::remove(&mut edited, &[avp::ROUTE_RECORD.into()]);
-            restore_proxy_info(transaction.owed().1, &mut edited);
+            edit::remove(answer, &[avp::ROUTE_RECORD.into()]);
+            restore_proxy_info(transaction.owed().1, answer);
         }
         let from = &self.peers.all[peer].identity;
         let verdict = transaction
@@ -71,9 +96,9 @@ impl Router {
             .proxies()
             .map(|proxy| &proxy.rules)
             .filter(|rules| rules.concern_answers())
-            .try_for_each(|rules| rules.apply(&mut edited, from, |_| {}).map(drop));
+            .try_for_each(|rules| rules.apply(answer, from, |_| {}).map(drop));
         if self.peers.links.all[link].member.is_none() {
-            self.hide_as_before(peer, &transaction.requester, &mut edited);
+            self.hide_as_before(peer, &transaction.requester, answer);
         }
         match verdict {
             Err(refusal) => {
@@ -82,11 +107,10 @@ impl Router {
             }
             _ => {
                 let (requester, request) = transaction.owed();
-                self.send_answer(requester, request, &edited);
+                self.send_answer(requester, request, answer);
                 self.retire(transaction);
             }
         }
-        self.buffers.push(edited);
     }
 
     /// For an answer from a peer that a reload has taken out of a member that hides.

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use super::MemberSettings;
 use crate::diameter::name::{MAX_NAME_LEN, Name, PatternMap};
 use crate::peer::MemberId;
-use translate::{Rename, translate};
+use translate::{Rename, Renamed, translate};
 
 const KEY_LABEL: &[u8] = b"caliper topology hiding 1";
 /// Names are padded to this, so that an alias says little of its name's length.
@@ -147,7 +147,7 @@ struct Hide<'a>(&'a mut Hiding, Option<MemberId>);
 
 impl Rename for Hide<'_> {
     #[inline]
-    fn rename(&mut self, name: &[u8]) -> Option<&[u8]> {
+    fn rename(&mut self, name: &[u8]) -> Renamed<'_> {
         let Self(Hiding { cloaks, owners, public, aliases, .. }, reader) = self;
         let make = || {
             let owner = owners
@@ -155,17 +155,19 @@ impl Rename for Hide<'_> {
                 .filter(|_| public.find(name, |_| Some(())).is_none())?;
             Some((owner, cloaks.get(&owner)?.seal(name).into()))
         };
-        let (owner, alias) =
-            (name.len() <= MAX_NAME_LEN).then(|| aliases.recall(name, make))?.as_ref()?;
-        (Some(*owner) != *reader).then_some(alias)
+        match (name.len() <= MAX_NAME_LEN).then(|| aliases.recall(name, make)) {
+            Some(Some((owner, _))) if Some(*owner) == *reader => Renamed::Kept,
+            Some(Some((_, alias))) => Renamed::To(alias),
+            _ => Renamed::Unknown,
+        }
     }
 }
 
 struct Beyond<'a>(Hide<'a>, &'a Hiding);
 
 impl Rename for Beyond<'_> {
-    fn rename(&mut self, name: &[u8]) -> Option<&[u8]> {
-        self.0.rename(name).filter(|_| !self.1.covers(name))
+    fn rename(&mut self, name: &[u8]) -> Renamed<'_> {
+        if self.1.covers(name) { Renamed::Kept } else { self.0.rename(name) }
     }
 }
 
@@ -176,7 +178,7 @@ impl Rename for Reveal<'_> {
     /// Proxy-Info within Failed-AVP. A name revealed here can come back a level deeper, in an error.
     const MAX_DEPTH: usize = 2;
     #[inline]
-    fn rename(&mut self, alias: &[u8]) -> Option<&[u8]> {
+    fn rename(&mut self, alias: &[u8]) -> Renamed<'_> {
         let Self(Hiding { cloaks, owners, names, .. }) = self;
         let make = || {
             let owner = owners.find(alias, |owner| *owner)?;
@@ -184,8 +186,8 @@ impl Rename for Reveal<'_> {
         };
         let known = (MIN_ALIAS_LEN..=MAX_NAME_LEN)
             .contains(&alias.len())
-            .then(|| names.recall(alias, make))?;
-        known.as_ref().map(|(_, name)| &**name)
+            .then(|| names.recall(alias, make));
+        known.and_then(Option::as_ref).map_or(Renamed::Unknown, |(_, name)| Renamed::To(name))
     }
 }
 

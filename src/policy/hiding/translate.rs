@@ -17,13 +17,19 @@ const ERROR_MESSAGE: AvpId = avp::ERROR_MESSAGE.id();
 const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
 const FAILED_AVP: AvpId = avp::FAILED_AVP.id();
 
+pub(super) enum Renamed<'a> {
+    To(&'a [u8]),
+    Kept,
+    /// It is no name that we know, but may have one within it.
+    Unknown,
+}
+
 pub(super) trait Rename {
     /// Of the names that it changes.
     const MIN_LENGTH: usize = 1;
     /// Of the groups that are searched.
     const MAX_DEPTH: usize = 8;
-    /// `None` for a name that stays.
-    fn rename(&mut self, name: &[u8]) -> Option<&[u8]>;
+    fn rename(&mut self, name: &[u8]) -> Renamed<'_>;
 }
 
 /// Returns false, with nothing of use in `out`, if no name has changed.
@@ -49,15 +55,20 @@ fn translate_avps<R: Rename>(
     for avp in Avps::new(&bytes[first..]).iter().filter(|avp| holds_names(avp.id())) {
         let Range { start, end } = avp.range_in(bytes);
         let (before, at) = (&bytes[copied..end - avp.data().len()], out.len() + start - copied);
-        let only = only_name(avp);
-        if let Some((name, rest)) = only.and_then(|(name, rest)| Some((names.rename(name)?, rest)))
-        {
-            [before, name, rest].into_iter().for_each(|part| out.extend_from_slice(part));
-        } else if only.is_some_and(|(name, _)| name.len() < R::MIN_LENGTH || is_bare_name(name)) {
-            continue;
-        } else {
-            let Some(data) = translate_several(avp, names, depth) else { continue };
-            [before, &data].into_iter().for_each(|part| out.extend_from_slice(part));
+        match only_name(avp).map(|(name, rest)| (names.rename(name), name, rest)) {
+            Some((Renamed::To(name), _, rest)) => {
+                [before, name, rest].into_iter().for_each(|part| out.extend_from_slice(part))
+            }
+            Some((Renamed::Kept, ..)) => continue,
+            Some((Renamed::Unknown, name, _))
+                if name.len() < R::MIN_LENGTH || is_bare_name(name) =>
+            {
+                continue;
+            }
+            _ => {
+                let Some(data) = translate_several(avp, names, depth) else { continue };
+                [before, &data].into_iter().for_each(|part| out.extend_from_slice(part));
+            }
         }
         AvpWriter::finish_avp(out, at);
         copied = end.next_multiple_of(4).min(bytes.len());
@@ -112,9 +123,11 @@ fn translate_several<R: Rename>(avp: Avp<'_>, names: &mut R, depth: usize) -> Op
         let end = word.len() - word[start..].iter().rev().take_while(|byte| **byte == b'.').count();
         let name = &word[start..end];
         // Numbers differ from one message to the next, and would only fill the memory.
-        let renamed =
-            name.iter().any(u8::is_ascii_alphabetic).then(|| names.rename(name)).flatten();
-        [&word[..start], renamed.unwrap_or(name), &word[end..]]
+        let name = match name.iter().any(u8::is_ascii_alphabetic).then(|| names.rename(name)) {
+            Some(Renamed::To(other)) => other,
+            _ => name,
+        };
+        [&word[..start], name, &word[end..]]
             .into_iter()
             .for_each(|part| out.extend_from_slice(part));
     }

@@ -180,3 +180,12 @@ fn a_peer_that_leaves_its_member_stays_hidden_in_the_answers_that_it_owes() {
     let answer = rig.one_sent(a);
     assert!(outcome(&answer).0 == result::SUCCESS && !gives_away(&answer));
 }
+
+#[test]
+fn requests_that_wait_for_a_slow_reader_are_hidden_too() {
+    let (mut rig, [nas, a, _]) = broker(&hidden("0123456789abcdef"));
+    (0..2000).for_each(|_| rig.send(nas, &from_inside()));
+    assert!(rig.router.unsent(a).len() < 2000 * from_inside().as_bytes().len());
+    let seen = rig.sent(a);
+    assert!(seen.len() == 2000 && !seen.iter().any(gives_away));
+}
