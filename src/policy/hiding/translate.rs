@@ -52,10 +52,13 @@ fn translate_avps<R: Rename>(
     depth: usize,
 ) -> bool {
     let mut copied = 0;
-    for avp in Avps::new(&bytes[first..]).iter().filter(|avp| holds_names(avp.id())) {
+    for avp in Avps::new(&bytes[first..])
+        .iter()
+        .filter(|avp| avp.data().len() >= R::MIN_LENGTH && holds_names(avp.id()))
+    {
         let Range { start, end } = avp.range_in(bytes);
         let (before, at) = (&bytes[copied..end - avp.data().len()], out.len() + start - copied);
-        match only_name(avp).map(|(name, rest)| (names.rename(name), name, rest)) {
+        match only_name::<R>(avp).map(|(name, rest)| (names.rename(name), name, rest)) {
             Some((Renamed::To(name), _, rest)) => {
                 [before, name, rest].into_iter().for_each(|part| out.extend_from_slice(part))
             }
@@ -98,12 +101,12 @@ fn holds_names(id: AvpId) -> bool {
 
 /// The name that its data starts with, and the rest, if that has no other.
 #[inline]
-fn only_name(avp: Avp<'_>) -> Option<(&[u8], &[u8])> {
+fn only_name<R: Rename>(avp: Avp<'_>) -> Option<(&[u8], &[u8])> {
     let data = avp.data();
     match avp.id() {
         // RFC 6733 section 8.8: the host comes first, and some repeat it in the optional part.
         SESSION_ID => Some(data.split_at(memchr(b';', data).unwrap_or(data.len())))
-            .filter(|(_, rest)| memchr(b'.', rest).is_none()),
+            .filter(|(_, rest)| rest.len() < R::MIN_LENGTH || memchr(b'.', rest).is_none()),
         PROXY_INFO | FAILED_AVP | REDIRECT_HOST | ERROR_MESSAGE => None,
         _ => Some((data, &[])),
     }

@@ -14,7 +14,7 @@ use crate::diameter::{AvpId, Avps, Header, avp};
 use crate::dictionary::{Dictionary, Refusal};
 
 use compile::Fault;
-use index::Index;
+use index::{Index, Watched};
 use settings::Direction;
 pub(crate) use settings::RuleSettings;
 
@@ -32,8 +32,8 @@ const DECIDE_THE_WAY: &[AvpId] = &[
 pub(crate) struct Rules {
     on_requests: Vec<(usize, Rule)>,
     on_answers: Vec<(usize, Rule)>,
-    /// The top-level AVPs that the rules on each look for.
-    watched: [Vec<AvpId>; 2],
+    /// By the rules on requests, and by those on answers.
+    watched: [Watched; 2],
     /// Whether a request may lose what its answer has to repeat.
     pub alter_what_is_echoed: bool,
     /// Whether they may change an AVP that the choice of a peer depends on.
@@ -103,7 +103,7 @@ impl Rules {
                 compiled.edits.iter().filter(|edit| matches!(edit, Edit::Set(..))).map(Edit::path);
             for path in compiled.conditions.iter().map(|condition| &condition.path[..]).chain(sets)
             {
-                watched.extend((!watched.contains(&path[0].id)).then_some(path[0].id));
+                watched.add(path[0].id);
             }
             let list = if rule.on == Direction::Request {
                 &mut rules.on_requests
