@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{Admin, Control, Failure};
 use crate::diameter::Message;
-use crate::diameter::name::Name;
+use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Origin};
 use crate::peer::{ApplicationId, PeerStatus};
 use crate::policy::MemberCounts;
@@ -71,8 +71,7 @@ impl Question {
             let known = peers
                 .iter()
                 .find(|peer| peer.identity.eq_ignore_ascii_case(from) && !peer.realm.is_empty());
-            let realm = known
-                .map_or(from.split_once('.').map_or(&**from, |(_, rest)| rest), |peer| &peer.realm);
+            let realm = known.map_or(likely_realm(from), |peer| &peer.realm);
             Ok::<_, String>(Origin { host, realm: realm.parse()? })
         });
         let application = self

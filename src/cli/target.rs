@@ -8,7 +8,7 @@ use clap::Args;
 use super::Usage;
 use crate::config::{Config, Settings};
 use crate::diameter::application;
-use crate::diameter::name::Name;
+use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Draft, Origin};
 use crate::peer::direct::Target;
 use crate::peer::{ApplicationId, Local};
@@ -42,7 +42,7 @@ impl OwnEnd {
         let host = named.map_or_else(|| default_identity.parse().map_err(Usage), Ok)?;
         let realm = match self.realm.clone().or(file.map(|file| file.node.realm.clone())) {
             Some(realm) => realm,
-            None => host.split_once('.').map_or(&*host, |(_, rest)| rest).parse().map_err(Usage)?,
+            None => likely_realm(&host).parse().map_err(Usage)?,
         };
         Ok(Origin { host, realm })
     }

@@ -19,6 +19,11 @@ pub(crate) fn is_host_name(name: &str) -> bool {
     name.len() <= MAX_NAME_LEN && name.split('.').all(is_label)
 }
 
+/// The realm that is assumed for a host: its name without the first label.
+pub(crate) fn likely_realm(host: &str) -> &str {
+    host.split_once('.').map_or(host, |(_, rest)| rest)
+}
+
 /// Splits a Network Access Identifier into user and realm: RFC 7542 section 2.2.
 pub(crate) fn split_nai(nai: &str) -> (&str, Option<&str>) {
     nai.rsplit_once('@').map_or((nai, None), |(user, realm)| (user, Some(realm)))

@@ -13,6 +13,7 @@ use anyhow::{Context, anyhow, ensure};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+use crate::admin::Control;
 use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder};
 use crate::dictionary::Origin;
@@ -41,7 +42,6 @@ pub struct NodeBuilder {
 pub struct Node {
     origin: Origin,
     pub(crate) controller: Controller,
-    mailbox: Arc<Mailbox>,
     pub(crate) endpoints: Vec<Endpoint>,
     pub(crate) admin_address: Option<SocketAddr>,
     listeners: JoinSet<()>,
@@ -120,12 +120,11 @@ impl NodeBuilder {
         let mut node = Node {
             origin: settings.origin(),
             controller: Controller {
-                mailbox: mailbox.clone(),
+                mailbox,
                 in_force,
                 served: served.into(),
                 one_reload: Arc::default(),
             },
-            mailbox,
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
             listeners: JoinSet::new(),
@@ -187,7 +186,8 @@ impl Node {
     /// is the node's own error, so this fails only when the node has stopped.
     pub async fn send(&self, request: Message) -> Result<Message, Error> {
         let (reply, answer) = oneshot::channel();
-        self.mailbox
+        self.controller
+            .mailbox
             .post(Input::Call(Box::new(move |router| router.originate(&request, reply))))
             .await;
         Ok(answer.await.map_err(|_| anyhow!("the node has stopped"))?)
@@ -197,11 +197,7 @@ impl Node {
     pub async fn wait_for_peer(&self, identity: &str, patience: Duration) -> Result<(), Error> {
         let started = Instant::now();
         loop {
-            let snapshot = self
-                .mailbox
-                .call(|router| router.snapshot())
-                .await
-                .context("the node has stopped")?;
+            let snapshot = self.controller.snapshot().await?;
             match snapshot
                 .peers
                 .into_iter()
@@ -222,7 +218,7 @@ impl Node {
     /// Stops listening, finishes the requests in hand, and sends each peer a DPR.
     pub async fn shutdown(mut self) -> Result<(), Error> {
         self.listeners.shutdown().await;
-        self.mailbox.post_now(Input::Call(Box::new(Router::drain)));
+        self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
         Ok(self.stopped().await?)
     }
 
@@ -238,6 +234,6 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.mailbox.post_now(Input::Call(Box::new(Router::drain)));
+        self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
     }
 }

@@ -106,7 +106,7 @@ impl Peers {
         if identity.eq_ignore_ascii_case(&self.local.origin.host) {
             return Err(deny(format!("{identity} is our own identity")));
         }
-        let entry = self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry);
+        let entry = self.entry_for(identity);
         let entry = entry.ok_or_else(|| deny(format!("no [[peer]] matches {identity}")))?;
         let (settings, address) = (&self.entries[entry].settings, info.remote.ip());
         if Security::of(info, settings.inband_tls) == Security::Clear

@@ -50,7 +50,7 @@ impl Peers {
         wanted.remove(&self.local.origin.host.to_ascii_lowercase());
         for identity in wanted.keys() {
             if self.find(identity.as_bytes()).is_none() && !self.stopping {
-                let configured = self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry);
+                let configured = self.entry_for(identity);
                 let entry = configured.unwrap_or_else(|| self.entry_for_discovered());
                 let id = self.add(identity, entry);
                 let peer = &mut self.all[id];

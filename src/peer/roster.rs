@@ -2,7 +2,7 @@
 //! neither concerns is not touched.
 
 use super::machine::State;
-use super::table::{Entry, FIRST_RETRY};
+use super::table::Entry;
 use super::{Limits, Local, MemberId, PeerId, PeerSettings, Peers, Security, Timers};
 use crate::diameter::name::{PatternMap, is_identity};
 use crate::diameter::values::disconnect_cause::{DO_NOT_WANT_TO_TALK_TO_YOU, REBOOTING};
@@ -52,7 +52,7 @@ impl Peers {
                 Some(_) => {
                     self.exact_entry(&peer.identity).inspect(|_| self.all[id].placeholder = None)
                 }
-                None => self.entry_by_pattern.find(peer.identity.as_bytes(), |entry| *entry),
+                None => self.entry_for(&peer.identity),
             };
             self.move_to(id, entry, &before.settings);
         }
@@ -92,8 +92,7 @@ impl Peers {
         (peer.entry, peer.transient, peer.connect) = (index, !is_exact, settings.connect.clone());
         (peer.discovered_for, peer.is_stranger) = (None, false);
         if peer.state == State::Closed && is_redialled {
-            (peer.deadline, peer.early_retry, peer.held_off) =
-                (Some(self.now), Some(FIRST_RETRY), false);
+            peer.dial_at(self.now);
         }
         let is_ours = peer.initiator.is_some()
             || matches!(peer.state, State::WaitConnAck | State::WaitConnAckElect);
@@ -120,7 +119,7 @@ impl Peers {
     }
 
     fn exact_entry(&self, identity: &str) -> Option<usize> {
-        let entry = self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry);
+        let entry = self.entry_for(identity);
         entry.filter(|entry| self.entries[*entry].settings.standing_name().is_some())
     }
 
@@ -166,8 +165,7 @@ impl Peers {
         let name = found
             .map_or(identity.to_ascii_lowercase(), |id| self.all[id].standing_name().to_owned());
         // One that only a wildcard lets in can be barred before it comes.
-        let could_come = is_identity(&name)
-            && self.entry_by_pattern.find(name.as_bytes(), |entry| *entry).is_some();
+        let could_come = is_identity(&name) && self.entry_for(&name).is_some();
         if found.is_none() && !could_come && !self.disabled.contains(&name) {
             return Err(format!("there is no peer {identity}"));
         }
@@ -182,10 +180,7 @@ impl Peers {
         let peer = &mut self.all[id];
         match enabled {
             false => self.take_leave(id, REBOOTING),
-            true if peer.state == State::Closed => {
-                (peer.deadline, peer.early_retry, peer.held_off) =
-                    (Some(self.now), Some(FIRST_RETRY), false)
-            }
+            true if peer.state == State::Closed => peer.dial_at(self.now),
             true => {}
         }
         Ok(())

@@ -61,6 +61,11 @@ impl PeerSettings {
         }
     }
 
+    /// What tells it from the other entries.
+    pub fn label(&self) -> String {
+        self.standing_name().unwrap_or_else(|| self.identity().to_string())
+    }
+
     /// A peer that we dial in clear text may dial us in the same way, from that address.
     pub(super) fn allows_clear_text_from(&self, address: IpAddr) -> bool {
         self.plain_from.iter().any(|network| network.contains(address))

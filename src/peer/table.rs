@@ -37,11 +37,7 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(settings: PeerSettings) -> Self {
-        Self {
-            label: settings.standing_name().unwrap_or(settings.identity().to_string()),
-            settings,
-            past_traffic: Traffic::default(),
-        }
+        Self { label: settings.label(), settings, past_traffic: Traffic::default() }
     }
 }
 
@@ -97,6 +93,11 @@ impl Peer {
     pub fn usable_link(&self) -> Option<LinkId> {
         self.watchdog.as_ref().filter(|watchdog| watchdog.health == Health::Okay)?;
         self.link().filter(|_| self.leaving.is_none())
+    }
+
+    /// For a closed peer: forgets any wait.
+    pub(super) fn dial_at(&mut self, now: Instant) {
+        (self.deadline, self.early_retry, self.held_off) = (Some(now), Some(FIRST_RETRY), false);
     }
 
     pub(super) fn standing_name(&self) -> &str {
@@ -223,6 +224,11 @@ impl Peers {
     pub fn find(&self, identity: &[u8]) -> Option<PeerId> {
         let exact = self.by_identity.get(identity).copied();
         exact.or_else(|| with_lower_case(identity, |lower| self.by_identity.get(lower).copied()))
+    }
+
+    /// The most specific `[[peer]]` that matches.
+    pub(super) fn entry_for(&self, identity: &str) -> Option<usize> {
+        self.entry_by_pattern.find(identity.as_bytes(), |entry| *entry)
     }
 
     /// No wildcard takes in a peer that only the DNS has brought.

@@ -31,12 +31,11 @@ impl Router {
             .then(|| self.next_proxy(envelope, &Course::default()).cloned().map(FirstEdit::Rules))?
     }
 
-    /// The next User-Name and Destination-Realm, if the request only passes through our realm.
+    /// The next User-Name and Destination-Realm, if a request for our realm only passes through.
     #[cold]
     fn undecorated(&self, envelope: &Envelope<'_>) -> Option<(String, String)> {
         let origin = &self.peers.local.origin;
-        let is_ours = same_name(envelope.realm?, &origin.realm)
-            && envelope.host.is_none_or(|host| same_name(host, &origin.host));
+        let is_ours = envelope.host.is_none_or(|host| same_name(host, &origin.host));
         if !is_ours
             || self.routes.all.is_empty()
             || !envelope.header.flags.contains(Flags::PROXIABLE)

@@ -87,10 +87,6 @@ impl<'a> Envelope<'a> {
         self.avps.first(USER_NAME).map(|avp| avp.data())
     }
 
-    pub fn supports_doic(&self) -> bool {
-        self.avps.first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
-    }
-
     pub fn priority(&self) -> Option<u8> {
         let mut claims = Claims::default();
         self.avps.iter().for_each(|avp| claims.note(avp));

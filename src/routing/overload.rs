@@ -8,10 +8,10 @@ use slotmap::SecondaryMap;
 use super::choice::{Hop, Search};
 use super::envelope::Envelope;
 use super::routes::Routes;
-use crate::diameter::{Avps, avp, result};
+use crate::diameter::{Avps, result};
 use crate::dictionary::Refusal;
 use crate::peer::{PeerId, Peers};
-use crate::policy::overload::{OverloadSettings, Reporter, Reports, Scope};
+use crate::policy::overload::{OverloadSettings, Reporter, Reports, Scope, is_announced};
 use crate::text::Printable;
 
 const ROUND: Duration = Duration::from_secs(1);
@@ -90,7 +90,7 @@ impl Overload {
         envelope: &Envelope<'_>,
         now: Instant,
     ) -> Result<(), Refusal> {
-        if self.reports.is_empty() || envelope.supports_doic() {
+        if self.reports.is_empty() || is_announced(envelope.avps) {
             return Ok(());
         }
         let priority = envelope.priority().unwrap_or(self.settings.default_priority);
@@ -115,7 +115,7 @@ impl Overload {
     /// Adds our report to the answer that an application of ours has made.
     pub fn report_own(&self, request: &[u8], answer: &mut Vec<u8>) {
         if let Some(scope) = self.settings.report
-            && Avps::of_message(request).first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
+            && is_announced(Avps::of_message(request))
         {
             self.own.add_to(answer, scope);
         }

@@ -88,7 +88,7 @@ pub(super) struct Transaction {
     pub request: Vec<u8>,
     /// The same as `peer` is to see it, where that differs; but only kept in a backlog or over a reload.
     pub shaped: Vec<u8>,
-    /// As it came, where rules may have changed what an error of ours must repeat.
+    /// As it came, where rules may have changed what its answer must repeat.
     pub original: Option<Box<[u8]>>,
     pub course: Course,
     pub redirects: u8,

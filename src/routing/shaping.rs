@@ -15,7 +15,7 @@ use crate::peer::{LinkId, PeerId};
 use crate::policy::overload::{self, Scope};
 
 fn supports_doic(message: &[u8]) -> bool {
-    Avps::of_message(message).first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
+    overload::is_announced(Avps::of_message(message))
 }
 
 /// A transaction whose answer is to be passed back, and may need more than its Hop-by-Hop id changed.

@@ -22,7 +22,7 @@ const MAX_RESPONSE_SIZE: usize = 1 << 30;
 
 #[derive(Args)]
 #[command(next_help_heading = "The node")]
-pub(super) struct Api {
+pub(in crate::cli) struct Api {
     /// Take the address and the token from [admin] in this configuration
     #[arg(short, long, value_name = "FILE", conflicts_with = "admin")]
     config: Option<PathBuf>,

@@ -21,23 +21,17 @@ Example:
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Show a running node's state, and its members' traffic
-    Status(Target),
+    Status(Api),
     /// List a running node's peers, with state, traffic and last error
-    Peers(Target),
+    Peers(Api),
     /// Take a peer of a running node out of service, or back in
     #[command(subcommand)]
     Peer(Switch),
     /// Have a running node read its configuration again
-    Reload(Target),
+    Reload(Api),
     /// Ask a running node about its routing
     #[command(subcommand)]
     Route(Route),
-}
-
-#[derive(Args)]
-pub(super) struct Target {
-    #[command(flatten)]
-    api: Api,
 }
 
 #[derive(Subcommand)]
@@ -83,18 +77,18 @@ pub(super) struct Explain {
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         match self {
-            Self::Status(Target { api }) => {
+            Self::Status(api) => {
                 let status = api.get("/api/status")?;
                 output.report(&status, views::status(&Status::deserialize(&status)?))
             }
-            Self::Peers(Target { api }) => {
+            Self::Peers(api) => {
                 let peers = Vec::deserialize(api.get("/api/peers")?)?;
                 peers.iter().try_for_each(|peer| output.report_json_only(peer))?;
                 output.remark(views::peers(&peers))
             }
             Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
             Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),
-            Self::Reload(Target { api }) => {
+            Self::Reload(api) => {
                 let reloaded = api.post("/api/reload", &json!({}))?;
                 let Reloaded { peers, routes, members, warnings } =
                     Reloaded::deserialize(&reloaded)?;

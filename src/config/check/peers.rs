@@ -23,7 +23,7 @@ impl Settings {
                 at("realm"),
                 "a [[peer]] that is given by its realm needs connect",
             )?;
-            let label = peer.standing_name().unwrap_or_else(|| peer.identity().to_string());
+            let label = peer.label();
             require(
                 labels.insert(label.clone()),
                 at("identity"),

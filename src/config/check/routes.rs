@@ -112,7 +112,9 @@ impl Settings {
     }
 
     pub(in crate::config) fn check_rules(&self, dictionary: &Dictionary) -> Result<(), Problem> {
-        for (index, route) in self.routes.iter().enumerate() {
+        for (index, route) in
+            self.routes.iter().enumerate().filter(|(_, route)| !route.rules.is_empty())
+        {
             Rules::compile(&route.rules, &route.realm, dictionary).map_err(
                 |(position, (key, problem))| {
                     let name = route.rules[position]

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use crate::diameter::edit;
 use crate::diameter::values::oc_report_type::{HOST_REPORT, REALM_REPORT};
-use crate::diameter::{AvpWriter, avp, patch};
+use crate::diameter::{AvpWriter, Avps, avp, patch};
 use crate::text::duration;
 
 pub(crate) use reacting::Reports;
@@ -56,6 +56,11 @@ impl Scope {
     fn report_type(self) -> i32 {
         if self == Self::Host { HOST_REPORT } else { REALM_REPORT }
     }
+}
+
+/// Whether the sender of these supports DOIC.
+pub(crate) fn is_announced(avps: Avps<'_>) -> bool {
+    avps.first(avp::OC_SUPPORTED_FEATURES.id()).is_some()
 }
 
 /// Adds OC-Supported-Features, and whatever `more` writes.

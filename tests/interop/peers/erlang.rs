@@ -14,7 +14,9 @@ pub fn launch(setup: &Setup, transport: Transport, dir: &Path) -> Command {
         Transport::Tls12 => "{tls, 'tlsv1.2'}",
         Transport::Tls13 => "{tls, 'tlsv1.3'}",
         Transport::Sctp => "sctp",
-        Transport::InbandTls | Transport::SctpTls => unimplemented!("not in the matrix"),
+        Transport::InbandTls | Transport::SctpTls => {
+            panic!("the matrix has no Erlang peer on this transport")
+        }
     };
     let dials =
         setup.dials.map_or(String::new(), |to| format!("{{{:?}, {}}}", to.identity, to.port));
