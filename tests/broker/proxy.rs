@@ -36,6 +36,8 @@ fn rules_route_by_imsi_prefix_and_reject_with_a_code() {
     let answer = nas.ask(&air(&nas, "home.example", "001020000000013"));
     assert_refused(&answer, 5004, "this range is closed (rule: barred)");
     assert_eq!(broker.metric("caliper_refusals_total{rule=\"barred\"}"), 1);
+    let passed = format!("caliper_relayed_results_total{{application=\"{S6A}\",code=\"2001\"}}");
+    assert_eq!(broker.metric(&passed), 3);
     servers.iter_mut().for_each(Wire::assert_quiet);
 }
 

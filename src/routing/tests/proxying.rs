@@ -255,3 +255,13 @@ fn a_server_is_guarded_by_a_route_that_lists_it_unless_the_requests_own_does() {
     rig.send(nas, &to("open.example"));
     rig.one_sent(a);
 }
+
+#[test]
+fn a_users_sessions_stick_together() {
+    let (mut rig, [nas, a, b]) = Rig::with_route("['*.home.example']", "sticky = 'user'");
+    let spreads = (0..20).map(|user| {
+        (0..8).for_each(|_| rig.send(nas, &aar(&[&format!("User-Name=u{user}@home.example")])));
+        [a, b].map(|link| rig.sent(link).len())
+    });
+    assert_eq!(spreads.collect::<std::collections::BTreeSet<_>>(), [[0, 8], [8, 0]].into());
+}

@@ -132,3 +132,18 @@ fn circles_end_in_3005_and_an_unknown_host_is_left_to_the_sender() {
     rig.serve(a, A, 3006, &["Redirect-Host=aaa://unknown.example"]);
     assert_eq!(rig.one_sent(nas).get(avp::REDIRECT_HOST), Some("aaa://unknown.example"));
 }
+
+#[test]
+fn a_nodes_own_request_follows_a_redirect_unless_that_is_switched_off() {
+    for follows in [true, false] {
+        let mut rig = Rig::relay(&format!(
+            "follow_redirects = {follows}\nroute = [{{ realm = '*', peers = ['{A}'] }}]"
+        ));
+        let [a, b] = [A, B].map(|name| rig.reach(name, &[1]));
+        let (reply, mut answer) = tokio::sync::oneshot::channel();
+        rig.router.originate(&aar(&[]), reply);
+        rig.serve(a, A, 3006, &[TO_B]);
+        rig.sent(b).iter().for_each(|request| rig.answer(b, B, request, result::SUCCESS));
+        assert_eq!(outcome(&answer.try_recv().unwrap()).0, if follows { 2001 } else { 3006 });
+    }
+}

@@ -210,3 +210,14 @@ fn nothing_goes_to_a_peer_that_is_over_its_message_size() {
     rig.send_built(a, answer);
     assert_eq!(outcome(&rig.one_sent(nas)), (5012, "the answer is over the limit of 4096 bytes"));
 }
+
+#[test]
+fn a_peer_cannot_make_series_without_end_by_its_result_codes() {
+    let (mut rig, [nas, a, _]) = Rig::with_route("['a.home.example']", "");
+    for code in 5100..5700 {
+        rig.send(nas, &aar(&[]));
+        rig.serve(a, A, code, &[]);
+    }
+    let totals = rig.router.snapshot().totals;
+    assert_eq!((totals.relayed().len(), totals.relayed_otherwise), (512, 88));
+}

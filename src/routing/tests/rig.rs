@@ -45,6 +45,7 @@ struct Setup {
     limits: Limits,
     member: Vec<MemberSettings>,
     overload: OverloadSettings,
+    follow_redirects: Option<bool>,
 }
 
 /// `setup` is TOML, as in a configuration.
@@ -66,7 +67,7 @@ fn regime(identity: &str, setup: &str) -> Regime {
             membership: MemberSettings::index_of_peers(&setup.member),
         },
         overload: setup.overload,
-        follow_redirects: true,
+        follow_redirects: setup.follow_redirects.unwrap_or(true),
         check_m_bit: true,
         max_discovered: 3,
     }

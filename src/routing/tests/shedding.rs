@@ -150,3 +150,16 @@ fn a_client_that_obeys_our_reports_settles_at_the_capacity() {
         assert_eq!(last, expected);
     }
 }
+
+#[test]
+fn each_peer_of_a_wildcard_has_its_limit_to_itself() {
+    let peers = PEERS.replace("plain_from", "rate_limit = 10, plain_from");
+    let mut rig =
+        Rig::new(US, &format!("{peers}route = [{{ realm = '*', peers = ['{A}'] }}]"), Vec::new());
+    let a = rig.reach(A, &[1]);
+    for name in [NAS, "second.visited.example"] {
+        let nas = rig.let_in(name);
+        assert_eq!(offer(&mut rig, nas, 30, &[], [a]), [10]);
+        assert!(matches!(outcome(&rig.ask(nas, &aar(&[]))), (3004, text) if text.contains(name)));
+    }
+}
