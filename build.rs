@@ -20,8 +20,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             names.push(name);
         }
     }
-    // Every other file builds on the base protocol.
-    names.sort_by_key(|name| (name != "base.toml", name.clone()));
+    // The other files build on these two.
+    names.sort_by_key(|name| (name != "base.toml", name != "nasreq.toml", name.clone()));
 
     let mut files = Vec::new();
     let mut embedded = String::from("[");

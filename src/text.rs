@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::io::Read;
 use std::path::Path;
+use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -131,6 +132,23 @@ pub(crate) fn scalar<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::E
     }
 }
 
+/// For `#[serde(deserialize_with)]`: one string, or a list of them.
+pub(crate) fn one_or_many<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    let values = match toml::Value::deserialize(input)? {
+        toml::Value::Array(values) => values,
+        value => vec![value],
+    };
+    let parse = |value: toml::Value| {
+        scalar(value)
+            .map_err(|error: toml::de::Error| error.message().to_owned())?
+            .parse()
+            .map_err(|error: T::Err| error.to_string())
+    };
+    values.into_iter().map(parse).collect::<Result<_, String>>().map_err(D::Error::custom)
+}
+
 /// Above zero, and short enough to add to any instant.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     const CENTURY: Duration = Duration::from_secs(36_525 * 86_400);
@@ -139,6 +157,14 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         Ok(_) => Err(format!("{text:?} must be above zero and at most 100 years")),
         Err(_) => Err(format!("{text:?} is not a duration such as \"500ms\", \"30s\" or \"1h\"")),
     }
+}
+
+/// A date stands for its first moment, and a time without an offset is in UTC. The error goes on
+/// from the name of what was read.
+pub(crate) fn parse_time(text: &str) -> Result<jiff::Timestamp, String> {
+    let in_utc = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+    let time = text.parse().ok().or_else(in_utc).filter(|_| text.get(4..5) == Some("-"));
+    time.ok_or_else(|| "is not a date such as 2040-01-31 or 2040-01-31T12:00:00Z".to_owned())
 }
 
 /// For `#[serde(deserialize_with)]`, on a `Duration` or an optional one.

@@ -6,15 +6,15 @@ use std::path::Path;
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", "secret", // Shared helpers
-    "diameter", "dictionary", // Formats
+    "diameter", "dictionary", "radius", // Formats
     "transport", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
-    "home", // Applications
+    "home", "gateway", // Applications
     "config", "admin", "node", "cli", // Assembly
 ];
 
 /// Those that must work on any clock and with no socket.
-const PURE: &[&str] = &["diameter", "dictionary", "peer", "policy", "routing"];
+const PURE: &[&str] = &["diameter", "dictionary", "radius", "peer", "policy", "routing", "gateway"];
 
 fn sources(path: &Path) -> Vec<(String, String)> {
     if path.is_dir() {

@@ -3,6 +3,8 @@
 //!
 //!     cargo bench --bench relay [-- [--rounds N] [--seconds N] [NAME...]]
 
+#[path = "../common/mod.rs"]
+mod common;
 mod contender;
 mod measure;
 mod pipe;
@@ -10,19 +12,12 @@ mod report;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
-use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use contender::Contender;
-
-/// Set once the benchmark is inside its own network namespace.
-const ISOLATED: &str = "CALIPER_BENCH_ISOLATED";
-/// The second address is for freeDiameter.
-const SET_UP_LOOPBACK: &str =
-    "ip link set lo up && ip address add 192.0.2.1/32 dev lo && exec \"$@\"";
 
 #[derive(Parser)]
 struct Options {
@@ -48,14 +43,7 @@ fn main() -> ExitCode {
     if options.pipe {
         pipe::run(contender::RELAY_PORT, contender::SERVER_PORT).unwrap();
     }
-    if std::env::var_os(ISOLATED).is_none() {
-        let error = Command::new("unshare")
-            .args(["--net", "--map-root-user", "sh", "-c", SET_UP_LOOPBACK, "sh"])
-            .args(std::env::args_os())
-            .env(ISOLATED, "1")
-            .exec();
-        panic!("cannot make a network namespace with unshare: {error}");
-    }
+    common::isolate();
 
     // For the idle peers.
     let maximum = getrlimit(Resource::Nofile).maximum;

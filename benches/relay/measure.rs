@@ -62,13 +62,13 @@ pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
             Wire::open(&format!("127.0.0.1:{RELAY_PORT}"), &format!("nas{number}.visited.example"))
         })
         .collect();
-    let before = cpu_seconds(&chain.relay);
+    let before = chain.relay.cpu_seconds();
     let bulk =
         load("nas.visited.example", &format!("--connections {senders} --window 64 {realms}"));
     Sample {
         contender,
         rate: bulk["rate"].as_f64().unwrap(),
-        cpu_us: (cpu_seconds(&chain.relay) - before) * 1e6 / bulk["answered"].as_f64().unwrap(),
+        cpu_us: (chain.relay.cpu_seconds() - before) * 1e6 / bulk["answered"].as_f64().unwrap(),
         round_trip_us: single["latency_us"]["p50"].as_f64().unwrap(),
     }
 }
@@ -76,7 +76,8 @@ pub fn sample(lab: &Lab, contender: Contender, seconds: u64) -> Sample {
 /// The server is frozen until the relay holds every request, so that all are outstanding at once.
 pub fn memory(lab: &Lab) -> Memory {
     let Chain { relay, server } = Contender::Caliper.start(lab);
-    let relay = Node { process: relay, urls: Vec::new(), admin: ADMIN.to_owned() };
+    let relay =
+        Node { process: relay, urls: Vec::new(), radius: Vec::new(), admin: ADMIN.to_owned() };
     let mib = |field| relay.process.memory_kib(field) as f64 / 1024.0;
     let idle_mib = mib("VmRSS");
 
@@ -119,13 +120,4 @@ fn checked(report: Value) -> Value {
     assert_eq!(report["results"]["2001"], report["sent"], "{report}");
     assert_eq!(report["request_bytes"], 280);
     report
-}
-
-/// Of all its threads, those that have ended included.
-fn cpu_seconds(process: &Process) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.id())).unwrap();
-    // proc(5): utime and stime are the 12th and 13th fields after the name.
-    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
-    fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>()
-        / rustix::param::clock_ticks_per_second() as f64
 }

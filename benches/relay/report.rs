@@ -2,6 +2,7 @@
 
 use clap::ValueEnum;
 
+use crate::common;
 use crate::contender::Contender::{
     self, Caliper, CaliperCrowded, CaliperLarge, CaliperProxy, CaliperTls, Erlang, FreeDiameter,
     Pipe, PipeCrowded,
@@ -17,10 +18,7 @@ const ROUND_TRIP: Figure = |sample| sample.round_trip_us;
 /// Returns whether every target that could be judged is met.
 pub fn print(samples: &[Sample], memory: &Memory, fairness: &Fairness) -> bool {
     let median = |contender: Contender, figure: Figure| {
-        let mut values: Vec<_> =
-            samples.iter().filter(|sample| sample.contender == contender).map(figure).collect();
-        values.sort_by(f64::total_cmp);
-        values.get(values.len() / 2).copied()
+        common::median(samples.iter().filter(|sample| sample.contender == contender).map(figure))
     };
     println!(
         "| Relay | Transactions a second | CPU for each | Round trip, one at a time |\n| --- | --- | --- | --- |"
@@ -83,16 +81,5 @@ pub fn print(samples: &[Sample], memory: &Memory, fairness: &Fairness) -> bool {
         ("MiB when idle", Some(memory.idle_mib), "at most", 15.0),
         (&loaded, Some(memory.loaded_mib), "at most", 128.0),
     ];
-    println!("\n| Measure | Measured | Target | Met |\n| --- | --- | --- | --- |");
-    let mut all_met = true;
-    for (name, measured, side, bound) in targets {
-        let Some(measured) = measured else { continue };
-        let met = if side == "at least" { measured >= bound } else { measured <= bound };
-        println!(
-            "| {name} | {measured:.2} | {side} {bound} | {} |",
-            if met { "yes" } else { "no" }
-        );
-        all_met &= met;
-    }
-    all_met
+    common::judge(&targets)
 }

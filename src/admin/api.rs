@@ -7,6 +7,7 @@ use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -14,6 +15,8 @@ use super::{Admin, Control, Failure};
 use crate::diameter::Message;
 use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Origin};
+use crate::gateway::GatewayStatus;
+use crate::home::sessions::Demand;
 use crate::peer::{ApplicationId, PeerStatus};
 use crate::policy::MemberCounts;
 use crate::routing::Explanation;
@@ -37,6 +40,7 @@ pub(crate) struct Status {
     pub members: Vec<MemberCounts>,
     /// By rule.
     pub refusals: BTreeMap<Box<str>, u64>,
+    pub radius: GatewayStatus,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -45,6 +49,29 @@ pub(crate) struct Reloaded {
     pub routes: usize,
     pub members: usize,
     pub warnings: Vec<String>,
+}
+
+/// One session, or all those of one subscriber.
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Selection {
+    pub subscriber: Option<String>,
+    pub session_id: Option<String>,
+    /// Whether a disconnection ends the session in the store whatever its client answers.
+    #[serde(default)]
+    pub force: bool,
+}
+
+/// What has come of an ASR or a RAR.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Demanded {
+    pub session_id: String,
+    pub subscriber: String,
+    pub origin_host: String,
+    pub result_code: Option<u32>,
+    pub error: Option<String>,
+    /// Whether the session is now over in the store.
+    pub ended: bool,
 }
 
 /// A request to explain, spelt as for `caliper send`.
@@ -107,6 +134,7 @@ pub(super) async fn status<C: Control>(State(admin): State<Admin<C>>) -> Outcome
         overload_percentage: snapshot.overload_percentage,
         members: snapshot.members,
         refusals: snapshot.totals.refusals,
+        radius: admin.radius().await?,
     }))
 }
 
@@ -136,13 +164,29 @@ pub(super) async fn explain<C: Control>(
     State(admin): State<Admin<C>>,
     body: Result<Bytes, BytesRejection>,
 ) -> Outcome<Explanation> {
-    let body = body.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
-    let question = serde_json::from_slice(&body)
-        .map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))?;
     admin
         .control
-        .explain(question)
+        .explain(parse(body)?)
         .await
         .map(Json)
         .map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
+}
+
+pub(super) async fn demand<C: Control>(
+    State(admin): State<Admin<C>>,
+    demand: Demand,
+    body: Result<Bytes, BytesRejection>,
+) -> Outcome<Vec<Demanded>> {
+    admin
+        .control
+        .demand(demand, parse(body)?)
+        .await
+        .map(Json)
+        .map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
+}
+
+fn parse<T: DeserializeOwned>(body: Result<Bytes, BytesRejection>) -> Result<T, Failure> {
+    let body = body.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
+    serde_json::from_slice(&body)
+        .map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))
 }

@@ -11,6 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::gateway::GatewayStatus;
 use crate::peer::Traffic;
 use crate::routing::Snapshot;
 
@@ -33,6 +34,7 @@ const BY_PEER: [(&str, &str, Reading); 7] = [
 
 pub(super) fn render(
     snapshot: &Snapshot,
+    radius: &GatewayStatus,
     expiries: &[(&str, Timestamp)],
 ) -> Result<String, fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("caliper"));
@@ -66,6 +68,7 @@ pub(super) fn render(
     add_expiries(snapshot, expiries, &mut metrics);
 
     add_results(snapshot, &mut metrics);
+    add_radius(radius, &mut metrics);
     let members =
         || snapshot.members.iter().map(|member| (vec![("member", member.name.clone())], member));
     metrics.counters(
@@ -143,6 +146,38 @@ fn add_results(Snapshot { totals, .. }: &Snapshot, metrics: &mut Metrics) {
     let by_rule =
         totals.refusals.iter().map(|(rule, count)| (vec![("rule", rule.to_string())], *count));
     metrics.counters("refusals", "Requests refused by policy, by rule", by_rule);
+}
+
+fn add_radius(
+    GatewayStatus { clients, servers, dropped, sessions, .. }: &GatewayStatus,
+    metrics: &mut Metrics,
+) {
+    let client = |name: &String| ("client", name.clone());
+    let packets = clients.iter().flat_map(|status| {
+        status
+            .packets
+            .iter()
+            .map(|(code, count)| (vec![client(&status.name), ("code", code.clone())], *count))
+    });
+    metrics.counters("radius_packets", "Requests from the client and replies to it", packets);
+    let duplicates = clients.iter().map(|status| (vec![client(&status.name)], status.duplicates));
+    metrics.counters("radius_duplicates", "Retransmissions from the client", duplicates);
+    let dropped = dropped.iter().map(|(reason, count)| (vec![("reason", reason.label())], *count));
+    metrics.counters("radius_dropped", "Packets that got no reply", dropped);
+    let count = [(vec![], *sessions as i64)].into_iter();
+    metrics.gauges("radius_sessions", "Sessions remembered for Disconnect and CoA", count);
+
+    let servers = || {
+        servers.iter().map(|status| {
+            (vec![("pool", status.pool.clone()), ("server", status.address.clone())], status)
+        })
+    };
+    let alive = servers().map(|(labels, status)| (labels, status.alive.into()));
+    metrics.gauges("radius_server_alive", "Whether the server is taken to be alive", alive);
+    let requests = servers().map(|(labels, status)| (labels, status.requests));
+    metrics.counters("radius_server_requests", "Requests given to the server", requests);
+    let replies = servers().map(|(labels, status)| (labels, status.replies));
+    metrics.counters("radius_server_replies", "Valid replies from the server", replies);
 }
 
 /// In whole days, rounded down, so that a certificate is negative once it has expired.

@@ -20,10 +20,12 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::gateway::GatewayStatus;
+use crate::home::sessions::Demand;
 use crate::routing::{Explanation, Snapshot};
 use crate::secret::Secret;
 use crate::transport::accept_with;
-pub(crate) use api::{Question, Reloaded, Status};
+pub(crate) use api::{Demanded, Question, Reloaded, Selection, Status};
 
 const MAX_CONNECTIONS: usize = 64;
 const HEAD_TIME: Duration = Duration::from_secs(5);
@@ -40,6 +42,12 @@ pub(crate) trait Control: Clone + Send + Sync + 'static {
     /// Of the files of `[tls]`, by key.
     fn expiries(&self) -> Vec<(&'static str, Timestamp)>;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
+    fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
+    fn demand(
+        &self,
+        demand: Demand,
+        selection: Selection,
+    ) -> impl Future<Output = anyhow::Result<Vec<Demanded>>> + Send;
     fn set_enabled(
         &self,
         identity: String,
@@ -61,10 +69,17 @@ struct Admin<C> {
 
 impl<C: Control> Admin<C> {
     async fn snapshot(&self) -> Result<Snapshot, Failure> {
-        let snapshot =
-            timeout(SNAPSHOT_TIME, self.control.snapshot()).await.ok().and_then(Result::ok);
-        snapshot.ok_or_else(|| unavailable("the node does not respond"))
+        promptly(self.control.snapshot()).await
     }
+
+    async fn radius(&self) -> Result<GatewayStatus, Failure> {
+        promptly(self.control.radius()).await
+    }
+}
+
+async fn promptly<T>(report: impl Future<Output = anyhow::Result<T>>) -> Result<T, Failure> {
+    let report = timeout(SNAPSHOT_TIME, report).await.ok().and_then(Result::ok);
+    report.ok_or_else(|| unavailable("the node does not respond"))
 }
 
 struct Failure(StatusCode, String);
@@ -90,6 +105,14 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
         .route("/api/peers", get(api::peers))
         .route("/api/peers/{identity}/enable", post(api::switch::<C, true>))
         .route("/api/peers/{identity}/disable", post(api::switch::<C, false>))
+        .route(
+            "/api/sessions/disconnect",
+            post(|admin, body| api::demand::<C>(admin, Demand::Disconnect, body)),
+        )
+        .route(
+            "/api/sessions/reauthorize",
+            post(|admin, body| api::demand::<C>(admin, Demand::Reauthorize, body)),
+        )
         .route("/api/reload", post(api::reload))
         .route("/api/route/explain", post(api::explain))
         .route_layer(from_fn_with_state(admin.clone(), guarded::<C>))
@@ -143,7 +166,11 @@ async fn readiness<C: Control>(
 }
 
 async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, Failure> {
-    let text = metrics::render(&admin.snapshot().await?, &admin.control.expiries())
-        .map_err(|error| unavailable(&error.to_string()))?;
+    let text = metrics::render(
+        &admin.snapshot().await?,
+        &admin.radius().await?,
+        &admin.control.expiries(),
+    )
+    .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
 }

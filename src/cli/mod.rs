@@ -11,17 +11,24 @@ mod pki;
 mod probe;
 mod run;
 mod send;
+mod sessions;
 mod subscriber;
+mod table;
 mod target;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
-use anyhow::ensure;
+use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 
 use crate::config::{Config, Settings};
-use crate::store::Store;
+use crate::diameter::name::Name;
+use crate::dictionary::Dictionary;
+use crate::home::Policy;
+use crate::home::subscriber::Reader;
+use crate::store::{Store, User};
 use output::Output;
 
 /// A Diameter AAA broker, agent and home server
@@ -53,6 +60,10 @@ enum Command {
     /// Read a home server's accounting records
     #[command(subcommand)]
     Accounting(accounting::Command),
+    /// Sum a home server's usage by visited realm and period, for settlement
+    Report(accounting::Report),
+    /// List a home server's sessions
+    Sessions(sessions::Sessions),
     /// Keep a certificate authority
     #[command(subcommand)]
     Pki(pki::Command),
@@ -82,6 +93,8 @@ pub fn main() -> ExitCode {
         Command::Operator(command) => command.run(&mut output),
         Command::Subscriber(command) => command.run(&mut output),
         Command::Accounting(command) => command.run(&mut output),
+        Command::Report(report) => report.run(&mut output),
+        Command::Sessions(sessions) => sessions.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),
         Command::Probe(probe) => probe.run(&mut output),
@@ -110,15 +123,29 @@ impl ConfigFile {
         Ok(Config::load(&self.config)?.0)
     }
 
-    fn open_store(&self) -> anyhow::Result<(Settings, Store)> {
+    fn open_home(&self) -> anyhow::Result<(Home, Store)> {
         let settings = self.load()?;
-        ensure!(
-            settings.home.is_some(),
-            "{} has no [home] section, so it has no store",
-            self.config.display()
-        );
-        let store = Store::open(&settings.node.state_dir)?;
-        Ok((settings, store))
+        let dictionary = settings.dictionary()?;
+        let no_home =
+            || format!("{} has no [home] section, so it has no store", self.config.display());
+        let (policy, location) = settings.home(&dictionary)?.with_context(no_home)?;
+        Ok((
+            Home { realm: settings.node.realm, policy, dictionary },
+            Store::open(&location, User::Command)?,
+        ))
+    }
+}
+
+/// What the commands that work on a store need besides.
+struct Home {
+    realm: Name,
+    policy: Arc<Policy>,
+    dictionary: Dictionary,
+}
+
+impl Home {
+    fn reader(&self) -> Reader<'_> {
+        Reader { policy: &self.policy, dictionary: &self.dictionary }
     }
 }
 

@@ -39,6 +39,10 @@ impl Output {
         if self.json { Ok(()) } else { checked(writeln!(self.stdout, "{text}")) }
     }
 
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
     pub fn flush(&mut self) -> anyhow::Result<()> {
         checked(self.stdout.flush())
     }

@@ -66,7 +66,10 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
         (node.listening_on().join(" "), node.admin_address.map(|address| address.to_string()));
     let controller = node.controller.clone();
     controller.in_force().warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-    tracing::info!(%identity, listen, admin, version = env!("CARGO_PKG_VERSION"), "started");
+    let radius: Vec<_> =
+        node.radius_addresses.iter().map(|(key, address)| format!("{key}={address}")).collect();
+    let radius = (!radius.is_empty()).then(|| radius.join(" "));
+    tracing::info!(%identity, listen, radius, admin, version = env!("CARGO_PKG_VERSION"), "started");
 
     loop {
         tokio::select! {

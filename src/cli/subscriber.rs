@@ -1,7 +1,7 @@
 //! `caliper subscriber`
 
 use std::io::{BufRead, Read};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, ensure};
 use clap::{Args, Subcommand};
@@ -9,24 +9,19 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::{ConfigFile, Output, Usage, output};
-use crate::home::import::{self, Import};
+use crate::home::import::{Format, Import, Options};
 use crate::home::subscriber::{self, Field, local_name};
 use crate::store::Subscriber;
 use crate::text::{self, Printable};
 
-const MAX_CSV_SIZE: u64 = 1 << 30;
+const MAX_FILE_SIZE: u64 = 1 << 30;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add one subscriber
-    Add(Add),
-    /// Add or update the subscribers of a CSV file: all of them, or none
-    Import {
-        /// With a header of: name, password, address, pool, k, opc, mip_spi, mip_key
-        csv: PathBuf,
-        #[command(flatten)]
-        file: ConfigFile,
-    },
+    /// Add one subscriber, or change one
+    Add(Box<Add>),
+    /// Add or update the subscribers of a CSV file or a FreeRADIUS users file: all of them, or none
+    Import(ImportFile),
     /// List the subscribers, without their secrets
     List(ConfigFile),
     /// Remove subscribers; their accounting stays
@@ -51,18 +46,59 @@ pub(super) struct Add {
     /// A fixed IPv4 address
     #[arg(long)]
     address: Option<String>,
-    /// If the subscriber exists, change the fields given
+    /// One of [[home.profile]]
+    #[arg(long)]
+    profile: Option<String>,
+    /// An attribute for its Accept; give it again for more
+    #[arg(long, value_name = "NAME=VALUE")]
+    reply: Vec<String>,
+    /// Whether its logins are refused
+    #[arg(long, value_name = "yes|no", num_args = 0..=1, default_missing_value = "yes", require_equals = true)]
+    disabled: Option<String>,
+    /// The first moment at which it cannot log in, such as 2040-01-31; in UTC
+    #[arg(long, value_name = "DATE")]
+    expires: Option<String>,
+    /// How many sessions it may have at once
+    #[arg(long, value_name = "COUNT")]
+    max_sessions: Option<String>,
+    /// Store only a hash of the password, which then serves PAP alone
+    #[arg(long)]
+    hash: bool,
+    /// If the subscriber exists, change the fields given; an empty value clears its field
     #[arg(long)]
     update: bool,
     #[command(flatten)]
     file: ConfigFile,
 }
 
+#[derive(Args)]
+#[command(after_help = COLUMNS)]
+pub(super) struct ImportFile {
+    #[arg(value_name = "FILE")]
+    path: PathBuf,
+    /// [default: whichever the file looks like]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Leave out the DEFAULT entries of a users file, even where they apply to subscribers
+    #[arg(long)]
+    skip_defaults: bool,
+    /// Store only hashes of the passwords, which then serve PAP alone
+    #[arg(long)]
+    hash: bool,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+const COLUMNS: &str = "\
+A CSV file has a header that names its columns. Only name is required:
+  name, password, password_hash, address, pool, profile, reply, disabled, expires, max_sessions,
+  k, opc, mip_spi, mip_key";
+
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         match self {
             Self::Add(add) => add.run(output),
-            Self::Import { csv, file } => import_file(&csv, &file, output),
+            Self::Import(import) => import.run(output),
             Self::List(file) => list(&file, output),
             Self::Remove { names, file } => remove(&names, &file, output),
         }
@@ -71,44 +107,63 @@ impl Command {
 
 impl Add {
     fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let (settings, mut store) = self.file.open_store()?;
-        let realm = &settings.node.realm;
+        let (home, mut store) = self.file.open_home()?;
         let password = if self.password_stdin {
             Some(read_password()?)
         } else {
             self.password.map(Zeroizing::new)
         };
-        let mut given = Subscriber::default();
-        let mut fields = Vec::new();
+        let reply = (!self.reply.is_empty()).then(|| {
+            self.reply.iter().map(|item| quote_value(item)).collect::<Vec<_>>().join("\n")
+        });
+        let (mut given, mut fields) = (Subscriber::default(), Vec::new());
         for (field, text) in [
             (Field::Name, Some(&self.name)),
             (Field::Password, password.as_deref()),
             (Field::Address, self.address.as_ref()),
+            (Field::Profile, self.profile.as_ref()),
+            (Field::Reply, reply.as_ref()),
+            (Field::Disabled, self.disabled.as_ref()),
+            (Field::Expires, self.expires.as_ref()),
+            (Field::MaxSessions, self.max_sessions.as_ref()),
         ] {
             if let Some(text) = text {
-                field.set(&mut given, text, realm).map_err(Usage)?;
+                home.reader().set(field, &mut given, text).map_err(Usage)?;
                 fields.push(field);
             }
         }
-        let name = Printable::of(&given.name);
+        if self.hash && given.password.is_none() {
+            return Err(Usage("--hash needs a password".to_owned()).into());
+        }
+        let (name, mut import) = (given.name.clone(), Import::of_one(given, fields));
+        if self.hash {
+            import.hash_passwords(&|| {})?;
+        }
+        let shown = Printable::of(&name);
         let (saved, existed) = store.write(|tables| {
-            let existing = tables.subscriber(&given.name)?;
-            let existed = existing.is_some();
-            ensure!(self.update || !existed, "{name} exists already; --update changes it");
-            let mut merged = existing.unwrap_or_default();
-            fields.iter().for_each(|field| field.copy(&given, &mut merged));
-            import::save(tables, &merged)?;
-            Ok((merged, existed))
+            let existed = import.apply(tables, &home.reader(), &|_| {})?.updated > 0;
+            ensure!(self.update || !existed, "{shown} exists already; --update changes it");
+            Ok((tables.subscriber(&name)?.context("the subscriber was not stored")?, existed))
         })?;
-        if saved.password.is_none() {
+        if saved.password.is_none() && saved.password_hash.is_none() {
             output::note(format_args!(
-                "warning: {name} has no password, and cannot log in with PAP or CHAP"
+                "warning: {shown} has no password, and cannot log in with PAP or CHAP"
             ));
         }
         output.report(
-            &subscriber::to_json(&saved),
-            format_args!("{} {name}", if existed { "updated" } else { "added" }),
+            &subscriber::to_json(&saved, &home.dictionary),
+            format_args!("{} {shown}", if existed { "updated" } else { "added" }),
         )
+    }
+}
+
+/// The shell has taken the quotes away, and a comma in the value must not end it.
+fn quote_value(item: &str) -> String {
+    match item.split_once('=').map(|(name, value)| (name, value.trim())) {
+        Some((name, value)) if !value.starts_with(['"', '\'']) => {
+            format!("{name}='{}'", value.replace('\\', r"\\").replace('\'', r"\'"))
+        }
+        _ => item.to_owned(),
     }
 }
 
@@ -120,42 +175,77 @@ fn read_password() -> anyhow::Result<Zeroizing<String>> {
     Ok(Zeroizing::new(password.to_owned()))
 }
 
-fn import_file(csv: &Path, file: &ConfigFile, output: &mut Output) -> anyhow::Result<()> {
-    let (settings, mut store) = file.open_store()?;
-    let failed = || format!("nothing was imported from {}", csv.display());
-    let text = Zeroizing::new(text::read_file(csv, MAX_CSV_SIZE)?);
-    let import = Import::parse(&text, &settings.node.realm).with_context(failed)?;
-    let progress = output::progress_bar(import.len() as u64);
-    let imported = store.write(|tables| import.apply(tables, || progress.inc(1)));
-    progress.finish_and_clear();
-    let imported = imported.with_context(failed)?;
-    output.report(&imported, format_args!("added {}, updated {}", imported.added, imported.updated))
+impl ImportFile {
+    fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        let (home, mut store) = self.file.open_home()?;
+        let text = Zeroizing::new(text::read_file(&self.path, MAX_FILE_SIZE)?);
+        let bar = output::progress_bar(text.lines().count() as u64).with_message("reading");
+        let next_step = |name, length: usize| {
+            bar.reset();
+            bar.set_length(length as u64);
+            bar.set_message(name);
+        };
+        let imported = (|| {
+            let options = Options { format: self.format, skip_defaults: self.skip_defaults };
+            let mut import = Import::parse(&text, &home.reader(), options, &|line| {
+                bar.set_position(line as u64)
+            })?;
+            if self.hash {
+                next_step("hashing", import.len());
+                import.hash_passwords(&|| bar.inc(1))?;
+            }
+            next_step("storing", import.len());
+            let imported = store.write(|tables| {
+                import.apply(tables, &home.reader(), &|count| bar.inc(count as u64))
+            })?;
+            anyhow::Ok((imported, import.warnings))
+        })();
+        bar.finish_and_clear();
+        let (imported, warnings) = imported
+            .with_context(|| format!("nothing was imported from {}", self.path.display()))?;
+        warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
+        output.report(
+            &imported,
+            format_args!("added {}, updated {}", imported.added, imported.updated),
+        )
+    }
 }
 
 fn list(file: &ConfigFile, output: &mut Output) -> anyhow::Result<()> {
-    let (_, mut store) = file.open_store()?;
-    output.remark(format_args!("{:32} {:16} CREDENTIALS", "NAME", "ADDRESS OR POOL"))?;
+    let ((home, mut store), now) = (file.open_home()?, jiff::Timestamp::now().as_second());
+    output.remark(format_args!(
+        "{:32} {:16} {:12} {:8} CREDENTIALS",
+        "NAME", "ADDRESS OR POOL", "PROFILE", "STATE"
+    ))?;
     store.read(|tables| {
         tables.for_each_subscriber(|entry| {
             let place = entry.address.map(|address| address.to_string()).or(entry.pool.clone());
-            let [name, place] = [&entry.name, place.as_deref().unwrap_or("-")]
-                .map(|text| Printable::of(text).to_string());
+            let [name, place, profile] =
+                [Some(&entry.name), place.as_ref(), entry.profile.as_ref()]
+                    .map(|text| Printable::of(text.map_or("-", String::as_str)).to_string());
+            let state = match entry.expires {
+                _ if entry.disabled => "disabled",
+                Some(expires) if expires <= now => "expired",
+                _ => "active",
+            };
             let credentials = subscriber::credentials(&entry).join(", ");
             output.report(
-                &subscriber::to_json(&entry),
-                format_args!("{name:32} {place:16} {credentials}"),
+                &subscriber::to_json(&entry, &home.dictionary),
+                format_args!("{name:32} {place:16} {profile:12} {state:8} {credentials}"),
             )
         })
     })
 }
 
 fn remove(names: &[String], file: &ConfigFile, output: &mut Output) -> anyhow::Result<()> {
-    let (settings, mut store) = file.open_store()?;
-    let local =
-        |name: &String| local_name(name, &settings.node.realm).map_err(|problem| anyhow!(problem));
+    let (home, mut store) = file.open_home()?;
+    let local = |name: &String| {
+        local_name(name, &home.realm).map(String::from).map_err(|problem| anyhow!(problem))
+    };
     let names =
         names.iter().map(local).collect::<anyhow::Result<std::collections::BTreeSet<_>>>()?;
     store.write(|tables| {
+        tables.expect_subscriber_changes()?;
         for name in &names {
             ensure!(
                 tables.remove_subscriber(name)?,

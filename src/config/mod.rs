@@ -7,6 +7,7 @@ mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
@@ -14,12 +15,14 @@ use serde::Deserialize;
 use crate::diameter::name::Name;
 use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
-use crate::home::HomeSettings;
+use crate::gateway::{PoolSettings, RadiusSettings};
+use crate::home::{HomeSettings, Policy};
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
 use crate::policy::MemberSettings;
 use crate::policy::overload::OverloadSettings;
 use crate::routing::{Action, RouteSettings};
 use crate::secret::Secret;
+use crate::store::Location;
 use crate::text;
 use crate::transport::{
     Credentials, Endpoint, Protocol, SctpSettings, Stack, TlsSettings, check_sctp_support,
@@ -57,6 +60,8 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub overload: OverloadSettings,
     pub home: Option<HomeSettings>,
+    #[serde(default)]
+    pub radius: RadiusSettings,
     /// What a reload reads.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -194,8 +199,22 @@ impl Settings {
         keys.chain(settings.admin.iter_mut().map(|admin| &mut admin.token))
             .flatten()
             .for_each(|secret| secret.locate(folder));
-        if settings.routes.iter().any(|route| !route.rules.is_empty()) {
-            settings.check_rules(&settings.dictionary()?).map_err(placed)?;
+        settings.radius.secrets().for_each(|(_, secret)| secret.locate(folder));
+        settings
+            .home
+            .iter_mut()
+            .flat_map(|home| &mut home.store)
+            .for_each(|url| url.locate(folder));
+        let has_profiles = settings
+            .home
+            .as_ref()
+            .is_some_and(|home| !home.profiles.is_empty() || home.default_profile.is_some());
+        if has_profiles || settings.routes.iter().any(|route| !route.rules.is_empty()) {
+            let dictionary = settings.dictionary()?;
+            settings
+                .check_rules(&dictionary)
+                .and_then(|()| settings.check_home(&dictionary))
+                .map_err(placed)?;
         }
         Ok(settings)
     }
@@ -207,11 +226,32 @@ impl Settings {
             key.try_for_each(|key| key.resolve(MIN_SECRET_LENGTH))
                 .with_context(|| format!("hide_with_key of member {name}"))?;
         }
+        for (owner, secret) in self.radius.secrets() {
+            secret.resolve(1).with_context(|| format!("the secret of {owner}"))?;
+        }
         self.admin.iter_mut().try_for_each(AdminSettings::resolve_token)
     }
 
     pub fn dictionary(&self) -> anyhow::Result<Dictionary> {
         Ok(Dictionary::with_files(&self.node.dictionaries)?)
+    }
+
+    /// What the home server goes by, and where its store is.
+    pub fn home(&self, dictionary: &Dictionary) -> anyhow::Result<Option<(Arc<Policy>, Location)>> {
+        let Some(home) = &self.home else { return Ok(None) };
+        let policy = Policy::new(home, &self.node.realm, dictionary)
+            .map_err(|(_, problem)| anyhow!(problem))?;
+        let folder = self.file.as_deref().map_or(Path::new(""), folder_of);
+        Ok(Some((Arc::new(policy), home.location(&self.node.state_dir, folder)?)))
+    }
+
+    /// With the pools of RADIUS servers.
+    fn all_peers(&self) -> Vec<PeerSettings> {
+        self.peers
+            .iter()
+            .cloned()
+            .chain(self.radius.pools.iter().map(PoolSettings::as_peer))
+            .collect()
     }
 
     pub fn origin(&self) -> Origin {

@@ -1,10 +1,13 @@
 //! The part of a configuration that a running node can swap, and the part that it cannot.
 
+use std::sync::Arc;
+
 use anyhow::anyhow;
 
 use super::Settings;
 use crate::diameter::application;
 use crate::dictionary::Dictionary;
+use crate::gateway::GatewayRegime;
 use crate::peer::{ApplicationId, Local, Roster};
 use crate::policy::{Consortium, Hiding, MemberSettings};
 use crate::routing::{Regime, Routes};
@@ -25,7 +28,7 @@ impl Settings {
         Ok(Regime {
             roster: Roster {
                 local,
-                entries: self.peers.clone(),
+                entries: self.all_peers(),
                 timers: self.timers,
                 limits: self.limits,
                 membership: MemberSettings::index_of_peers(members),
@@ -39,6 +42,12 @@ impl Settings {
             check_m_bit: !node.ignore_wrong_m_bit,
             max_discovered: self.discovery.realms,
         })
+    }
+
+    /// Its secrets must be resolved.
+    pub fn gateway_regime(&self, dictionary: Arc<Dictionary>) -> GatewayRegime {
+        let home = self.home.as_ref().map(|_| &self.node.realm);
+        GatewayRegime::new(&self.radius, &self.origin(), home, dictionary)
     }
 
     /// A node advertises what it serves and, unless it only serves, that it is a relay.
@@ -56,6 +65,7 @@ impl Settings {
     pub fn needs_restart_for(&self, running: &Self, has_applications: bool) -> Vec<&'static str> {
         let (new, old) = (&self.node, &running.node);
         let admin = |settings: &Self| settings.admin.as_ref().map(|admin| admin.listen);
+        let store = |settings: &Self| settings.home.as_ref().and_then(|home| home.store.clone());
         let changes = [
             ("node.identity", *new.identity != *old.identity),
             ("node.realm", *new.realm != *old.realm),
@@ -66,7 +76,9 @@ impl Settings {
             ("whether there is a [tls]", self.tls.is_some() != running.tls.is_some()),
             ("[sctp]", self.sctp != running.sctp),
             ("[log]", self.log != running.log),
-            ("[home]", self.home != running.home),
+            ("the addresses of [radius]", self.radius.listeners() != running.radius.listeners()),
+            ("whether there is a [home]", self.home.is_some() != running.home.is_some()),
+            ("home.store", store(self) != store(running)),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }

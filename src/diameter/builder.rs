@@ -2,7 +2,7 @@
 
 use super::header::MAX_LENGTH;
 use super::kind::{Grouped, Key, Kind};
-use super::{Avp, AvpFlags, AvpId, Flags, Header, Malformed, Message, identifiers, patch};
+use super::{Avp, AvpFlags, AvpId, Avps, Flags, Header, Malformed, Message, identifiers, patch};
 
 /// Appends AVPs to a message or to a group.
 #[derive(Clone, Default)]
@@ -112,6 +112,19 @@ impl MessageBuilder {
         let mut bytes = Vec::with_capacity(256);
         header.write(&mut bytes);
         Self(AvpWriter(bytes))
+    }
+
+    pub(crate) fn header(&self) -> Header {
+        Header::of(&self.0.0)
+    }
+
+    pub(crate) fn set_end_to_end(&mut self, id: u32) {
+        patch::end_to_end(&mut self.0.0, id);
+    }
+
+    /// Those written so far.
+    pub(crate) fn avps(&self) -> Avps<'_> {
+        Avps::of_message(&self.0.0)
     }
 
     /// Sets more flags in the header.

@@ -57,6 +57,8 @@ impl Dictionary {
             open: entry.open,
             secret: entry.secret,
             holds_address: entry.holds_address,
+            holds_prefix: entry.holds_prefix,
+            radius: entry.radius,
         };
         self.avps.insert(id, definition);
         Ok(())

@@ -6,6 +6,7 @@ mod grammar;
 mod load;
 mod path;
 mod print;
+mod radius;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ pub(crate) use compose::AvpTree;
 pub(crate) use compose::Draft;
 pub(crate) use path::AvpPath;
 pub(crate) use print::Secrets;
+pub(crate) use schema::RadiusCipher;
 pub(crate) use validate::Strictness;
 
 const EMBEDDED: &[(&str, &str)] = &include!(concat!(env!("OUT_DIR"), "/dictionaries.rs"));
@@ -56,6 +58,8 @@ struct AvpDefinition {
     open: bool,
     secret: bool,
     holds_address: bool,
+    holds_prefix: bool,
+    radius: RadiusCipher,
 }
 
 #[derive(Clone)]

@@ -147,6 +147,7 @@ impl Dictionary {
             Ok(Value::Float(number)) => number.to_string().into(),
             Ok(Value::Text(text)) => text.into(),
             Ok(Value::Address(address)) => address.to_string().into(),
+            Ok(Value::Prefix(prefix)) => prefix.to_string().into(),
             Ok(Value::Time(time)) => time.to_string().into(),
         };
         let label = value.as_i64().and_then(|number| definition.value_name(number));

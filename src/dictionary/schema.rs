@@ -32,6 +32,10 @@ pub(crate) struct AvpEntry {
     pub secret: bool,
     #[serde(default)]
     pub holds_address: bool,
+    #[serde(default)]
+    pub holds_prefix: bool,
+    #[serde(default)]
+    pub radius: RadiusCipher,
 }
 
 #[derive(Deserialize)]
@@ -77,4 +81,16 @@ pub(crate) enum MandatoryRule {
     Always,
     Never,
     Optional,
+}
+
+/// How a vendor's attribute is encrypted in RADIUS.
+#[derive(Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RadiusCipher {
+    #[default]
+    Plain,
+    /// As User-Password is.
+    Hidden,
+    /// As the MS-MPPE keys are.
+    Salted,
 }

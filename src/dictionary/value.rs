@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use ipnet::Ipv6Net;
 use jiff::Timestamp;
 
 use super::{AvpDefinition, DataType};
@@ -16,6 +17,7 @@ pub(super) enum Value<'a> {
     Float(f64),
     Text(&'a str),
     Address(IpAddr),
+    Prefix(Ipv6Net),
     Time(Timestamp),
     Group(Avps<'a>),
 }
@@ -36,10 +38,13 @@ impl DataType {
 impl AvpDefinition {
     pub(super) fn decode<'a>(&self, data: &'a [u8]) -> Result<Value<'a>, InvalidData> {
         Ok(match self.data_type {
-            DataType::OctetString => match bare_address(data) {
-                Some(address) if self.holds_address => Value::Address(address),
-                _ => Value::Octets(data),
-            },
+            DataType::OctetString if self.holds_address => {
+                bare_address(data).map_or(Value::Octets(data), Value::Address)
+            }
+            DataType::OctetString if self.holds_prefix => {
+                prefix(data).map_or(Value::Octets(data), Value::Prefix)
+            }
+            DataType::OctetString => Value::Octets(data),
             DataType::Integer32 | DataType::Enumerated => {
                 Value::Signed(kind::Integer32::decode(data)?.into())
             }
@@ -84,6 +89,7 @@ impl AvpDefinition {
         let data = match self.data_type {
             DataType::OctetString | DataType::Address if is_hex => hex::decode(&text[2..]).ok(),
             DataType::OctetString if self.holds_address => text.parse().ok().map(address_octets),
+            DataType::OctetString if self.holds_prefix => text.parse().ok().map(prefix_octets),
             DataType::OctetString => Some(text.into()),
             DataType::Integer32 | DataType::Enumerated => parsed::<kind::Integer32>(text),
             DataType::Integer64 => parsed::<kind::Integer64>(text),
@@ -104,6 +110,7 @@ impl AvpDefinition {
         match self.data_type {
             _ if !names.is_empty() => format!("a number or one of {}", names.join(", ")),
             _ if self.holds_address => "an IP address".to_owned(),
+            _ if self.holds_prefix => "an IPv6 prefix such as 2001:db8::/64".to_owned(),
             DataType::Address => "an IP address".to_owned(),
             DataType::OctetString => "text, or 0x and pairs of hex digits".to_owned(),
             DataType::Time => {
@@ -145,4 +152,16 @@ fn address_octets(address: IpAddr) -> Vec<u8> {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
     }
+}
+
+/// RFC 3162 section 2.3: a reserved octet, the length in bits, and as many octets as those need.
+fn prefix(data: &[u8]) -> Option<Ipv6Net> {
+    let [0, bits, given @ ..] = data else { return None };
+    let mut octets = [0; 16];
+    octets.get_mut(..given.len())?.copy_from_slice(given);
+    Ipv6Net::new(octets.into(), *bits).ok().filter(|_| given.len() * 8 >= usize::from(*bits))
+}
+
+fn prefix_octets(prefix: Ipv6Net) -> Vec<u8> {
+    [&[0, prefix.prefix_len()][..], &prefix.network().octets()].concat()
 }

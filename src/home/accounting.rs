@@ -1,18 +1,21 @@
-//! Accounting records in and out: RFC 6733 section 9.
+//! Accounting records as they come in: RFC 6733 section 9.
 
 use aws_lc_rs::digest;
-use jiff::Timestamp;
-use serde_json::{Value, json};
 
+use super::sessions::nas_of;
 use super::worker::{Context, Outcome};
 use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
-use crate::diameter::{AvpId, Key, Message, MessageBuilder, application, avp, kind, result};
-use crate::dictionary::{Dictionary, Secrets};
+use crate::diameter::values::origin_aaa_protocol::RADIUS;
+use crate::diameter::{AvpId, Message, MessageBuilder, application, avp, result};
+use crate::dictionary::Dictionary;
+use crate::radius::codes::status::{ACCOUNTING_OFF, ACCOUNTING_ON};
+use crate::radius::translate::carried_status;
 use crate::routing::Request;
-use crate::store::{NewRecord, StoredRecord};
+use crate::store::NewRecord;
+use crate::text::Printable;
 
 /// Section 9.4 knows a duplicate by Session-Id and record number. But clients do reuse numbers,
-/// so a record that differs in one of these is kept. Stored records depend on both lists.
+/// so a record that differs in one of these is kept. Stored records depend on these lists.
 const IDENTIFYING: [AvpId; 5] = [
     avp::ORIGIN_REALM.id(),
     avp::ACCOUNTING_RECORD_TYPE.id(),
@@ -28,16 +31,28 @@ const USAGE: [AvpId; 3] = [
     avp::ACCOUNTING_OUTPUT_OCTETS.id(),
 ];
 
+/// For a record from RADIUS, its usage counts always, and these too. A NAS that has restarted
+/// uses its session ids again.
+const OF_RADIUS: [AvpId; 2] = [avp::EVENT_TIMESTAMP.id(), avp::RADIUS_ATTRIBUTE.id()];
+
 pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     let message = request.message();
-    context.tables.add_record(&NewRecord {
+    let (variant, kept) = (variant(message), without_secrets(message));
+    let record = NewRecord {
         received_ms: context.now.as_millisecond(),
         session_id: message.get(avp::SESSION_ID).unwrap_or_default(),
         record_number: message.get(avp::ACCOUNTING_RECORD_NUMBER).unwrap_or_default(),
-        variant: &variant(message).as_ref()[..12],
+        variant: &variant.as_ref()[..12],
         via: request.peer(),
-        request: &without_secrets(message),
-    })?;
+        request: &kept,
+    };
+    match carried_status(message.avps()) {
+        Some(ACCOUNTING_ON | ACCOUNTING_OFF) if context.tables.add_record_now(&record)? => {
+            end_sessions_of_nas(message, context)?
+        }
+        Some(ACCOUNTING_ON | ACCOUNTING_OFF) => {}
+        _ => context.tables.add_record(&record)?,
+    }
 
     let mut answer = request.answer(result::SUCCESS);
     // NASREQ's grammar requires the id, so there the answer has it already.
@@ -51,11 +66,31 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     Ok(answer)
 }
 
+/// Those that have begun since the event stay: RFC 2866 section 5.1.
+fn end_sessions_of_nas(event: &Message, context: &Context<'_>) -> anyhow::Result<()> {
+    let (nas, realm) = (
+        nas_of(event.avps()),
+        event.get(avp::ORIGIN_REALM).unwrap_or_default().to_ascii_lowercase(),
+    );
+    let happened_ms = context.now.as_millisecond()
+        - 1000 * i64::from(event.get(avp::ACCT_DELAY_TIME).unwrap_or(0));
+    let ended =
+        context.tables.end_sessions_of(&nas, &realm, happened_ms, context.now.as_second())?;
+    if ended > 0 {
+        tracing::info!(client = nas.client, address = nas.address, name = %Printable::of(&nas.name), ended, "a NAS has restarted");
+    }
+    Ok(())
+}
+
 fn variant(message: &Message) -> digest::Digest {
     let mut hash = digest::Context::new(&digest::SHA256);
+    let is_of_radius = message.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
     let recurs =
         !matches!(message.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | STOP_RECORD));
-    for id in IDENTIFYING.into_iter().chain(USAGE.into_iter().filter(|_| recurs)) {
+    let usage = USAGE.into_iter().filter(|_| recurs || is_of_radius);
+    for id in
+        IDENTIFYING.into_iter().chain(usage).chain(OF_RADIUS.into_iter().filter(|_| is_of_radius))
+    {
         let data = message.avps().first(id).map_or(&[][..], |avp| avp.data());
         hash.update(&(data.len() as u32).to_be_bytes());
         match id == avp::ORIGIN_REALM.id() {
@@ -70,36 +105,4 @@ fn without_secrets(message: &Message) -> Vec<u8> {
     let mut kept = MessageBuilder::new(message.header());
     Dictionary::builtin().copy_without_secrets(message.avps(), &mut kept);
     kept.into_bytes()
-}
-
-/// One record of `caliper accounting export --json`.
-pub(crate) fn export_record(
-    record: StoredRecord,
-    dictionary: &Dictionary,
-) -> anyhow::Result<Value> {
-    let request = Message::parse(record.request)?;
-    let label = |key: Key<kind::Enumerated>| {
-        let value = request.get(key)?;
-        Some(dictionary.value_name(key.id(), value.into()).map_or(value.to_string(), str::to_owned))
-    };
-    let event_time =
-        request.get(avp::EVENT_TIMESTAMP).and_then(|time| Timestamp::try_from(time).ok());
-    Ok(json!({
-        "id": record.id,
-        "received": format!("{:.3}", Timestamp::from_millisecond(record.received_ms)?),
-        "session_id": request.get(avp::SESSION_ID),
-        "record_type": label(avp::ACCOUNTING_RECORD_TYPE),
-        "record_number": request.get(avp::ACCOUNTING_RECORD_NUMBER),
-        "reuses_number": record.reuses_number,
-        "user_name": request.get(avp::USER_NAME),
-        "origin_host": request.get(avp::ORIGIN_HOST),
-        "origin_realm": request.get(avp::ORIGIN_REALM),
-        "via": record.via,
-        "event_time": event_time.map(|time| time.to_string()),
-        "session_time": request.get(avp::ACCT_SESSION_TIME),
-        "input_octets": request.get(avp::ACCOUNTING_INPUT_OCTETS),
-        "output_octets": request.get(avp::ACCOUNTING_OUTPUT_OCTETS),
-        "termination_cause": label(avp::TERMINATION_CAUSE),
-        "avps": dictionary.avps_to_json(request.avps(), Secrets::Hidden),
-    }))
 }

@@ -1,52 +1,50 @@
 //! The home server: logins, sessions and accounting for our own realm.
 
 mod accounting;
+mod checker;
 mod credentials;
+pub(crate) mod export;
+mod grant;
 pub(crate) mod import;
 mod login;
+mod password_hash;
+mod reply;
+pub(crate) mod report;
+pub(crate) mod sessions;
+mod settings;
 pub(crate) mod subscriber;
-mod termination;
 mod worker;
 
+use std::sync::Arc;
 use std::sync::mpsc::Sender;
-use std::time::Duration;
 
-use serde::Deserialize;
+use anyhow::Context;
+use tokio::sync::oneshot;
 
 use crate::diameter::application;
-use crate::diameter::name::Name;
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Request};
-use crate::store::Store;
-use crate::text::duration;
+use crate::store::{Location, Store};
+use worker::{Job, Task};
 
-pub(crate) use accounting::export_record;
+pub(crate) use settings::{HomeSettings, Policy};
 
-/// `[home]`
-#[derive(Clone, Debug, Deserialize, PartialEq)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct HomeSettings {
-    #[serde(deserialize_with = "duration")]
-    pub session_timeout: Duration,
-    #[serde(deserialize_with = "duration")]
-    pub interim_interval: Option<Duration>,
-}
+/// The home server as the router sees it. The work is done on a thread that owns the store, and
+/// that ends when this is dropped.
+pub(crate) struct HomeServer(HomeHandle);
 
-impl Default for HomeSettings {
-    fn default() -> Self {
-        Self { session_timeout: Duration::from_secs(86_400), interim_interval: None }
-    }
-}
-
-/// The home server as the node sees it. The work is done on a thread that owns the store.
-pub(crate) struct HomeServer {
+/// The same, as the operator reaches it.
+#[derive(Clone)]
+pub(crate) struct HomeHandle {
     /// Bounded by the node, which counts every request that is not yet answered.
-    queue: Sender<Request>,
+    jobs: Sender<Job>,
 }
 
 impl HomeServer {
-    pub fn start(settings: HomeSettings, realm: Name, store: Store) -> anyhow::Result<Self> {
-        Ok(Self { queue: worker::spawn(settings, realm, store)? })
+    /// A database that is away is no reason not to start, but one that refuses us is.
+    pub fn start(policy: Arc<Policy>, location: Location) -> anyhow::Result<(Self, HomeHandle)> {
+        let handle = HomeHandle { jobs: worker::spawn(policy, location)? };
+        Ok((Self(handle.clone()), handle))
     }
 }
 
@@ -60,6 +58,28 @@ impl Application for HomeServer {
 
     fn handle(&mut self, request: Request) {
         // If the thread has gone, dropping the request answers it.
-        let _ = self.queue.send(request);
+        let _ = self.0.jobs.send(Job::Serve(Task { request, verdict: None }));
+    }
+}
+
+impl Drop for HomeServer {
+    fn drop(&mut self) {
+        let _ = self.0.jobs.send(Job::Stop);
+    }
+}
+
+impl HomeHandle {
+    pub fn reconfigure(&self, policy: Arc<Policy>) {
+        let _ = self.jobs.send(Job::Reconfigure(policy));
+    }
+
+    /// Runs `work` between two batches of requests.
+    pub async fn with_store<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Store) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.jobs.send(Job::Call(Box::new(move |store| drop(reply.send(work(store))))));
+        outcome.await.context("the home server has stopped")?
     }
 }

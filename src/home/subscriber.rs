@@ -1,22 +1,29 @@
 //! A subscriber's fields as people write them. No message here repeats a secret.
 
+use std::borrow::Cow;
 use std::net::Ipv4Addr;
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
+use super::Policy;
 use super::credentials::MAX_PASSWORD_LEN;
+use super::password_hash::Hash;
+use super::reply::Reply;
+use crate::diameter::Avps;
 use crate::diameter::name::split_nai;
-use crate::store::Subscriber;
-use crate::text::Printable;
+use crate::dictionary::{Dictionary, Secrets};
+use crate::store::{Failures, Subscriber};
+use crate::text::{self, Printable};
 
 /// RFC 7542 section 2.3.
 const MAX_NAME_LEN: usize = 253;
 
 /// The name under which a user is stored: without our realm, and in Unicode form NFC
 /// (RFC 7542 section 2.6). Case is kept.
-pub(crate) fn local_name(nai: &str, realm: &str) -> Result<String, String> {
+pub(crate) fn local_name<'a>(nai: &'a str, realm: &str) -> Result<Cow<'a, str>, String> {
     let wrong = |problem: &str| Err(format!("the name \"{}\" {problem}", Printable::of(nai)));
     match split_nai(nai) {
         (_, Some(other)) if !other.eq_ignore_ascii_case(realm) => {
@@ -27,6 +34,7 @@ pub(crate) fn local_name(nai: &str, realm: &str) -> Result<String, String> {
         (user, _) if user.contains(|found: char| found == '@' || found.is_control()) => {
             wrong("has a second @ or a control character")
         }
+        (user, _) if user.is_ascii() => Ok(user.into()),
         (user, _) => Ok(user.nfc().collect()),
     }
 }
@@ -35,8 +43,14 @@ pub(crate) fn local_name(nai: &str, realm: &str) -> Result<String, String> {
 pub(crate) enum Field {
     Name,
     Password,
+    PasswordHash,
     Address,
     Pool,
+    Profile,
+    Reply,
+    Disabled,
+    Expires,
+    MaxSessions,
     K,
     Opc,
     MipSpi,
@@ -44,52 +58,129 @@ pub(crate) enum Field {
 }
 
 impl Field {
-    pub const ALL: [(Self, &str); 8] = [
+    pub const ALL: [(Self, &str); 14] = [
         (Self::Name, "name"),
         (Self::Password, "password"),
+        (Self::PasswordHash, "password_hash"),
         (Self::Address, "address"),
         (Self::Pool, "pool"),
+        (Self::Profile, "profile"),
+        (Self::Reply, "reply"),
+        (Self::Disabled, "disabled"),
+        (Self::Expires, "expires"),
+        (Self::MaxSessions, "max_sessions"),
         (Self::K, "k"),
         (Self::Opc, "opc"),
         (Self::MipSpi, "mip_spi"),
         (Self::MipKey, "mip_key"),
     ];
+}
 
-    /// Empty text clears the field. Only a password keeps the spaces around it.
-    pub fn set(self, subscriber: &mut Subscriber, text: &str, realm: &str) -> Result<(), String> {
-        let given = Some(text.trim()).filter(|text| !text.is_empty());
-        match self {
-            Self::Name => subscriber.name = name(text.trim(), realm)?,
-            Self::Password if text.len() > MAX_PASSWORD_LEN => {
+/// What fields are read against.
+pub(crate) struct Reader<'a> {
+    pub policy: &'a Policy,
+    pub dictionary: &'a Dictionary,
+}
+
+impl Reader<'_> {
+    /// For a subscriber that does not have the field yet. Only a password keeps the spaces around it.
+    pub fn set(&self, field: Field, subscriber: &mut Subscriber, text: &str) -> Result<(), String> {
+        let (whole, text) = (text, text.trim());
+        match field {
+            Field::Name => subscriber.name = name(text, &self.policy.realm)?,
+            _ if text.is_empty() => {}
+            Field::Password if whole.len() > MAX_PASSWORD_LEN => {
                 return Err(format!("the password is longer than {MAX_PASSWORD_LEN} bytes"));
             }
-            Self::Password => subscriber.password = given.map(|_| Zeroizing::new(text.into())),
-            Self::Address => subscriber.address = given.map(address).transpose()?,
-            Self::Pool => subscriber.pool = given.map(str::to_owned),
-            Self::K => subscriber.k = given.map(|text| key("k", text, 16..=16)).transpose()?,
-            Self::Opc => {
-                subscriber.opc = given.map(|text| key("opc", text, 16..=16)).transpose()?
+            Field::Password => subscriber.password = Some(Zeroizing::new(whole.into())),
+            Field::PasswordHash => {
+                subscriber.password_hash = Some(Hash::parse(text).map(|_| text.to_owned().into())?)
             }
-            Self::MipSpi => subscriber.mip_spi = given.map(spi).transpose()?,
-            Self::MipKey => {
-                subscriber.mip_key = given.map(|text| key("mip_key", text, 1..=256)).transpose()?
+            Field::Address => set_address(subscriber, address(text)?)?,
+            Field::Pool if text.contains(char::is_control) => {
+                return Err("the pool has a control character".to_owned());
             }
+            Field::Pool => subscriber.pool = Some(text.to_owned()),
+            Field::Profile => {
+                subscriber.profile =
+                    Some(self.policy.check_profile(text).map(|()| text.to_owned())?)
+            }
+            Field::Reply => {
+                let mut reply = Reply::new(self.dictionary);
+                reply.add_list(text)?;
+                let (avps, address) = reply.finish()?;
+                subscriber.reply = avps;
+                address.map_or(Ok(()), |address| set_address(subscriber, address))?;
+            }
+            Field::Disabled => {
+                subscriber.disabled = flag(text).ok_or("disabled is not yes or no")?
+            }
+            Field::Expires => {
+                subscriber.expires = Some(
+                    text::parse_time(text)
+                        .map_err(|problem| format!("expires {problem}"))?
+                        .as_second(),
+                )
+            }
+            Field::MaxSessions => {
+                let cap = text.parse().ok().filter(|cap| *cap > 0);
+                subscriber.max_sessions = Some(cap.ok_or(
+                    "max_sessions is not a whole number from 1; leave it empty for no cap",
+                )?);
+            }
+            Field::K => subscriber.k = Some(key("k", text, 16..=16)?),
+            Field::Opc => subscriber.opc = Some(key("opc", text, 16..=16)?),
+            Field::MipSpi => subscriber.mip_spi = Some(spi(text)?),
+            Field::MipKey => subscriber.mip_key = Some(key("mip_key", text, 1..=256)?),
         }
         Ok(())
     }
+}
 
-    pub fn copy(self, from: &Subscriber, to: &mut Subscriber) {
-        match self {
-            Self::Name => to.name.clone_from(&from.name),
-            Self::Password => to.password.clone_from(&from.password),
-            Self::Address => to.address = from.address,
-            Self::Pool => to.pool.clone_from(&from.pool),
-            Self::K => to.k.clone_from(&from.k),
-            Self::Opc => to.opc.clone_from(&from.opc),
-            Self::MipSpi => to.mip_spi = from.mip_spi,
-            Self::MipKey => to.mip_key.clone_from(&from.mip_key),
+/// Gives `to` these fields of `from`. A new password, in either form, replaces the other form and
+/// ends any throttling.
+pub(super) fn merge(fields: &[Field], from: &Subscriber, to: &mut Subscriber) {
+    let has_secret = from.password.is_some() || from.password_hash.is_some();
+    if has_secret {
+        (to.password, to.password_hash, to.failures) =
+            (from.password.clone(), from.password_hash.clone(), Failures::default());
+    }
+    for field in fields {
+        match field {
+            Field::Name => to.name.clone_from(&from.name),
+            Field::Password | Field::PasswordHash if has_secret => {}
+            // An empty password must leave none that works.
+            Field::Password => (to.password, to.password_hash) = (None, None),
+            Field::PasswordHash => to.password_hash = None,
+            Field::Address => to.address = from.address,
+            Field::Pool => to.pool.clone_from(&from.pool),
+            Field::Profile => to.profile.clone_from(&from.profile),
+            Field::Reply => {
+                (to.reply, to.address) = (from.reply.clone(), from.address.or(to.address))
+            }
+            Field::Disabled => to.disabled = from.disabled,
+            Field::Expires => to.expires = from.expires,
+            Field::MaxSessions => to.max_sessions = from.max_sessions,
+            Field::K => to.k.clone_from(&from.k),
+            Field::Opc => to.opc.clone_from(&from.opc),
+            Field::MipSpi => to.mip_spi = from.mip_spi,
+            Field::MipKey => to.mip_key.clone_from(&from.mip_key),
         }
     }
+}
+
+fn set_address(subscriber: &mut Subscriber, address: Ipv4Addr) -> Result<(), String> {
+    match subscriber.address.replace(address) {
+        Some(other) if other != address => {
+            Err("the address differs from the reply's Framed-IP-Address".to_owned())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn flag(text: &str) -> Option<bool> {
+    let is = |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
+    is(["yes", "y", "true", "1"]).then_some(true).or(is(["no", "n", "false", "0"]).then_some(false))
 }
 
 fn name(text: &str, realm: &str) -> Result<String, String> {
@@ -100,7 +191,7 @@ fn name(text: &str, realm: &str) -> Result<String, String> {
             "the name {text} is a number that a spreadsheet has rounded; format the column as text"
         ));
     }
-    local_name(text, realm)
+    local_name(text, realm).map(Cow::into_owned)
 }
 
 fn address(text: &str) -> Result<Ipv4Addr, String> {
@@ -124,11 +215,15 @@ fn key(
 }
 
 /// The rules that span several fields.
-pub(crate) fn check(subscriber: &Subscriber) -> Result<(), String> {
+pub(super) fn check(subscriber: &Subscriber) -> Result<(), String> {
     let problems = [
         (
             subscriber.address.is_some() && subscriber.pool.is_some(),
             "give an address or a pool, not both",
+        ),
+        (
+            subscriber.password.is_some() && subscriber.password_hash.is_some(),
+            "give a password or a password_hash, not both",
         ),
         (subscriber.k.is_some() != subscriber.opc.is_some(), "k and opc go together"),
         (
@@ -144,16 +239,27 @@ pub(crate) fn check(subscriber: &Subscriber) -> Result<(), String> {
 
 /// Says which secrets there are, and never what they are.
 pub(crate) fn credentials(subscriber: &Subscriber) -> Vec<&'static str> {
-    let secrets =
-        [("password", &subscriber.password), ("aka", &subscriber.k), ("mip", &subscriber.mip_key)];
-    secrets.into_iter().filter(|(_, secret)| secret.is_some()).map(|(kind, _)| kind).collect()
+    let secrets = [
+        ("password", subscriber.password.is_some()),
+        ("password_hash", subscriber.password_hash.is_some()),
+        ("aka", subscriber.k.is_some()),
+        ("mip", subscriber.mip_key.is_some()),
+    ];
+    secrets.into_iter().filter(|(_, is_there)| *is_there).map(|(kind, _)| kind).collect()
 }
 
-pub(crate) fn to_json(subscriber: &Subscriber) -> Value {
+pub(crate) fn to_json(subscriber: &Subscriber, dictionary: &Dictionary) -> Value {
+    let reply = Avps::new(subscriber.reply.as_deref().map_or(&[], Vec::as_slice));
     json!({
         "name": subscriber.name,
         "address": subscriber.address,
         "pool": subscriber.pool,
+        "profile": subscriber.profile,
+        "reply": dictionary.avps_to_json(reply, Secrets::Hidden),
+        "disabled": subscriber.disabled,
+        "expires": subscriber.expires.and_then(|seconds| Timestamp::from_second(seconds).ok()),
+        "max_sessions": subscriber.max_sessions,
+        "failed_logins": subscriber.failures.count,
         "mip_spi": subscriber.mip_spi,
         "credentials": credentials(subscriber),
     })

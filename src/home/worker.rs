@@ -1,46 +1,90 @@
 //! Serves requests in batches: one commit for all that are waiting, and only then the answers.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
+use anyhow::Context as _;
 use jiff::Timestamp;
+use zeroize::Zeroizing;
 
-use super::{HomeSettings, accounting, login, termination};
-use crate::diameter::name::Name;
+use super::checker::{Checker, Verdict};
+use super::subscriber::local_name;
+use super::{Policy, accounting, login, sessions};
 use crate::diameter::{MessageBuilder, application, avp, command, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
-use crate::store::{Store, Tables};
+use crate::store::{Access, Location, Store, Tables, Unreachable, User};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
 const MAX_BATCH: usize = 2048;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
-const SWEEP_SIZE: u32 = 10_000;
+/// Each request takes two of PostgreSQL's locks, of which it has some thousands for all.
+const MAX_SHARED_BATCH: usize = 256;
+/// Between two steps of a sweep, and between two sweeps.
+const SWEEP_STEP: Duration = Duration::from_millis(100);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+const SWEEP_SIZE: u32 = 5000;
 /// Session-Id is a key in the store's indexes.
 const MAX_SESSION_ID: usize = 1024;
 
+pub(super) enum Job {
+    Serve(Task),
+    Reconfigure(Arc<Policy>),
+    Call(Box<dyn FnOnce(&mut Store) + Send>),
+    Stop,
+}
+
+pub(super) struct Task {
+    pub request: Request,
+    pub verdict: Option<Box<Verdict>>,
+}
+
 /// What a request is served with.
 pub(super) struct Context<'a> {
-    pub settings: &'a HomeSettings,
-    pub realm: &'a str,
+    pub policy: &'a Policy,
     pub tables: &'a Tables<'a>,
     pub now: Timestamp,
+    /// Whether any server of the realm can go on with a session.
+    pub is_shared: bool,
 }
 
 pub(super) enum Failure {
-    Refused {
-        refusal: Refusal,
-        /// For the log, where the sender must not be told.
-        detail: Option<&'static str>,
-    },
+    Refused(Box<Refused>),
+    /// The request is to be served again, once its password has been held against this hash.
+    Unchecked(Zeroizing<String>),
     /// Undoes the whole batch.
     Store(anyhow::Error),
 }
 
+pub(super) struct Refused {
+    refusal: Refusal,
+    audience: Audience,
+}
+
+/// Who learns the reason for a refusal.
+enum Audience {
+    Sender,
+    /// The log alone gets this.
+    Log(&'static str),
+    User,
+}
+
+impl Failure {
+    pub fn keeping_back(refusal: Refusal, detail: &'static str) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::Log(detail) }))
+    }
+
+    /// With a Reply-Message.
+    pub fn telling_user(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::User }))
+    }
+}
+
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
-        Self::Refused { refusal, detail: None }
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::Sender }))
     }
 }
 
@@ -52,93 +96,173 @@ impl From<anyhow::Error> for Failure {
 
 pub(super) type Outcome = Result<MessageBuilder, Failure>;
 
-pub(super) fn spawn(
-    settings: HomeSettings,
-    realm: Name,
-    store: Store,
-) -> std::io::Result<Sender<Request>> {
-    let (queue, requests) = mpsc::channel();
-    let worker = Worker {
-        settings,
-        realm,
-        store,
-        refusals: Throttle::default(),
-        failures: Throttle::default(),
-    };
-    std::thread::Builder::new().name("caliper-home".into()).spawn(move || worker.run(&requests))?;
-    Ok(queue)
+pub(super) fn spawn(policy: Arc<Policy>, location: Location) -> anyhow::Result<Sender<Job>> {
+    let ((jobs, waiting), (report, started)) = (mpsc::channel(), mpsc::channel());
+    let checker = Checker::start(&jobs)?;
+    std::thread::Builder::new().name("caliper-home".into()).spawn(move || {
+        match open(&location) {
+            Err(error) => drop(report.send(Err(error))),
+            Ok(store) => {
+                let _ = report.send(Ok(()));
+                let (refusals, failures) = Default::default();
+                Worker {
+                    policy,
+                    store,
+                    checker,
+                    caps_are_new: true,
+                    swept_to: String::new(),
+                    refusals,
+                    failures,
+                }
+                .run(&waiting);
+            }
+        }
+    })?;
+    started.recv().context("the home server did not start")??;
+    Ok(jobs)
+}
+
+fn open(location: &Location) -> anyhow::Result<Store> {
+    Store::open(location, User::Server).or_else(|error| {
+        if !error.is::<Unreachable>() {
+            return Err(error);
+        }
+        tracing::warn!("{error:#}; requests fail until it is there");
+        Store::without_connecting(location, User::Server)
+    })
 }
 
 struct Worker {
-    settings: HomeSettings,
-    realm: Name,
+    policy: Arc<Policy>,
     store: Store,
+    checker: Checker,
+    /// Whether there may be sessions that began before their profile had its cap.
+    caps_are_new: bool,
+    swept_to: String,
     refusals: Throttle,
     failures: Throttle,
 }
 
 impl Worker {
-    fn run(mut self, requests: &Receiver<Request>) {
-        let mut sweep_at = Instant::now() + SWEEP_INTERVAL;
+    fn run(mut self, jobs: &Receiver<Job>) {
+        let most = if self.store.is_shared() { MAX_SHARED_BATCH } else { MAX_BATCH };
+        let (mut sweep_at, mut batch) = (Instant::now() + SWEEP_INTERVAL, Vec::new());
         loop {
-            match requests.recv_timeout(sweep_at.saturating_duration_since(Instant::now())) {
-                Ok(first) => self.serve_batch(
-                    [first].into_iter().chain(requests.try_iter()).take(MAX_BATCH).collect(),
-                ),
-                Err(RecvTimeoutError::Timeout) => {}
+            let first = match jobs.recv_timeout(sweep_at.saturating_duration_since(Instant::now()))
+            {
                 Err(RecvTimeoutError::Disconnected) => return,
+                first => first.ok(),
+            };
+            for job in first.into_iter().chain(jobs.try_iter()).take(most) {
+                match job {
+                    Job::Serve(task) => batch.push(task),
+                    Job::Reconfigure(policy) => {
+                        self.caps_are_new |=
+                            policy.capped_profiles() != self.policy.capped_profiles();
+                        self.policy = policy;
+                    }
+                    Job::Call(work) => work(&mut self.store),
+                    Job::Stop => return,
+                }
             }
-            if sweep_at <= Instant::now() && self.sweep() < SWEEP_SIZE as usize {
-                sweep_at = Instant::now() + SWEEP_INTERVAL;
+            if !batch.is_empty() {
+                self.serve_batch(&mut batch);
+            }
+            if sweep_at <= Instant::now() {
+                self.sweep();
+                sweep_at = Instant::now()
+                    + if self.swept_to.is_empty() { SWEEP_INTERVAL } else { SWEEP_STEP };
             }
         }
     }
 
-    fn sweep(&mut self) -> usize {
-        let now = Timestamp::now().as_second();
-        let swept = self.store.write(|tables| tables.remove_expired_sessions(now, SWEEP_SIZE));
-        swept.inspect_err(|error| self.report(error)).unwrap_or(0)
+    fn sweep(&mut self) {
+        let (from, now) = (std::mem::take(&mut self.swept_to), Timestamp::now().as_second());
+        match self.store.transact(Access::WriteUnflushed, |tables| {
+            tables.sweep_sessions(&from, SWEEP_SIZE, now)
+        }) {
+            Ok(last) => self.swept_to = last.unwrap_or_default(),
+            Err(error) => self.report(&error),
+        }
     }
 
-    fn serve_batch(&mut self, batch: Vec<Request>) {
-        let committed = self.store.write(|tables| {
-            let context = Context {
-                settings: &self.settings,
-                realm: &self.realm,
-                tables,
-                now: Timestamp::now(),
-            };
-            let outcome = |request| match serve(request, &context) {
-                Ok(answer) => Ok(Ok(answer)),
-                Err(Failure::Refused { refusal, detail }) => Ok(Err((refusal, detail))),
-                Err(Failure::Store(error)) => Err(error),
-            };
-            batch.iter().map(outcome).collect::<anyhow::Result<Vec<_>>>()
-        });
+    fn serve_batch(&mut self, batch: &mut Vec<Task>) {
+        if std::mem::take(&mut self.caps_are_new) {
+            self.apply_caps();
+        }
+        let has_record =
+            batch.iter().any(|task| task.request.message().header().command == command::ACCOUNTING);
+        let (policy, is_shared) = (&*self.policy, self.store.is_shared());
+        let committed = self.store.transact(
+            if has_record { Access::Write } else { Access::WriteUnflushed },
+            |tables| {
+                if is_shared {
+                    announce(batch, policy, tables)?;
+                }
+                let context = Context { policy, tables, now: Timestamp::now(), is_shared };
+                let outcome = |task| match serve(task, &context) {
+                    Err(Failure::Store(error)) => Err(error),
+                    outcome => Ok(outcome),
+                };
+                batch.iter().map(outcome).collect::<anyhow::Result<Vec<_>>>()
+            },
+        );
+        let requests = batch.drain(..).map(|task| task.request);
         match committed {
             Ok(outcomes) => {
-                for (request, outcome) in batch.into_iter().zip(outcomes) {
-                    match outcome {
-                        Ok(answer) => request.reply(answer),
-                        Err((refusal, detail)) => self.refuse(request, &refusal, detail),
-                    }
-                }
+                requests.zip(outcomes).for_each(|(request, outcome)| self.answer(request, outcome))
             }
             Err(error) => {
                 self.report(&error);
-                batch.into_iter().for_each(refuse_for_now);
+                requests.for_each(|request| refuse_for_now(request, "the store is not available"));
             }
         }
     }
 
-    fn refuse(&mut self, request: Request, refusal: &Refusal, detail: Option<&str>) {
-        if let Some(suppressed) = self.refusals.admit(Instant::now()) {
+    fn apply_caps(&mut self) {
+        let (capped, now) = (self.policy.capped_profiles(), Timestamp::now().as_second());
+        if !capped.is_empty()
+            && self.store.write(|tables| tables.count_sessions_under_caps(&capped, now)).is_err()
+        {
+            self.caps_are_new = true;
+        }
+    }
+
+    fn answer(&mut self, request: Request, outcome: Outcome) {
+        match outcome {
+            Ok(answer) => request.reply(answer),
+            Err(Failure::Refused(refused)) => self.refuse(request, &refused),
+            Err(Failure::Unchecked(hash)) => {
+                if let Some(request) = self.checker.check(request, hash) {
+                    warn_throttled!(
+                        self.failures,
+                        Instant::now(),
+                        "logins come faster than their password hashes can be checked"
+                    );
+                    refuse_for_now(request, "too many passwords are being checked");
+                }
+            }
+            Err(Failure::Store(_)) => refuse_for_now(request, "the store is not available"),
+        }
+    }
+
+    fn refuse(&mut self, request: Request, Refused { refusal, audience }: &Refused) {
+        // A gateway sends an STR for every Stop, whether or not we had the login.
+        if refusal.code != result::UNKNOWN_SESSION_ID
+            && let Some(suppressed) = self.refusals.admit(Instant::now())
+        {
             let user = Printable::of(request.message().get(avp::USER_NAME).unwrap_or_default());
             let from = request.message().get(avp::ORIGIN_HOST).unwrap_or_default();
-            let reason = detail.unwrap_or(&refusal.reason);
+            let reason =
+                if let Audience::Log(detail) = audience { detail } else { &*refusal.reason };
             tracing::info!(suppressed, %user, %from, code = refusal.code, "rejected: {reason}");
         }
-        request.refuse(refusal);
+        let mut answer = request.answer(refusal.code);
+        refusal.write(&mut answer);
+        if let Audience::User = audience {
+            answer.put(avp::REPLY_MESSAGE, &refusal.reason);
+        }
+        request.reply(answer);
     }
 
     fn report(&mut self, error: &anyhow::Error) {
@@ -146,7 +270,22 @@ impl Worker {
     }
 }
 
-fn serve(request: &Request, context: &Context<'_>) -> Outcome {
+/// Tells the store whom the batch is about.
+fn announce(batch: &[Task], policy: &Policy, tables: &Tables<'_>) -> anyhow::Result<()> {
+    let (mut names, mut sessions, mut records) =
+        (Vec::<Cow<'_, str>>::new(), Vec::new(), Vec::new());
+    for message in batch.iter().map(|task| task.request.message()) {
+        let command = message.header().command;
+        if command == command::ACCOUNTING { &mut records } else { &mut sessions }
+            .extend(message.get(avp::SESSION_ID));
+        let user = message.get(avp::USER_NAME).filter(|_| command == command::AA);
+        names.extend(user.and_then(|user| local_name(user, &policy.realm).ok()));
+    }
+    tables.expect(&names.iter().map(|name| &**name).collect::<Vec<_>>(), &sessions, &records)
+}
+
+fn serve(task: &Task, context: &Context<'_>) -> Outcome {
+    let request = &task.request;
     let (header, avps) = (request.message().header(), request.message().avps());
     if let Some(id) = avps
         .first(avp::SESSION_ID.id())
@@ -156,18 +295,20 @@ fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         return Err(Refusal::new(result::INVALID_AVP_VALUE, reason).blame(id).into());
     }
     match (header.command, header.application) {
-        (command::AA, application::NASREQ) => login::serve(request, context),
-        (command::SESSION_TERMINATION, application::NASREQ) => termination::serve(request, context),
+        (command::AA, application::NASREQ) => login::serve(task, context),
+        (command::SESSION_TERMINATION, application::NASREQ) => {
+            sessions::terminate(request, context)
+        }
         (command::ACCOUNTING, _) => accounting::serve(request, context),
         _ => Err(Refusal::unsupported_command(&header).into()),
     }
 }
 
 /// Both codes tell the sender to keep the request and try again: RFC 6733 section 7.1.
-fn refuse_for_now(request: Request) {
+fn refuse_for_now(request: Request, reason: &str) {
     let code = match request.message().header().command {
         command::ACCOUNTING => result::OUT_OF_SPACE,
         _ => result::TOO_BUSY,
     };
-    request.reject(code, "the store is not available");
+    request.reject(code, reason);
 }

@@ -7,13 +7,17 @@ use jiff::Timestamp;
 use tokio::sync::{Mutex, watch};
 
 use super::mailbox::Mailbox;
-use crate::admin::{Control, Question, Reloaded};
+use crate::admin::{Control, Demanded, Question, Reloaded, Selection};
 use crate::config::{Config, Settings};
 use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
+use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
+use crate::home::sessions::Demand;
+use crate::home::{HomeHandle, Policy};
 use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, Router, Snapshot};
 use crate::secret::Secret;
+use crate::store::Location;
 use crate::transport::{Credentials, HandshakeLimits, Stack};
 
 /// A configuration, with all the files and variables that it names read.
@@ -23,23 +27,30 @@ pub(crate) struct Loaded {
     pub dictionary: Arc<Dictionary>,
     /// If any route discovers its peers.
     pub finder: Option<Finder>,
+    pub home: Option<(Arc<Policy>, Location)>,
 }
 
 impl Loaded {
     pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
         settings.resolve_secrets()?;
+        let dictionary = Arc::new(settings.dictionary()?);
         Ok(Self {
             stack: settings.stack()?,
-            dictionary: Arc::new(settings.dictionary()?),
+            home: settings.home(&dictionary)?,
+            dictionary,
             finder: settings.finder()?,
             settings,
         })
     }
 
     pub fn warnings(&self) -> Vec<String> {
+        let is_exposed =
+            matches!(&self.home, Some((_, Location::Postgres(url))) if url.is_exposed());
+        let exposed = "home.store does not verify its server, so passwords may be read on the way; use sslmode=verify-full";
         self.settings
             .warnings()
             .into_iter()
+            .chain(is_exposed.then(|| exposed.to_owned()))
             .chain(self.stack.credentials.iter().flat_map(Credentials::warnings))
             .collect()
     }
@@ -59,6 +70,7 @@ pub(crate) struct Controller {
     /// The applications of the node's own.
     pub(super) served: Arc<[ApplicationId]>,
     pub(super) one_reload: Arc<Mutex<()>>,
+    pub(super) home: Option<HomeHandle>,
 }
 
 impl Controller {
@@ -66,15 +78,22 @@ impl Controller {
         self.in_force.borrow().clone()
     }
 
-    async fn call<T: Send + 'static>(
+    pub(super) async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Router) -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        self.call_gateway(|_, router| work(router)).await
+    }
+
+    async fn call_gateway<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Gateway, &mut Router) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         self.mailbox.call(work).await.context("the node has stopped")
     }
 
     /// Everything that can go wrong with a reload does so here, before anything has changed.
-    fn prepare(&self) -> anyhow::Result<(Loaded, Regime)> {
+    fn prepare(&self) -> anyhow::Result<(Loaded, Regime, GatewayRegime)> {
         let running = self.in_force();
         let file =
             running.settings.file.as_ref().context("the node was not started from a file")?;
@@ -88,13 +107,14 @@ impl Controller {
         );
         let loaded = Loaded::new(settings)?;
         let regime = loaded.settings.regime(&self.served, &loaded.dictionary)?;
-        Ok((loaded, regime))
+        let gateway_regime = loaded.settings.gateway_regime(loaded.dictionary.clone());
+        Ok((loaded, regime, gateway_regime))
     }
 
     async fn swap(self) -> anyhow::Result<Reloaded> {
         let _alone = self.one_reload.lock().await;
         let controller = self.clone();
-        let (mut loaded, regime) =
+        let (mut loaded, regime, gateway_regime) =
             tokio::task::spawn_blocking(move || controller.prepare()).await??;
         // The listeners hold the credentials that the node started with, so those are refilled.
         let credentials = self.in_force().stack.credentials.clone();
@@ -109,8 +129,18 @@ impl Controller {
             members: members.len(),
             warnings: loaded.warnings(),
         };
+        if let Some((home, (policy, _))) = self.home.as_ref().zip(loaded.home.as_ref()) {
+            home.reconfigure(policy.clone());
+        }
         self.in_force.send_replace(Arc::new(loaded));
-        self.call(|router| router.reconfigure(regime)).await?;
+        let trust = credentials.clone();
+        self.call_gateway(move |gateway, router| {
+            let is_revoked =
+                |theirs: &_| trust.as_ref().is_some_and(|ours| ours.has_revoked(theirs));
+            gateway.reconfigure(router, gateway_regime, is_revoked);
+            router.reconfigure(regime);
+        })
+        .await?;
         if let Some(credentials) = credentials {
             self.end_revoked_links(&credentials).await?;
         }
@@ -140,6 +170,14 @@ impl Control for Controller {
 
     async fn snapshot(&self) -> anyhow::Result<Snapshot> {
         self.call(|router| router.snapshot()).await
+    }
+
+    async fn radius(&self) -> anyhow::Result<GatewayStatus> {
+        self.call_gateway(|gateway, _| gateway.status()).await
+    }
+
+    async fn demand(&self, demand: Demand, selection: Selection) -> anyhow::Result<Vec<Demanded>> {
+        self.demand_of_sessions(demand, selection).await
     }
 
     async fn set_enabled(&self, identity: String, enabled: bool) -> anyhow::Result<()> {

@@ -26,7 +26,7 @@ impl Errands {
         self.runtime.spawn(async move { mailbox.post(errand.await).await });
     }
 
-    fn stack_and_patience(&self) -> (Stack, std::time::Duration) {
+    pub fn stack_and_patience(&self) -> (Stack, std::time::Duration) {
         let in_force = self.in_force.borrow();
         (in_force.stack.clone(), in_force.handshakes().time)
     }
@@ -62,10 +62,10 @@ impl Errands {
     }
 
     /// Runs until it is dropped.
-    pub async fn listen(self, listener: Listener) {
-        let arrived = move |connection: Connection, first| {
+    pub async fn listen(self, listener: Listener, as_input: fn(Connection, Vec<u8>) -> Input) {
+        let arrived = move |connection, first| {
             let mailbox = self.mailbox.clone();
-            async move { mailbox.post(Input::Accepted(Box::new(connection.into_stream()), first)).await }
+            async move { mailbox.post(as_input(connection, first)).await }
         };
         listener.run(|| self.in_force.borrow().handshakes(), arrived).await;
     }

@@ -5,9 +5,10 @@ use std::sync::{Arc, mpsc};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use crate::gateway::Gateway;
 use crate::peer::{Dial, LinkId};
 use crate::routing::{Reply, Router};
-use crate::transport::{ConnectionInfo, Stream};
+use crate::transport::{Connection, ConnectionInfo, Stream};
 
 const CAPACITY: usize = 4096;
 
@@ -19,6 +20,16 @@ pub(super) enum Input {
     Secured(LinkId, Box<Established>),
     Reply(Reply),
     Call(Box<dyn FnOnce(&mut Router) + Send>),
+    RadiusAccepted(Box<Connection>),
+    Gateway(Box<GatewayCall>),
+}
+
+type GatewayCall = dyn FnOnce(&mut Gateway, &mut Router) + Send;
+
+impl Input {
+    pub fn gateway(work: impl FnOnce(&mut Gateway, &mut Router) + Send + 'static) -> Self {
+        Self::Gateway(Box::new(work))
+    }
 }
 
 /// An input, with its place in the queue.
@@ -70,10 +81,11 @@ impl Mailbox {
     /// Runs `work` on the I/O thread. `None` once the node has stopped.
     pub async fn call<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Router) -> T + Send + 'static,
+        work: impl FnOnce(&mut Gateway, &mut Router) -> T + Send + 'static,
     ) -> Option<T> {
         let (reply, outcome) = oneshot::channel();
-        self.post(Input::Call(Box::new(move |router| drop(reply.send(work(router)))))).await;
+        self.post(Input::gateway(move |gateway, router| drop(reply.send(work(gateway, router)))))
+            .await;
         outcome.await.ok()
     }
 }

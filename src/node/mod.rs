@@ -1,8 +1,10 @@
 //! A running node: the roles of a configuration, wired to sockets.
 
 mod control;
+mod demands;
 mod errands;
 mod mailbox;
+mod radius;
 mod reactor;
 
 use std::net::SocketAddr;
@@ -17,11 +19,12 @@ use crate::admin::Control;
 use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder};
 use crate::dictionary::Origin;
+use crate::gateway::Gateway;
 use crate::home::HomeServer;
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Applications, Observer, ReplySink, Router};
-use crate::store::Store;
-use crate::transport::{Endpoint, Listener, bind_tcp};
+
+use crate::transport::{Endpoint, Greeting, Listener, Protocol, bind_tcp};
 use crate::{Error, admin};
 use control::Controller;
 pub(crate) use control::Loaded;
@@ -44,6 +47,7 @@ pub struct Node {
     pub(crate) controller: Controller,
     pub(crate) endpoints: Vec<Endpoint>,
     pub(crate) admin_address: Option<SocketAddr>,
+    pub(crate) radius_addresses: Vec<radius::Bound>,
     listeners: JoinSet<()>,
     _admin: JoinSet<()>,
     /// Its sender goes when the I/O thread ends, and leaves `true` if the end was orderly.
@@ -71,22 +75,28 @@ impl NodeBuilder {
         let Self { settings, mut applications, observer } = self;
         let loaded = Arc::new(Loaded::new(settings)?);
         let Loaded { settings, stack, dictionary, .. } = &*loaded;
-        let bind = |endpoint| Listener::bind(endpoint, stack);
+        let bind = |endpoint| Listener::bind(endpoint, stack, Greeting::Cer);
         let listeners =
             settings.node.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
+        let (radius_sockets, mut radius_addresses) = radius::bind(&settings.radius)?;
+        let mut radius_listeners = Vec::new();
+        for address in settings.radius.tls.iter().map(|address| address.0) {
+            let hosts = vec![address.ip().to_string()];
+            let endpoint =
+                Endpoint { protocol: Protocol::Tcp, tls: true, hosts, port: address.port() };
+            let listener = Listener::bind(&endpoint, stack, Greeting::None)?;
+            radius_addresses.push(("tls", SocketAddr::new(address.ip(), listener.endpoint.port)));
+            radius_listeners.push(listener);
+        }
         let admin_socket = (settings.admin.as_ref())
             .map(|admin| {
                 bind_tcp(admin.listen).with_context(|| format!("cannot listen on {}", admin.listen))
             })
             .transpose()?;
-        if let Some(home) = &settings.home {
-            let store = Store::open(&settings.node.state_dir)?;
-            applications.push(Box::new(HomeServer::start(
-                home.clone(),
-                settings.node.realm.clone(),
-                store,
-            )?));
-        }
+        let started =
+            loaded.home.clone().map(|(policy, location)| HomeServer::start(policy, location));
+        let (server, home) = started.transpose()?.unzip();
+        applications.extend(server.map(|server| Box::new(server) as Box<dyn Application>));
         let served = served_by(&applications)?;
         let regime = settings.regime(&served, dictionary)?;
 
@@ -100,13 +110,15 @@ impl NodeBuilder {
             send,
             held: 0.into(),
         };
-        let mut router = Router::new(
-            regime,
-            Applications::new(applications, sink),
-            observer,
-            Instant::now(),
-            fastrand::Rng::new(),
-        );
+        let mut applications = Applications::new(applications, sink);
+        let (gateway, access_device) =
+            Gateway::new(settings.gateway_regime(dictionary.clone()), Instant::now());
+        if settings.radius.serves_clients() {
+            applications.add_access_device(access_device);
+        }
+        let radius = radius::Radius::new(gateway, radius_sockets, poll.registry())?;
+        let mut router =
+            Router::new(regime, applications, observer, Instant::now(), fastrand::Rng::new());
         router.set_date(jiff::Timestamp::now());
         let (in_force, watching) = watch::channel(loaded.clone());
         let errands = Errands {
@@ -114,8 +126,14 @@ impl NodeBuilder {
             mailbox: mailbox.clone(),
             in_force: watching,
         };
-        let reactor =
-            Reactor { poll, router, inbox, errands: errands.clone(), sockets: Default::default() };
+        let reactor = Reactor {
+            poll,
+            router,
+            radius,
+            inbox,
+            errands: errands.clone(),
+            sockets: Default::default(),
+        };
 
         let mut node = Node {
             origin: settings.origin(),
@@ -124,15 +142,24 @@ impl NodeBuilder {
                 in_force,
                 served: served.into(),
                 one_reload: Arc::default(),
+                home,
             },
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
+            radius_addresses,
             listeners: JoinSet::new(),
             _admin: JoinSet::new(),
             drained: spawn_io_thread(reactor, &settings.node.identity)?,
         };
         for listener in listeners {
-            node.listeners.spawn(errands.clone().listen(listener));
+            let as_input = |connection: crate::transport::Connection, first| {
+                Input::Accepted(Box::new(connection.into_stream()), first)
+            };
+            node.listeners.spawn(errands.clone().listen(listener, as_input));
+        }
+        for listener in radius_listeners {
+            let as_input = |connection, _| Input::RadiusAccepted(Box::new(connection));
+            node.listeners.spawn(errands.clone().listen(listener, as_input));
         }
         if let Some(socket) = admin_socket {
             node._admin.spawn(admin::serve(socket, node.controller.clone()));

@@ -12,9 +12,10 @@ use slotmap::{Key, KeyData, SecondaryMap};
 
 use super::errands::Errands;
 use super::mailbox::{Established, Input, Letter};
+use super::radius::Radius;
 use crate::peer::LinkId;
 use crate::routing::{Intake, Router};
-use crate::transport::{ConnectionInfo, Progress, Stream, TlsRole};
+use crate::transport::{ConnectionInfo, Progress, Protocol, Stream, TlsRole};
 
 pub(super) const MAILBOX: Token = Token(usize::MAX);
 const TICK: Duration = Duration::from_millis(50);
@@ -29,7 +30,7 @@ const MAX_LINGERING: usize = 256;
 pub(super) struct Reactor {
     pub poll: Poll,
     pub router: Router,
-
+    pub radius: Radius,
     pub inbox: mpsc::Receiver<Letter>,
     pub errands: Errands,
     pub sockets: Sockets,
@@ -88,7 +89,7 @@ impl Reactor {
         let mut now = Instant::now();
         let mut next_tick = now;
         while !self.router.has_stopped() {
-            let idle = self.sockets.readable.is_empty();
+            let idle = self.sockets.readable.is_empty() && !self.radius.has_input();
             let patience =
                 if idle { next_tick.saturating_duration_since(now) } else { Duration::ZERO };
             match self.poll.poll(&mut events, Some(patience)) {
@@ -97,11 +98,13 @@ impl Reactor {
             }
             now = Instant::now();
             self.router.set_time(now);
+            self.radius.gateway.set_time(now);
 
             let mut has_mail = false;
             for event in &events {
                 match event.token() {
                     MAILBOX => has_mail = true,
+                    token if self.radius.note(token) => {}
                     Token(token) => self.note(KeyData::from_ffi(token as u64).into(), event, now),
                 }
             }
@@ -110,6 +113,7 @@ impl Reactor {
                     self.read(link, &mut scratch, now);
                 }
             }
+            self.radius.read(&mut self.router, now);
             // After the reads, so that a peer's old connection ends before its new one is judged.
             if has_mail {
                 self.open_mail();
@@ -118,11 +122,22 @@ impl Reactor {
                 next_tick = now + TICK;
                 self.tick(now);
             }
+            self.flush_all(now);
+        }
+        Ok(())
+    }
+
+    /// The gateway and the router may each make more work for the other.
+    fn flush_all(&mut self, now: Instant) {
+        self.radius.gateway.collect(&mut self.router);
+        loop {
             while let Some(link) = self.router.next_to_flush() {
                 self.flush(link, now);
             }
+            if !self.radius.gateway.collect(&mut self.router) {
+                return self.radius.carry_out_orders(&self.errands, now);
+            }
         }
-        Ok(())
     }
 
     fn note(&mut self, link: LinkId, event: &mio::event::Event, now: Instant) {
@@ -159,7 +174,9 @@ impl Reactor {
     }
 
     fn flush(&mut self, link: LinkId, now: Instant) {
-        let Some(socket) = self.sockets.by_link.get_mut(link) else { return };
+        let Some(socket) = self.sockets.by_link.get_mut(link) else {
+            return self.radius.gateway.flush_pool(&mut self.router, link);
+        };
         if let Err(error) = write(&mut self.router, link, socket) {
             return self.close(link, &error.to_string());
         }
@@ -215,11 +232,16 @@ impl Reactor {
     }
 
     fn tick(&mut self, now: Instant) {
-        self.router.set_date(jiff::Timestamp::now());
+        let date = jiff::Timestamp::now();
+        self.router.set_date(date);
+        self.radius.gateway.tick(&mut self.router, date.as_second());
         self.router.tick();
         self.end_lingering(now);
         while let Some(dial) = self.router.next_dial() {
-            self.errands.dial(dial);
+            match dial.endpoint.protocol {
+                Protocol::Radius => self.radius.gateway.link_pool(&mut self.router, &dial),
+                _ => self.errands.dial(dial),
+            }
         }
         while let Some(query) = self.router.next_lookup() {
             self.errands.look_up(query);
@@ -233,6 +255,11 @@ impl Reactor {
             match input {
                 Input::Reply(reply) => self.router.reply(reply),
                 Input::Call(work) => work(&mut self.router),
+                Input::Gateway(work) => work(&mut self.radius.gateway, &mut self.router),
+                Input::RadiusAccepted(connection) if self.is_revoked(&connection.info) => {}
+                Input::RadiusAccepted(connection) => {
+                    self.radius.adopt(&mut self.router, *connection, &self.errands)
+                }
                 Input::Secured(link, outcome) => {
                     let (stream, info) = self.vet(*outcome);
                     if let (true, Some(stream)) = (self.router.secured(link, info), stream) {
@@ -260,11 +287,15 @@ impl Reactor {
         self.errands.mailbox.wake();
     }
 
+    fn is_revoked(&self, info: &ConnectionInfo) -> bool {
+        let credentials = self.errands.in_force.borrow().stack.credentials.clone();
+        credentials.is_some_and(|ours| ours.has_revoked_since(info))
+    }
+
     /// Parts a new connection into what we keep and what the router is told.
     fn vet(&self, outcome: Established) -> (Option<Stream>, Result<ConnectionInfo, String>) {
-        let credentials = self.errands.in_force.borrow().stack.credentials.clone();
         match outcome {
-            Ok((_, info)) if credentials.is_some_and(|ours| ours.has_revoked_since(&info)) => {
+            Ok((_, info)) if self.is_revoked(&info) => {
                 (None, Err(format!("the certificate from {} has just been revoked", info.remote)))
             }
             Ok((stream, info)) => (Some(stream), Ok(info)),

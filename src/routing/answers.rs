@@ -2,7 +2,7 @@
 
 use super::envelope::session_of;
 use super::failover::Setback;
-use super::pending::Requester;
+use super::pending::{Requester, Waiter};
 use super::router::Router;
 use super::screening::Findings;
 use super::shaping::Unshaped;
@@ -120,25 +120,28 @@ impl Router {
                 .into_iter()
                 .for_each(|member| self.consortium.count_refusal(member));
         }
-        let (from, throttle) = match requester {
+        let log = match requester {
             Requester::Link { link, .. } => {
                 let Some(link) = self.peers.links.all.get_mut(*link) else { return };
-                (
+                Some((
                     link.peer.map_or("gone", |peer| &*self.peers.all[peer].identity),
                     &mut link.complaints,
-                )
+                ))
             }
-            Requester::Program(_) => ("this node", &mut self.own_complaints),
+            Requester::Program(Waiter::Ticket(_)) => None,
+            Requester::Program(_) => Some(("this node", &mut self.own_complaints)),
         };
-        warn_throttled!(
-            throttle,
-            now,
-            peer = %from,
-            command = %dictionary.short_name(&Header::of(request)),
-            code = refusal.code,
-            "request refused: {}",
-            refusal.reason
-        );
+        if let Some((from, throttle)) = log {
+            warn_throttled!(
+                throttle,
+                now,
+                peer = %from,
+                command = %dictionary.short_name(&Header::of(request)),
+                code = refusal.code,
+                "request refused: {}",
+                refusal.reason
+            );
+        }
         let answer = dictionary.refuse(request, &self.peers.local.origin, refusal).into_bytes();
         self.send_own_answer(requester, request, answer);
     }
@@ -234,12 +237,12 @@ impl Router {
                     self.peers.all[peer].traffic.answers_out += 1;
                 }
             }
-            Requester::Program(ref mut waiting) => {
-                if let Some(waiting) = waiting.take() {
-                    // The program may have stopped waiting.
-                    let _ = waiting.send(Message::from_checked(answer.to_vec()));
-                }
-            }
+            Requester::Program(ref mut waiter) => match std::mem::take(waiter) {
+                Waiter::Nobody => {}
+                // The task may have stopped waiting.
+                Waiter::Task(task) => drop(task.send(Message::from_checked(answer.to_vec()))),
+                Waiter::Ticket(ticket) => self.own_answers.push_back((ticket, answer.to_vec())),
+            },
         }
     }
 }

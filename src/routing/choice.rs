@@ -72,6 +72,11 @@ impl Search<'_> {
         self.with_pool(routes, Self::choose_from)?
     }
 
+    #[cold]
+    pub fn way_back(&self, agent: PeerId) -> Option<Hop> {
+        self.destination.into_iter().chain([agent]).find_map(|peer| self.consider(peer).ok())
+    }
+
     /// Runs `work` on the pool that this request is to go to, if there is one.
     #[inline(never)]
     pub fn with_pool<R>(

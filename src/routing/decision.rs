@@ -134,6 +134,11 @@ impl Router {
             pinned: destination.is_some(),
             entitled_only: false,
         };
+        if let Some(agent) = self.way_back
+            && let Some(hop) = search.way_back(agent)
+        {
+            return Ok(Decision::Forward(hop));
+        }
         let refusal = match search.choose(&mut self.routes) {
             Some(hop) if self.overload.reports.is_empty() => return Ok(Decision::Forward(hop)),
             Some(hop) => {

@@ -11,11 +11,11 @@ use aws_lc_rs::digest;
 use foldhash::HashMap;
 
 use super::application::{Application, Reply, ReplySink, Request};
-use super::pending::{Requester, cost, has_room};
+use super::pending::{Requester, Waiter, cost, has_room};
 use super::requests::Sender;
 use super::router::Router;
 use crate::diameter::kind::DiameterIdentity;
-use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, patch, result};
+use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, command, patch, result};
 use crate::dictionary::{Origin, Refusal, return_proxy_info};
 use crate::text::Printable;
 
@@ -26,6 +26,8 @@ const ANSWER_CACHE_BYTES: usize = 32 << 20;
 pub(crate) struct Applications {
     handlers: Vec<Box<dyn Application>>,
     by_id: Vec<(u32, usize)>,
+    /// Takes what servers ask of a session's client, for any realm.
+    access_device: Option<usize>,
     sink: Arc<ReplySink>,
     pub(super) check_m_bit: bool,
     /// By fingerprint. Several wait where a duplicate has come before the answer.
@@ -50,12 +52,27 @@ impl Applications {
         Self {
             handlers,
             by_id,
+            access_device: None,
             sink: Arc::new(sink),
             check_m_bit: true,
             working: HashMap::default(),
             working_cost: 0,
             answered: AnswerCache::default(),
         }
+    }
+
+    pub fn add_access_device(&mut self, handler: Box<dyn Application>) {
+        self.access_device = Some(self.handlers.len());
+        self.handlers.push(handler);
+    }
+
+    pub(super) fn is_for_access_device(&self, header: &Header) -> bool {
+        self.access_device.is_some()
+            && matches!(header.command, command::ABORT_SESSION | command::RE_AUTH)
+            && matches!(
+                header.application,
+                application::COMMON | application::NASREQ | application::EAP
+            )
     }
 
     #[inline]
@@ -69,7 +86,7 @@ impl Applications {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.handlers.is_empty()
+        self.by_id.is_empty()
     }
 
     pub(super) fn in_hand(&self) -> usize {
@@ -85,8 +102,13 @@ impl Router {
             Err(refusal) => return self.refuse(&mut requester, request, &refusal),
         };
         let local = &mut self.applications;
-        let fingerprint = fingerprint(request);
-        if let Some(answer) = local.answered.by_fingerprint.get(&fingerprint) {
+        let fingerprint = match requester {
+            Requester::Program(Waiter::Ticket(ticket)) => ticket.into(),
+            _ => fingerprint(request),
+        };
+        if !is_ticket(fingerprint)
+            && let Some(answer) = local.answered.by_fingerprint.get(&fingerprint)
+        {
             let answer = with_proxy_info(answer, request);
             self.totals.duplicates += 1;
             return self.send_served(&mut requester, request, answer);
@@ -114,10 +136,13 @@ impl Router {
 
     fn admit(&self, request: &[u8], sender_owed: usize) -> Result<usize, Refusal> {
         let (local, header) = (&self.applications, Header::of(request));
-        let handler = local.handler_of(header.application);
+        let access_device = local.access_device.filter(|_| local.is_for_access_device(&header));
+        let handler = access_device.or(local.handler_of(header.application));
         let handler = handler.ok_or_else(|| self.unsupported_application(&header))?;
         local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
-        self.check_destination(Avps::of_message(request))?;
+        if access_device.is_none() {
+            self.check_destination(Avps::of_message(request))?;
+        }
         let held = local.working_cost.max(local.sink.held.load(Ordering::Relaxed));
         if !has_room(self.peers.limits.pending, held, request.len(), sender_owed) {
             return Err(Refusal::new(result::TOO_BUSY, "too many requests are being served"));
@@ -170,7 +195,9 @@ impl Router {
         });
         // A failure of the moment must not be replayed to a sender who tries again.
         let code = Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0);
-        if code / 1000 != 3 && !matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY) {
+        let is_passing =
+            code / 1000 == 3 || matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY);
+        if !is_passing && !is_ticket(fingerprint) {
             self.applications.answered.insert(fingerprint, answer, self.peers.now);
         }
     }
@@ -219,7 +246,12 @@ fn fingerprint(request: &[u8]) -> u128 {
         }
     }
     let hash = digest::digest(&digest::SHA256, &content);
-    hash.as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes)
+    hash.as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes) | 1 << 127
+}
+
+/// A ticket stands in for the fingerprint of a request that cannot be a duplicate.
+fn is_ticket(fingerprint: u128) -> bool {
+    fingerprint >> 64 == 0
 }
 
 /// A duplicate may have come by another path, so each copy gets its own Proxy-Info back.

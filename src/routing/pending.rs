@@ -35,7 +35,15 @@ pub(super) enum Requester {
     /// `knows_alias` is whether the Session-Id that it sent has since been turned into a real name.
     Link { link: LinkId, hop_by_hop: u32, cost: u32, knows_alias: bool },
     /// Code in this process.
-    Program(Option<oneshot::Sender<Message>>),
+    Program(Waiter),
+}
+
+#[derive(Default)]
+pub(super) enum Waiter {
+    #[default]
+    Nobody,
+    Task(oneshot::Sender<Message>),
+    Ticket(u64),
 }
 
 /// A link, and the Hop-by-Hop id that a request has on it.
@@ -146,7 +154,7 @@ impl Spares {
     pub fn take(&mut self, now: Instant) -> Box<Transaction> {
         self.0.pop().unwrap_or_else(|| {
             Box::new(Transaction {
-                requester: Requester::Program(None),
+                requester: Requester::Program(Waiter::Nobody),
                 request: Vec::new(),
                 hop_by_hop: 0,
                 peer: PeerId::default(),

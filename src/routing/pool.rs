@@ -80,7 +80,7 @@ impl Member {
 }
 
 /// FNV-1a. Brokers of different releases must agree, which no hashing crate promises.
-pub(super) fn stable_hash(bytes: &[u8]) -> u64 {
+pub(crate) fn stable_hash(bytes: &[u8]) -> u64 {
     mix(bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
         (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3)
     }))

@@ -2,15 +2,13 @@
 
 use std::time::Instant;
 
-use tokio::sync::oneshot;
-
 use super::choice::Hop;
 use super::decision::{Decision, Draft};
 use super::pending::{Requester, Transaction, cost};
 use super::router::{Router, SEND_BUFFER_TARGET};
-use crate::diameter::{Header, Message, patch, result};
+use crate::diameter::{Header, patch, result};
 use crate::dictionary::Refusal;
-use crate::peer::{LinkId, MemberId, Peer, PeerId, is_link_command};
+use crate::peer::{LinkId, MemberId, Peer, PeerId};
 
 /// Where a request has come from.
 #[derive(Clone, Copy, Default)]
@@ -60,20 +58,6 @@ impl Router {
             return self.refuse(&mut requester, request, &refusal);
         }
         self.route(self.deadline, requester, sender, request);
-    }
-
-    /// Routes a request that this process originates. `answer` gets exactly one message.
-    pub fn originate(&mut self, request: &Message, answer: oneshot::Sender<Message>) {
-        let (header, request) = (request.header(), request.as_bytes());
-        let mut requester = Requester::Program(Some(answer));
-        if !header.is_request() || is_link_command(header.command) {
-            let refusal = Refusal::new(
-                result::COMMAND_UNSUPPORTED,
-                "only an application's request can be routed",
-            );
-            return self.refuse(&mut requester, request, &refusal);
-        }
-        self.route_by(self.deadline, requester, Sender::default(), request);
     }
 
     /// [`route`](Self::route), for the callers that need no copy of it inlined.

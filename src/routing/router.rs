@@ -70,6 +70,10 @@ pub(crate) struct Router {
     pub(super) draining: bool,
     pub(super) totals: Totals,
     pub(super) own_complaints: Throttle,
+    /// By ticket. Their number is bounded by the requests in hand.
+    pub(super) own_answers: VecDeque<(u64, Vec<u8>)>,
+    /// For the request that is being routed, the peer to try before its route.
+    pub(super) way_back: Option<PeerId>,
     pub(super) dry_run: Option<DryRun>,
     observer: Option<Observer>,
 }
@@ -104,6 +108,8 @@ impl Router {
             draining: false,
             totals: Totals::default(),
             own_complaints: Throttle::default(),
+            own_answers: VecDeque::new(),
+            way_back: None,
             dry_run: None,
             observer,
         };

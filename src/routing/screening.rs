@@ -31,15 +31,17 @@ impl Router {
         envelope: &Envelope<'_>,
         claims: &Claims<'_>,
     ) -> Result<(), Refusal> {
-        let sender = &mut draft.sender;
-        if !std::mem::replace(&mut sender.is_counted, true) {
-            self.hold_to_rates(
-                *sender,
-                claims.priority.unwrap_or(self.overload.settings.default_priority),
-            )?;
+        let was_counted = std::mem::replace(&mut draft.sender.is_counted, true);
+        let (sender, now) = (draft.sender, self.peers.now);
+        let priority = claims.priority.unwrap_or(self.overload.settings.default_priority);
+        if !was_counted {
+            self.hold_to_rates(sender, priority)?;
         }
         if self.consortium.exists() {
-            draft.course.source = Some(self.identify(*sender, envelope, claims)?);
+            let member = *draft.course.source.insert(self.identify(sender, envelope, claims)?);
+            if !was_counted && sender.peer.is_none() {
+                self.consortium.admit(member, priority, now)?;
+            }
         }
         Ok(())
     }
@@ -154,7 +156,7 @@ impl Router {
         is_for_us: bool,
     ) -> Result<(), Refusal> {
         let application = envelope.header.application;
-        if is_for_us {
+        if is_for_us && !self.applications.is_for_access_device(&envelope.header) {
             // What we do not serve is refused for that, which says more.
             let own = self
                 .applications
@@ -164,7 +166,11 @@ impl Router {
                 self.consortium.check_destination(source, realm, application)
             });
         }
-        match envelope.host.and_then(|host| self.consortium.owner_of_host(host)) {
+        match envelope
+            .host
+            .filter(|_| !is_for_us)
+            .and_then(|host| self.consortium.owner_of_host(host))
+        {
             owner @ Some(_) if !self.consortium.agree(source, owner, application) => Err(
                 Breach::Agreement.refusal(self.consortium.disagreement(source, owner, application)),
             ),

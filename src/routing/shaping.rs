@@ -212,8 +212,11 @@ impl Router {
         // It is made of what the rules have already changed, so it does not pass them again.
         let mut draft = Draft::new(Sender::default(), self.deadline);
         draft.course = refused.course.clone();
-        let transaction =
-            self.begin(Requester::Program(None), &mut draft, &termination.into_bytes());
+        let transaction = self.begin(
+            Requester::Program(Default::default()),
+            &mut draft,
+            &termination.into_bytes(),
+        );
         self.forward(hop, transaction);
     }
 }

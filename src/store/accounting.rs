@@ -1,8 +1,7 @@
 //! Accounting records, kept as they came.
 
-use rusqlite::params;
-
 use super::Tables;
+use super::value::{Row, Value, values};
 
 pub(crate) struct NewRecord<'a> {
     pub received_ms: i64,
@@ -24,40 +23,82 @@ pub(crate) struct StoredRecord {
     pub reuses_number: bool,
 }
 
+/// Times of receipt, in Unix milliseconds.
+pub(crate) type Period = std::ops::Range<i64>;
+
+const INSERT: &str =
+    "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, request)
+    VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (session_id, record_number, variant) DO NOTHING";
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, received_ms, via, request, EXISTS (
+                 SELECT 1 FROM accounting AS earlier
+                 WHERE earlier.session_id = record.session_id
+                   AND earlier.record_number = record.record_number AND earlier.id < record.id)
+             FROM accounting AS record ",
+            $rest
+        )
+    };
+}
+
+impl NewRecord<'_> {
+    fn values(&self) -> [Value<'_>; 6] {
+        values![
+            self.received_ms,
+            self.session_id,
+            self.record_number,
+            self.variant,
+            self.via,
+            self.request
+        ]
+    }
+}
+
+impl StoredRecord {
+    fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
+        Ok(Self {
+            id: row.next()?,
+            received_ms: row.next()?,
+            via: row.next()?,
+            request: row.next()?,
+            reuses_number: row.next()?,
+        })
+    }
+}
+
 impl Tables<'_> {
-    /// Returns false if the record is there already.
-    pub fn add_record(&self, record: &NewRecord<'_>) -> anyhow::Result<bool> {
-        let NewRecord { received_ms, session_id, record_number, variant, via, request } = record;
-        let added = self.execute(
-            "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, request)
-             VALUES (?, ?, ?, ?, ?, ?)
-             ON CONFLICT (session_id, record_number, variant) DO NOTHING",
-            params![received_ms, session_id, record_number, variant, via, request],
-        )?;
-        Ok(added > 0)
+    /// Unless it is there already.
+    pub fn add_record(&self, record: &NewRecord<'_>) -> anyhow::Result<()> {
+        self.link.queue(INSERT, &record.values())
+    }
+
+    /// The same, at the cost of a round trip. Returns whether it is new.
+    pub fn add_record_now(&self, record: &NewRecord<'_>) -> anyhow::Result<bool> {
+        Ok(self.link.execute(INSERT, &record.values())? > 0)
     }
 
     /// In the order of arrival.
     pub fn for_each_record(
         &self,
+        period: &Period,
         visit: impl FnMut(StoredRecord) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        self.for_each(
-            "SELECT id, received_ms, via, request, EXISTS (
-                 SELECT 1 FROM accounting AS earlier
-                 WHERE earlier.session_id = record.session_id
-                   AND earlier.record_number = record.record_number AND earlier.id < record.id)
-             FROM accounting AS record ORDER BY id",
-            |row| {
-                Ok(StoredRecord {
-                    id: row.get(0)?,
-                    received_ms: row.get(1)?,
-                    via: row.get(2)?,
-                    request: row.get(3)?,
-                    reuses_number: row.get(4)?,
-                })
-            },
-            visit,
-        )
+        let sql = select!("WHERE received_ms >= ?1 AND received_ms < ?2 ORDER BY received_ms, id");
+        self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
+    }
+
+    /// Session by session, all the records up to the period's end of those that have one within it.
+    pub fn for_each_record_by_session(
+        &self,
+        period: &Period,
+        visit: impl FnMut(StoredRecord) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let sql = select!(
+            "WHERE session_id IN (SELECT session_id FROM accounting WHERE received_ms >= ?1 AND received_ms < ?2)
+               AND +received_ms < ?2 ORDER BY session_id, received_ms, id"
+        );
+        self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
     }
 }

@@ -1,127 +1,139 @@
-//! The home server's durable state, in SQLite.
+//! The home server's durable state, in SQLite or in PostgreSQL. Every statement is written once,
+//! for both.
 
 mod accounting;
+mod postgres;
 mod sessions;
+mod sqlite;
 mod subscribers;
+mod tables;
 #[cfg(test)]
 mod tests;
+mod value;
 
-use std::fs::{DirBuilder, OpenOptions};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use rusqlite::{Connection, TransactionBehavior};
 
-pub(crate) use accounting::{NewRecord, StoredRecord};
-pub(crate) use sessions::Session;
-pub(crate) use subscribers::Subscriber;
+pub(crate) use accounting::{NewRecord, Period, StoredRecord};
+pub(crate) use postgres::{PostgresUrl, Unreachable};
+pub(crate) use sessions::{Nas, Session};
+pub(crate) use subscribers::{Failures, Subscriber};
+pub(crate) use tables::Tables;
 
-const FILE_NAME: &str = "home.sqlite";
-/// Applied in order. The database's `user_version` counts those that it has had.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/001-first.sql")];
-/// How long a write waits for another process, such as an import.
-const LOCK_WAIT: Duration = Duration::from_secs(5);
+#[derive(Clone)]
+pub(crate) enum Location {
+    /// A file in this folder.
+    Sqlite(PathBuf),
+    Postgres(Box<PostgresUrl>),
+}
 
-pub(crate) struct Store(Connection);
+/// Who has opened a store, which decides how long it waits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum User {
+    /// Its requests have a deadline.
+    Server,
+    Command,
+}
 
-/// The store within one transaction.
-pub(crate) struct Tables<'a>(&'a Connection);
+impl User {
+    /// For a lock that another holds, or for the database's reply.
+    fn patience(self) -> Duration {
+        Duration::from_secs(if self == Self::Server { 5 } else { 600 })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// One consistent view, which holds up no writer.
+    Read,
+    /// The commit outlasts a crash of this process, but a power cut may undo it.
+    WriteUnflushed,
+    /// The commit is on disk.
+    Write,
+}
+
+/// Must not be opened, used or dropped on an async runtime's thread, unless it is SQLite.
+pub(crate) struct Store(Backend);
+
+enum Backend {
+    Sqlite(sqlite::Sqlite),
+    Postgres(Box<postgres::Postgres>),
+}
 
 impl Store {
-    /// Creates the folder and the database, for their owner alone, if they are missing.
-    pub fn open(state_dir: &Path) -> anyhow::Result<Self> {
-        let path = state_dir.join(FILE_NAME);
-        let open = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(state_dir)?;
-            // Closing a descriptor of an open database would drop this process's locks on it.
-            if !path.exists() {
-                OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
+    /// Creates the tables if they are missing, and brings older ones up to date.
+    pub fn open(location: &Location, user: User) -> anyhow::Result<Self> {
+        let mut store = Self::without_connecting(location, user)?;
+        store.read(|_| Ok(())).with_context(|| format!("cannot open the store {location}"))?;
+        Ok(store)
+    }
+
+    /// A database server is left to the first transaction that finds it there.
+    pub fn without_connecting(location: &Location, user: User) -> anyhow::Result<Self> {
+        let backend = match location {
+            Location::Sqlite(folder) => sqlite::Sqlite::open(folder, user).map(Backend::Sqlite),
+            Location::Postgres(url) => {
+                postgres::Postgres::new(url, user).map(Box::new).map(Backend::Postgres)
             }
-            let mut store = Self(Connection::open(&path)?);
-            store.0.busy_timeout(LOCK_WAIT)?;
-            store.0.pragma_update(None, "journal_mode", "WAL")?;
-            store.0.pragma_update(None, "synchronous", "FULL")?;
-            store.migrate()?;
-            anyhow::Ok(store)
         };
-        open().with_context(|| format!("cannot open the store {}", path.display()))
+        backend.map(Self).with_context(|| format!("cannot open the store {location}"))
     }
 
-    fn migrate(&mut self) -> anyhow::Result<()> {
-        let known = MIGRATIONS.len() as u32;
-        if self.read(|tables| tables.schema_version())? == known {
-            return Ok(());
-        }
-        self.write(|tables| {
-            let version = tables.schema_version()?;
-            ensure!(
-                version <= known,
-                "its schema is version {version}, and this release knows up to {known}"
-            );
-            for migration in &MIGRATIONS[version as usize..] {
-                tables.0.execute_batch(migration)?;
-            }
-            Ok(tables.0.pragma_update(None, "user_version", known)?)
-        })
+    /// Whether other servers may be using it.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.0, Backend::Postgres(_))
     }
 
-    /// Runs `work` on one consistent view, which holds up no writer.
     pub fn read<T>(
         &mut self,
         work: impl FnOnce(&Tables<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
-        self.transact(TransactionBehavior::Deferred, work)
+        self.transact(Access::Read, work)
     }
 
-    /// All that `work` changes is on disk when this returns `Ok`, and none of it otherwise.
     pub fn write<T>(
         &mut self,
         work: impl FnOnce(&Tables<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
-        self.transact(TransactionBehavior::Immediate, work)
+        self.transact(Access::Write, work)
     }
 
-    fn transact<T>(
+    /// All that `work` changes is committed when this returns `Ok`. Otherwise none of it is,
+    /// unless the connection to the database was lost in the commit itself.
+    pub fn transact<T>(
         &mut self,
-        behavior: TransactionBehavior,
+        access: Access,
         work: impl FnOnce(&Tables<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
-        let transaction = self.0.transaction_with_behavior(behavior)?;
-        let outcome = work(&Tables(&transaction))?;
-        transaction.commit()?;
-        Ok(outcome)
+        match &mut self.0 {
+            Backend::Sqlite(sqlite) => sqlite.transact(access, |link| work(&Tables::new(link))),
+            Backend::Postgres(postgres) => {
+                postgres.transact(access, |link| work(&Tables::new(link)))
+            }
+        }
     }
 }
 
-impl Tables<'_> {
-    fn schema_version(&self) -> anyhow::Result<u32> {
-        Ok(self.0.pragma_query_value(None, "user_version", |row| row.get(0))?)
-    }
-
-    /// Returns how many rows changed.
-    fn execute(&self, sql: &str, parameters: impl rusqlite::Params) -> anyhow::Result<usize> {
-        Ok(self.0.prepare_cached(sql)?.execute(parameters)?)
-    }
-
-    fn find<T>(
-        &self,
-        sql: &str,
-        parameters: impl rusqlite::Params,
-        read: ReadRow<T>,
-    ) -> anyhow::Result<Option<T>> {
-        Ok(self.0.prepare_cached(sql)?.query_map(parameters, read)?.next().transpose()?)
-    }
-
-    fn for_each<T>(
-        &self,
-        sql: &str,
-        read: ReadRow<T>,
-        mut visit: impl FnMut(T) -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
-        self.0.prepare(sql)?.query_map([], read)?.try_for_each(|row| visit(row?))
+impl std::fmt::Display for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Sqlite(folder) => folder.join(sqlite::FILE_NAME).display().fmt(f),
+            Self::Postgres(url) => url.fmt(f),
+        }
     }
 }
 
-type ReadRow<T> = fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>;
+/// Those of `all` that a database of this version has yet to have.
+fn migrations_after(
+    version: i64,
+    all: &'static [&'static str],
+) -> anyhow::Result<&'static [&'static str]> {
+    let known = all.len();
+    ensure!(
+        (0..=known as i64).contains(&version),
+        "its schema is version {version}, and this release knows up to {known}"
+    );
+    Ok(&all[version as usize..])
+}

@@ -1,74 +1,232 @@
 //! Authorised sessions.
 
-use rusqlite::params;
+use std::net::Ipv4Addr;
 
 use super::Tables;
+use super::value::{Row, ToValue, values};
+
+/// A session that has ended is kept for as long as its STR, or a duplicate, may still come:
+/// RFC 6733 section 3.
+const KEPT_SECONDS: i64 = 240;
 
 /// Times are Unix seconds.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Session {
     pub id: String,
     pub subscriber: String,
+    pub application: u32,
     pub origin_host: String,
     pub origin_realm: String,
     pub via: Option<String>,
-    pub started: i64,
+    pub nas: Nas,
+    /// Calling-Station-Id, or empty.
+    pub station: String,
+    pub port: Option<u32>,
+    pub address: Option<Ipv4Addr>,
+    pub started_ms: i64,
     /// Then it needs a new proof of identity.
     pub authorized_until: i64,
-    /// Then it is forgotten.
-    pub expires: i64,
+    pub timeout_at: i64,
+    /// Then it is over.
+    pub ends: i64,
+    /// Whether [`Tables::counted_sessions`] finds it.
+    pub counted: bool,
+    /// The End-to-End ids of its last login, and of the request that has closed it.
+    pub opened_by: u32,
+    pub closed_by: Option<u32>,
+}
+
+/// Each part is empty where the request lacks it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Nas {
+    /// The RADIUS client that a gateway has had the request from.
+    pub client: String,
+    pub address: String,
+    pub name: String,
+}
+
+macro_rules! columns {
+    () => {
+        "id, subscriber, application, origin_host, origin_realm, via, client, nas_address, nas_name, \
+         station, port, address, started_ms, authorized_until, timeout_at, ends, counted, opened_by, closed_by"
+    };
+}
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!("SELECT ", columns!(), " FROM session ", $rest)
+    };
+}
+
+impl Session {
+    pub fn is_live(&self, now: i64) -> bool {
+        now < self.ends
+    }
+
+    fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
+        Ok(Self {
+            id: row.next()?,
+            subscriber: row.next()?,
+            application: row.next()?,
+            origin_host: row.next()?,
+            origin_realm: row.next()?,
+            via: row.next()?,
+            nas: Nas { client: row.next()?, address: row.next()?, name: row.next()? },
+            station: row.next()?,
+            port: row.next()?,
+            address: row.next()?,
+            started_ms: row.next()?,
+            authorized_until: row.next()?,
+            timeout_at: row.next()?,
+            ends: row.next()?,
+            counted: row.next()?,
+            opened_by: row.next()?,
+            closed_by: row.next()?,
+        })
+    }
 }
 
 impl Tables<'_> {
-    /// Unless it has expired by `now`.
+    /// It may have ended, but not long before `now`.
     pub fn session(&self, id: &str, now: i64) -> anyhow::Result<Option<Session>> {
-        self.find(
-            "SELECT id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires
-             FROM session WHERE id = ? AND expires > ?",
-            params![id, now],
-            |row| {
-                Ok(Session {
-                    id: row.get(0)?,
-                    subscriber: row.get(1)?,
-                    origin_host: row.get(2)?,
-                    origin_realm: row.get(3)?,
-                    via: row.get(4)?,
-                    started: row.get(5)?,
-                    authorized_until: row.get(6)?, expires: row.get(7)?,
-                })
-            },
-        )
+        let read = || self.find(select!("WHERE id = ?1"), &values![id], Session::read);
+        Ok(self
+            .sessions
+            .take(id)
+            .map_or_else(read, Ok)?
+            .filter(|session| session.is_live(now - KEPT_SECONDS)))
     }
 
+    pub(super) fn sessions_with_ids(&self, ids: &[&str]) -> anyhow::Result<Vec<Session>> {
+        let keys: Vec<_> = ids.iter().map(ToValue::to_value).collect();
+        self.find_each(select!("WHERE id = ?1"), &keys, Session::read)
+    }
+
+    /// The live ones, of one subscriber or of all, oldest first. It reads the whole table.
+    pub fn for_each_session(
+        &self,
+        subscriber: Option<&str>,
+        now: i64,
+        visit: impl FnMut(Session) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let sql =
+            select!("WHERE ends > ?1 AND (subscriber = ?2 OR ?2 = '') ORDER BY started_ms, id");
+        self.for_each(sql, &values![now, subscriber.unwrap_or_default()], Session::read, visit)
+    }
+
+    /// The live ones of a subscriber who has a cap.
+    pub fn counted_sessions(&self, subscriber: &str, now: i64) -> anyhow::Result<Vec<Session>> {
+        let (sql, mut found) =
+            (select!("WHERE counted = 1 AND subscriber = ?1 AND ends > ?2"), Vec::new());
+        self.for_each(sql, &values![subscriber, now], Session::read, |session| {
+            (found.push(session), Ok(())).1
+        })?;
+        Ok(found)
+    }
+
+    /// Brings under their cap the sessions that began before there was one. An empty name stands
+    /// for the subscribers with no profile.
+    pub fn count_sessions_under_caps(
+        &self,
+        capped_profiles: &[&str],
+        now: i64,
+    ) -> anyhow::Result<()> {
+        self.sessions.clear();
+        let sql = "UPDATE session SET counted = 1 WHERE counted = 0 AND ends > ?1 AND EXISTS (
+            SELECT 1 FROM subscriber WHERE name = session.subscriber
+                AND (max_sessions IS NOT NULL OR COALESCE(profile, '') = ?2))";
+        let mut profiles = capped_profiles
+            .iter()
+            .copied()
+            .map(Some)
+            .chain(capped_profiles.is_empty().then_some(None));
+        profiles.try_for_each(|profile| self.link.queue(sql, &values![now, profile]))
+    }
+
+    /// Adds the session, or replaces the one with that id.
     pub fn put_session(&self, session: &Session) -> anyhow::Result<()> {
-        let Session {
-            id,
-            subscriber,
-            origin_host,
-            origin_realm,
-            via,
-            started,
-            authorized_until,
-            expires,
-        } = session;
-        self.execute(
-            "INSERT OR REPLACE INTO session
-                 (id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            params![id, subscriber, origin_host, origin_realm, via, started, authorized_until, expires],
-        )?;
-        Ok(())
-    }
-
-    pub fn remove_session(&self, id: &str) -> anyhow::Result<()> {
-        self.execute("DELETE FROM session WHERE id = ?", [id]).map(drop)
-    }
-
-    /// Removes at most `limit`, and returns how many.
-    pub fn remove_expired_sessions(&self, now: i64, limit: u32) -> anyhow::Result<usize> {
-        self.execute(
-            "DELETE FROM session WHERE id IN (SELECT id FROM session WHERE expires <= ? LIMIT ?)",
-            params![now, limit],
+        self.sessions.take(&session.id);
+        self.link.queue(
+            concat!(
+                "INSERT INTO session (",
+                columns!(),
+                ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19) \
+                 ON CONFLICT (id) DO UPDATE SET subscriber = ?2, application = ?3, origin_host = ?4, \
+                 origin_realm = ?5, via = ?6, client = ?7, nas_address = ?8, nas_name = ?9, station = ?10, \
+                 port = ?11, address = ?12, started_ms = ?13, authorized_until = ?14, timeout_at = ?15, \
+                 ends = ?16, counted = ?17, opened_by = ?18, closed_by = ?19"
+            ),
+            &values![
+                session.id,
+                session.subscriber,
+                session.application,
+                session.origin_host,
+                session.origin_realm,
+                session.via,
+                session.nas.client,
+                session.nas.address,
+                session.nas.name,
+                session.station,
+                session.port,
+                session.address,
+                session.started_ms,
+                session.authorized_until,
+                session.timeout_at,
+                session.ends,
+                session.counted,
+                session.opened_by,
+                session.closed_by,
+            ],
         )
+    }
+
+    /// Without `closed_by`, its client's STR is still to come.
+    pub fn end_session(&self, id: &str, now: i64, closed_by: Option<u32>) -> anyhow::Result<()> {
+        self.sessions.take(id);
+        let sql = "UPDATE session SET ends = ?2, closed_by = COALESCE(closed_by, ?3), counted = 0 WHERE id = ?1";
+        self.link.queue(sql, &values![id, now, closed_by])
+    }
+
+    /// Ends those that a NAS had when it restarted, and returns how many. It reads the whole table.
+    pub fn end_sessions_of(
+        &self,
+        nas: &Nas,
+        realm: &str,
+        restarted_ms: i64,
+        now: i64,
+    ) -> anyhow::Result<u64> {
+        self.sessions.clear();
+        self.link.execute(
+            "UPDATE session SET ends = ?1, counted = 0
+             WHERE ends > ?1 AND started_ms <= ?2 AND client = ?3 AND origin_realm = ?4
+               AND (nas_address IN (?5, '') OR ?5 = '') AND (nas_name IN (?6, '') OR ?6 = '')
+               AND (nas_address = ?5 AND ?5 <> '' OR nas_name = ?6 AND ?6 <> '')",
+            &values![now, restarted_ms, nas.client, realm, nas.address, nas.name],
+        )
+    }
+
+    /// Looks at `count` sessions with ids above `after`, and removes those long over. Returns
+    /// where to go on from, unless that was the end of the table.
+    pub fn sweep_sessions(
+        &self,
+        after: &str,
+        count: u32,
+        now: i64,
+    ) -> anyhow::Result<Option<String>> {
+        let sql = "SELECT id FROM session WHERE id > ?1 ORDER BY id LIMIT 1 OFFSET ?2";
+        let last: Option<String> =
+            self.find(sql, &values![after, count.saturating_sub(1)], |row| row.next())?;
+        let forgotten = now - KEPT_SECONDS;
+        match &last {
+            Some(last) => self.link.queue(
+                "DELETE FROM session WHERE id > ?1 AND ends <= ?2 AND id <= ?3",
+                &values![after, forgotten, *last],
+            ),
+            None => self.link.queue(
+                "DELETE FROM session WHERE id > ?1 AND ends <= ?2",
+                &values![after, forgotten],
+            ),
+        }?;
+        Ok(last)
     }
 }

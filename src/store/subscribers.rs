@@ -1,11 +1,12 @@
 //! Who may log in, and with what.
 
 use std::net::Ipv4Addr;
+use std::sync::LazyLock;
 
-use rusqlite::{Row, params};
 use zeroize::Zeroizing;
 
 use super::Tables;
+use super::value::{Row, ToValue, Value, values};
 
 /// Has no `Debug`, so that it cannot be logged.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -13,48 +14,128 @@ pub(crate) struct Subscriber {
     /// Without the realm.
     pub name: String,
     pub password: Option<Zeroizing<Vec<u8>>>,
+    pub password_hash: Option<Zeroizing<String>>,
     pub address: Option<Ipv4Addr>,
     pub pool: Option<String>,
+    pub profile: Option<String>,
+    /// The AVPs for its Accept.
+    pub reply: Option<Zeroizing<Vec<u8>>>,
+    pub disabled: bool,
+    /// In Unix seconds.
+    pub expires: Option<i64>,
+    pub max_sessions: Option<u32>,
     pub k: Option<Zeroizing<Vec<u8>>>,
     pub opc: Option<Zeroizing<Vec<u8>>>,
     pub mip_spi: Option<u32>,
     pub mip_key: Option<Zeroizing<Vec<u8>>>,
+    pub failures: Failures,
 }
 
-impl Subscriber {
-    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let secret =
-            |column| row.get::<_, Option<Vec<u8>>>(column).map(|bytes| bytes.map(Zeroizing::new));
-        Ok(Self {
-            name: row.get(0)?,
-            password: secret(1)?,
-            address: row.get::<_, Option<u32>>(2)?.map(Ipv4Addr::from),
-            pool: row.get(3)?,
-            k: secret(4)?,
-            opc: secret(5)?,
-            mip_spi: row.get(6)?,
-            mip_key: secret(7)?,
-        })
-    }
+/// Wrong passwords in a row.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Failures {
+    pub count: u32,
+    pub last_ms: i64,
+    /// A digest of the last, by which its duplicate is known.
+    pub last_request: i64,
+}
+
+macro_rules! columns {
+    () => {
+        "name, password, password_hash, address, pool, profile, reply, disabled, expires, \
+         max_sessions, k, opc, mip_spi, mip_key, failures, failed_ms, failed_request"
+    };
 }
 
 macro_rules! select {
     ($rest:literal) => {
-        concat!(
-            "SELECT name, password, address, pool, k, opc, mip_spi, mip_key FROM subscriber ",
-            $rest
-        )
+        concat!("SELECT ", columns!(), " FROM subscriber ", $rest)
     };
+}
+
+const COLUMNS: usize = 17;
+const ROWS_IN_ONE_STATEMENT: usize = 64;
+
+impl Subscriber {
+    fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
+        Ok(Self {
+            name: row.next()?,
+            password: row.next()?,
+            password_hash: row.next()?,
+            address: row.next()?,
+            pool: row.next()?,
+            profile: row.next()?,
+            reply: row.next()?,
+            disabled: row.next()?,
+            expires: row.next()?,
+            max_sessions: row.next()?,
+            k: row.next()?,
+            opc: row.next()?,
+            mip_spi: row.next()?,
+            mip_key: row.next()?,
+            failures: Failures {
+                count: row.next()?,
+                last_ms: row.next()?,
+                last_request: row.next()?,
+            },
+        })
+    }
+
+    fn values(&self) -> [Value<'_>; COLUMNS] {
+        values![
+            self.name,
+            self.password,
+            self.password_hash,
+            self.address,
+            self.pool,
+            self.profile,
+            self.reply,
+            self.disabled,
+            self.expires,
+            self.max_sessions,
+            self.k,
+            self.opc,
+            self.mip_spi,
+            self.mip_key,
+            self.failures.count,
+            self.failures.last_ms,
+            self.failures.last_request,
+        ]
+    }
+}
+
+fn upsert(rows: usize) -> String {
+    let row = |row: usize| {
+        let numbers: Vec<_> =
+            (1..=COLUMNS).map(|column| format!("?{}", row * COLUMNS + column)).collect();
+        format!("({})", numbers.join(", "))
+    };
+    let updates: Vec<_> =
+        columns!().split(", ").skip(1).map(|name| format!("{name} = excluded.{name}")).collect();
+    format!(
+        "INSERT INTO subscriber ({}) VALUES {} ON CONFLICT (name) DO UPDATE SET {}",
+        columns!(),
+        (0..rows).map(row).collect::<Vec<_>>().join(", "),
+        updates.join(", ")
+    )
 }
 
 impl Tables<'_> {
     pub fn subscriber(&self, name: &str) -> anyhow::Result<Option<Subscriber>> {
-        self.find(select!("WHERE name = ?"), [name], Subscriber::read)
+        let read = || self.find(select!("WHERE name = ?1"), &values![name], Subscriber::read);
+        self.subscribers.take(name).map_or_else(read, Ok)
     }
 
-    pub fn holder_of(&self, address: Ipv4Addr) -> anyhow::Result<Option<String>> {
-        self.find("SELECT name FROM subscriber WHERE address = ?", [u32::from(address)], |row| {
-            row.get(0)
+    /// Those that exist, in any order.
+    pub fn subscribers_named(&self, names: &[&str]) -> anyhow::Result<Vec<Subscriber>> {
+        let keys: Vec<_> = names.iter().map(ToValue::to_value).collect();
+        self.find_each(select!("WHERE name = ?1"), &keys, Subscriber::read)
+    }
+
+    pub fn holders_of(&self, addresses: &[Ipv4Addr]) -> anyhow::Result<Vec<(Ipv4Addr, String)>> {
+        let keys: Vec<_> = addresses.iter().map(ToValue::to_value).collect();
+        self.find_each("SELECT address, name FROM subscriber WHERE address = ?1", &keys, |row| {
+            Ok((row.next()?, row.next()?))
         })
     }
 
@@ -62,29 +143,42 @@ impl Tables<'_> {
         &self,
         visit: impl FnMut(Subscriber) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        self.for_each(select!("ORDER BY name"), Subscriber::read, visit)
+        self.for_each(select!("ORDER BY name"), &[], Subscriber::read, visit)
     }
 
-    /// Adds the subscriber, or replaces the one of that name.
-    pub fn put_subscriber(&self, subscriber: &Subscriber) -> anyhow::Result<()> {
-        let Subscriber { name, password, address, pool, k, opc, mip_spi, mip_key } = subscriber;
-        let address = address.map(u32::from);
-        self.execute(
-            "INSERT INTO subscriber (name, password, address, pool, k, opc, mip_spi, mip_key)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
-             ON CONFLICT (name) DO UPDATE
-             SET password = ?2, address = ?3, pool = ?4, k = ?5, opc = ?6, mip_spi = ?7, mip_key = ?8",
-            params![name, password.as_deref(), address, pool, k.as_deref(), opc.as_deref(), mip_spi, mip_key.as_deref()],
-        )?;
-        Ok(())
+    /// Adds each subscriber, or replaces the one of that name. No name may be there twice.
+    pub fn put_subscribers(&self, subscribers: &[Subscriber]) -> anyhow::Result<()> {
+        static SQL: LazyLock<[String; 2]> =
+            LazyLock::new(|| [ROWS_IN_ONE_STATEMENT, 1].map(upsert));
+        self.subscribers.clear();
+        let (full, rest) = subscribers.as_chunks::<ROWS_IN_ONE_STATEMENT>();
+        for chunk in full {
+            self.link
+                .queue(&SQL[0], &chunk.iter().flat_map(Subscriber::values).collect::<Vec<_>>())?;
+        }
+        rest.iter().try_for_each(|subscriber| self.link.queue(&SQL[1], &subscriber.values()))
+    }
+
+    pub fn set_failures(
+        &self,
+        name: &str,
+        Failures { count, last_ms, last_request }: Failures,
+    ) -> anyhow::Result<()> {
+        self.subscribers.take(name);
+        self.link.queue(
+            "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4 WHERE name = ?1",
+            &values![name, count, last_ms, last_request],
+        )
     }
 
     pub fn clear_address(&self, name: &str) -> anyhow::Result<()> {
-        self.execute("UPDATE subscriber SET address = NULL WHERE name = ?", [name]).map(drop)
+        self.subscribers.take(name);
+        self.link.queue("UPDATE subscriber SET address = NULL WHERE name = ?1", &values![name])
     }
 
     /// Returns whether there was one. Its accounting stays.
     pub fn remove_subscriber(&self, name: &str) -> anyhow::Result<bool> {
-        Ok(self.execute("DELETE FROM subscriber WHERE name = ?", [name])? > 0)
+        self.subscribers.take(name);
+        Ok(self.link.execute("DELETE FROM subscriber WHERE name = ?1", &values![name])? > 0)
     }
 }

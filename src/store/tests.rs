@@ -1,79 +1,395 @@
+//! One suite, run against both databases.
+
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use super::*;
+use crate::testing::postgres::Postgres;
+
+macro_rules! suite {
+    ($($name:ident),* $(,)?) => {
+        mod on_sqlite {
+            $(#[test]
+            fn $name() {
+                let folder = tempfile::tempdir().unwrap();
+                super::$name(&super::Location::Sqlite(folder.path().to_owned()));
+            })*
+        }
+
+        mod on_postgres {
+            $(#[test]
+            #[ignore = "needs PostgreSQL; run tests/interop/run"]
+            fn $name() {
+                let database = super::Postgres::start(&[]);
+                super::$name(&super::at(&database.url()));
+            })*
+        }
+    };
+}
+
+suite!(
+    a_failed_transaction_leaves_nothing_behind,
+    every_field_survives_reopening_and_text_stays_text,
+    many_subscribers_are_written_and_listed_in_order,
+    no_two_subscribers_have_one_address,
+    what_was_read_ahead_is_not_given_after_a_write,
+    a_session_is_found_until_long_over_and_then_swept,
+    only_sessions_under_a_cap_are_counted,
+    a_restart_ends_the_sessions_of_that_nas_alone,
+    a_record_is_stored_once_and_read_by_period,
+    writers_that_expect_one_subscriber_take_turns,
+    a_newer_schema_is_refused,
+);
+
+fn at(url: &str) -> Location {
+    Location::Postgres(Box::new(PostgresUrl::parse(url, Path::new("")).unwrap()))
+}
+
+fn open(location: &Location) -> Store {
+    Store::open(location, User::Command).unwrap()
+}
 
 fn named(name: &str) -> Subscriber {
     Subscriber { name: name.to_owned(), ..Subscriber::default() }
 }
 
-#[test]
-fn a_failed_transaction_leaves_nothing_behind() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut store = Store::open(dir.path()).unwrap();
+fn session(id: &str, subscriber: &str, ends: i64) -> Session {
+    Session {
+        id: id.into(),
+        subscriber: subscriber.into(),
+        origin_realm: "visited".into(),
+        ends,
+        ..Session::default()
+    }
+}
+
+fn live(tables: &Tables<'_>, subscriber: Option<&str>, now: i64) -> anyhow::Result<Vec<String>> {
+    let mut ids = Vec::new();
+    tables.for_each_session(subscriber, now, |session| (ids.push(session.id), Ok(())).1)?;
+    Ok(ids)
+}
+
+fn a_failed_transaction_leaves_nothing_behind(location: &Location) {
+    let mut store = open(location);
     let failed: anyhow::Result<()> = store.write(|tables| {
-        tables.put_subscriber(&named("alice"))?;
+        tables.put_subscribers(&[named("alice")])?;
+        assert!(tables.subscriber("alice")?.is_some());
         anyhow::bail!("a later step failed")
     });
     assert!(failed.is_err());
     assert!(store.read(|tables| tables.subscriber("alice")).unwrap().is_none());
+    open(location).write(|tables| tables.put_subscribers(&[named("alice")])).unwrap();
 }
 
-#[test]
-fn every_field_survives_reopening_and_text_stays_text() {
-    let dir = tempfile::tempdir().unwrap();
+fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
     let secret = |byte| Some(vec![byte; 16].into());
     let subscriber = Subscriber {
-        password: secret(1),
-        address: Some([192, 0, 2, 255].into()),
+        name: "007'); DROP TABLE subscriber; -- ?1 $1 \\ zoë".into(),
+        password: secret(0),
+        password_hash: Some("$6$x".to_owned().into()),
+        address: Some([255, 0, 2, 255].into()),
         pool: Some("main".into()),
+        profile: Some("gold".into()),
+        reply: secret(1),
+        disabled: true,
+        expires: Some(1 << 40),
+        max_sessions: Some(3),
         k: secret(2),
         opc: secret(3),
         mip_spi: Some(u32::MAX),
         mip_key: secret(4),
-        ..named("007'); DROP TABLE subscriber; --")
+        failures: Failures { count: 1, last_ms: 2, last_request: i64::MIN },
     };
-    Store::open(dir.path()).unwrap().write(|tables| tables.put_subscriber(&subscriber)).unwrap();
-    let found = Store::open(dir.path()).unwrap().read(|tables| tables.subscriber(&subscriber.name));
-    assert!(found.unwrap() == Some(subscriber));
-}
-
-#[test]
-fn an_expired_session_is_not_found_and_is_swept() {
-    let dir = tempfile::tempdir().unwrap();
     let session = Session {
         id: "nas;1".into(),
-        subscriber: "alice".into(),
-        origin_host: "nas".into(),
-        origin_realm: "visited".into(),
-        via: None,
-        started: 10,
-        authorized_until: 15,
-        expires: 20,
+        subscriber: subscriber.name.clone(),
+        application: 5,
+        origin_host: "host".into(),
+        origin_realm: "realm".into(),
+        via: Some("agent".into()),
+        nas: Nas { client: "client".into(), address: "address".into(), name: "name".into() },
+        station: "station".into(),
+        port: Some(u32::MAX),
+        address: subscriber.address,
+        started_ms: 1,
+        authorized_until: 2,
+        timeout_at: 3,
+        ends: 4,
+        counted: true,
+        opened_by: 5,
+        closed_by: Some(6),
     };
+    // The second time, each replaces a row that has none of its values.
+    for is_new in [true, false] {
+        let write = |tables: &Tables<'_>| {
+            if !is_new {
+                tables.put_subscribers(&[named(&subscriber.name)])?;
+                tables.put_session(&Session { id: session.id.clone(), ..Session::default() })?;
+            }
+            tables.put_subscribers(std::slice::from_ref(&subscriber))?;
+            tables.put_session(&session)
+        };
+        open(location).write(write).unwrap();
+        let found = open(location)
+            .read(|tables| Ok((tables.subscriber(&subscriber.name)?, tables.session("nas;1", 0)?)))
+            .unwrap();
+        assert!(found.0.as_ref() == Some(&subscriber));
+        assert_eq!(found.1.as_ref(), Some(&session));
+    }
+}
+
+fn many_subscribers_are_written_and_listed_in_order(location: &Location) {
+    let mut names: Vec<_> =
+        (0..5000).map(|number| format!("{}{number}", ["a", "B", "é"][number % 3])).collect();
+    let mut store = open(location);
+    store
+        .write(|tables| {
+            tables.put_subscribers(&names.iter().map(|name| named(name)).collect::<Vec<_>>())
+        })
+        .unwrap();
+    let mut listed = Vec::new();
+    store
+        .read(|tables| tables.for_each_subscriber(|found| (listed.push(found.name), Ok(())).1))
+        .unwrap();
+    names.sort();
+    assert_eq!(listed, names);
+    assert_eq!(
+        store.read(|tables| tables.subscribers_named(&["a0", "b1", "B1"])).unwrap().len(),
+        2
+    );
+    let removals = store
+        .write(|tables| Ok([tables.remove_subscriber("a0")?, tables.remove_subscriber("a0")?]));
+    assert_eq!(removals.unwrap(), [true, false]);
+}
+
+fn no_two_subscribers_have_one_address(location: &Location) {
+    let (mut store, address) = (open(location), [10, 0, 0, 1].into());
+    let holder = |name| {
+        [Subscriber {
+            address: Some(address),
+            password: Some(b"hunter2".to_vec().into()),
+            ..named(name)
+        }]
+    };
+    store.write(|tables| tables.put_subscribers(&holder("alice"))).unwrap();
+    store.write(|tables| tables.put_subscribers(&holder("bob"))).unwrap_err();
+    store
+        .write(|tables| {
+            tables.clear_address("alice").and_then(|()| tables.put_subscribers(&holder("bob")))
+        })
+        .unwrap();
+    let holders = store.read(|tables| tables.holders_of(&[address, [10, 0, 0, 2].into()]));
+    assert_eq!(holders.unwrap(), [(address, "bob".to_owned())]);
+}
+
+fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
     let check = |tables: &Tables<'_>| {
-        tables.put_session(&session)?;
-        assert_eq!(tables.session("nas;1", 19)?.as_ref(), Some(&session));
-        assert_eq!(tables.session("nas;1", 20)?, None);
-        assert_eq!(tables.remove_expired_sessions(19, 10)?, 0);
-        assert_eq!(tables.remove_expired_sessions(20, 10)?, 1);
+        tables.put_subscribers(&[named("alice")])?;
+        tables.put_session(&session("old", "alice", 100))?;
+        tables.expect(&["alice", "nobody"], &["old", "new"], &["record"])?;
+        let failures = Failures { count: 7, ..Failures::default() };
+        tables.set_failures("alice", failures)?;
+        tables.put_session(&session("new", "alice", 100))?;
+        tables.end_session("old", 50, Some(9))?;
+        assert_eq!(tables.subscriber("alice")?.map(|alice| alice.failures), Some(failures));
+        assert!(tables.subscriber("nobody")?.is_none());
+        assert_eq!(tables.session("new", 60)?.map(|new| new.ends), Some(100));
+        assert_eq!(
+            tables.session("old", 60)?.map(|old| (old.ends, old.closed_by)),
+            Some((50, Some(9)))
+        );
         Ok(())
     };
-    Store::open(dir.path()).unwrap().write(check).unwrap();
+    open(location).write(check).unwrap();
+}
+
+fn a_session_is_found_until_long_over_and_then_swept(location: &Location) {
+    let check = |tables: &Tables<'_>| {
+        for (id, ends) in [("a", 20), ("b", 1000), ("c", 20), ("d", 20), ("e", 20)] {
+            tables.put_session(&session(id, if id == "a" { "alice" } else { "bob" }, ends))?;
+        }
+        assert_eq!(live(tables, Some("alice"), 19)?, ["a"]);
+        assert_eq!(live(tables, None, 20)?, ["b"]);
+        assert_eq!(
+            [tables.session("a", 259)?.is_some(), tables.session("a", 260)?.is_some()],
+            [true, false]
+        );
+        assert_eq!(tables.sweep_sessions("", 10, 259)?, None);
+        assert_eq!(live(tables, None, 0)?.len(), 5);
+        assert_eq!(tables.sweep_sessions("", 3, 260)?.as_deref(), Some("c"));
+        assert_eq!(live(tables, None, 0)?, ["b", "d", "e"]);
+        assert_eq!(tables.sweep_sessions("c", 3, 260)?, None);
+        assert_eq!(live(tables, None, 0)?, ["b"]);
+        Ok(())
+    };
+    open(location).transact(Access::WriteUnflushed, check).unwrap();
+}
+
+fn only_sessions_under_a_cap_are_counted(location: &Location) {
+    let in_profile = |name: &str| Subscriber { profile: Some(name.into()), ..named(name) };
+    let all = [
+        Subscriber { max_sessions: Some(1), ..named("own") },
+        in_profile("gold"),
+        in_profile("old"),
+        named("plain"),
+    ];
+    let check = |tables: &Tables<'_>| {
+        let counted = |now| {
+            all.iter()
+                .map(|one| Ok(tables.counted_sessions(&one.name, now)?.len()))
+                .collect::<anyhow::Result<Vec<_>>>()
+        };
+        tables.put_subscribers(&all)?;
+        all.iter().try_for_each(|one| tables.put_session(&session(&one.name, &one.name, 100)))?;
+        assert_eq!(counted(0)?, [0; 4]);
+        tables.count_sessions_under_caps(&["gold", "silver"], 0)?;
+        assert_eq!(counted(0)?, [1, 1, 0, 0]);
+        tables.count_sessions_under_caps(&[""], 0)?;
+        tables.end_session("own", 0, None)?;
+        assert_eq!((counted(0)?, counted(100)?), (vec![0, 1, 0, 1], vec![0; 4]));
+        Ok(())
+    };
+    open(location).write(check).unwrap();
+}
+
+fn a_restart_ends_the_sessions_of_that_nas_alone(location: &Location) {
+    let nas = |[client, address, name]: [&str; 3]| Nas {
+        client: client.into(),
+        address: address.into(),
+        name: name.into(),
+    };
+    let on = |id, place| Session { nas: nas(place), ..session(id, "alice", 100) };
+    let sessions = [
+        on("both", ["ggsn", "10.0.0.1", "one"]),
+        on("by address", ["ggsn", "10.0.0.1", ""]),
+        on("by name", ["ggsn", "", "one"]),
+        on("other address", ["ggsn", "10.0.0.2", "one"]),
+        on("other client", ["wifi", "10.0.0.1", "one"]),
+        Session { origin_realm: "other".into(), ..on("other realm", ["ggsn", "10.0.0.1", "one"]) },
+        on("unnamed", ["ggsn", "", ""]),
+        Session { started_ms: 5001, ..on("begun since", ["ggsn", "10.0.0.1", "one"]) },
+    ];
+    let check = |tables: &Tables<'_>| {
+        sessions.iter().try_for_each(|session| tables.put_session(session))?;
+        assert_eq!(
+            tables.end_sessions_of(&nas(["ggsn", "10.0.0.1", "one"]), "visited", 5000, 6)?,
+            3
+        );
+        assert_eq!(
+            live(tables, None, 6)?,
+            ["other address", "other client", "other realm", "unnamed", "begun since"]
+        );
+        Ok(())
+    };
+    open(location).write(check).unwrap();
+}
+
+fn a_record_is_stored_once_and_read_by_period(location: &Location) {
+    let record = |received_ms, session_id, variant: &'static [u8]| NewRecord {
+        received_ms,
+        session_id,
+        record_number: u32::MAX,
+        variant,
+        via: None,
+        request: b"\0ACR",
+    };
+    let mut store = open(location);
+    let write = |tables: &Tables<'_>| {
+        [
+            record(10, "b", b"1"),
+            record(11, "b", b"1"),
+            record(15, "c", b"1"),
+            record(20, "a", b"1"),
+            record(30, "b", b"2"),
+        ]
+        .iter()
+        .try_for_each(|record| tables.add_record(record))?;
+        Ok([
+            tables.add_record_now(&record(40, "a", b"1"))?,
+            tables.add_record_now(&record(40, "a", b"2"))?,
+        ])
+    };
+    assert_eq!(store.write(write).unwrap(), [false, true]);
+    let (mut by_time, mut by_session) = (Vec::new(), Vec::new());
+    let read = |tables: &Tables<'_>| {
+        tables.for_each_record(&(10..40), |found| {
+            (by_time.push((found.received_ms, found.reuses_number)), Ok(())).1
+        })?;
+        tables.for_each_record_by_session(&(20..40), |found| {
+            (by_session.push(found.received_ms), Ok(())).1
+        })
+    };
+    store.read(read).unwrap();
+    assert_eq!(by_time, [(10, false), (15, false), (20, false), (30, true)]);
+    assert_eq!(by_session, [20, 10, 30]);
+}
+
+fn writers_that_expect_one_subscriber_take_turns(location: &Location) {
+    open(location).write(|tables| tables.put_subscribers(&[named("alice"), named("bob")])).unwrap();
+    let count_up = |names: [&str; 2]| {
+        let mut store = open(location);
+        for _ in 0..100 {
+            let step = |tables: &Tables<'_>| {
+                tables.expect(&names, &[], &[])?;
+                let failures = tables.subscriber("alice")?.unwrap().failures;
+                tables.set_failures("alice", Failures { count: failures.count + 1, ..failures })
+            };
+            store.transact(Access::WriteUnflushed, step).unwrap();
+        }
+    };
+    std::thread::scope(|scope| {
+        [["alice", "bob"], ["bob", "alice"], ["alice", "carol"]]
+            .map(|names| drop(scope.spawn(move || count_up(names))))
+    });
+    assert_eq!(
+        open(location).read(|tables| tables.subscriber("alice")).unwrap().unwrap().failures.count,
+        300
+    );
+}
+
+fn a_newer_schema_is_refused(location: &Location) {
+    let mut store = open(location);
+    let sql = if store.is_shared() {
+        "UPDATE schema_version SET version = 99"
+    } else {
+        "PRAGMA user_version = 99"
+    };
+    store.write(|tables| tables.link.execute(sql, &[])).unwrap();
+    let error = format!("{:#}", Store::open(location, User::Command).err().unwrap());
+    assert!(error.contains("its schema is version 99"), "{error}");
 }
 
 #[test]
-fn the_database_is_for_its_owner_alone() {
+fn the_sqlite_database_is_for_its_owner_alone() {
     let dir = tempfile::tempdir().unwrap();
-    let _open = Store::open(dir.path()).unwrap();
+    let _open = open(&Location::Sqlite(dir.path().to_owned()));
     for file in std::fs::read_dir(dir.path()).unwrap() {
         assert_eq!(file.unwrap().metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
 }
 
 #[test]
-fn a_newer_schema_is_refused() {
-    let dir = tempfile::tempdir().unwrap();
-    Store::open(dir.path()).unwrap().0.pragma_update(None, "user_version", 99).unwrap();
-    let error = format!("{:#}", Store::open(dir.path()).err().unwrap());
-    assert!(error.contains("its schema is version 99"), "{error}");
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn postgres_that_is_away_is_told_from_one_that_refuses_and_is_found_again() {
+    let mut database = Postgres::start(&["synchronous_commit=off".to_owned()]);
+    let location = at(&database.url());
+    std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| drop(open(&location))))));
+    assert_eq!(database.sql("SELECT * FROM schema_version"), "1");
+    let mut store = open(&location);
+    store.write(|tables| tables.put_subscribers(&[named("alice")])).unwrap();
+
+    database.crash();
+    assert!(Store::open(&location, User::Server).err().unwrap().is::<Unreachable>());
+    database.resume();
+    assert!(store.read(|tables| tables.subscriber("alice")).unwrap().is_some());
+
+    let refused = Store::open(&at(&database.url().replace("hunter2", "hunter3")), User::Server)
+        .err()
+        .unwrap();
+    let text = format!("{refused:#}");
+    assert!(
+        !refused.is::<Unreachable>() && text.contains("password authentication failed"),
+        "{text}"
+    );
+    assert!(!text.contains("hunter"), "{text}");
 }

@@ -41,6 +41,11 @@ impl Certificate {
         self.0.seen_at
     }
 
+    /// For a message.
+    pub fn names(&self) -> String {
+        Printable::of(&self.0.names.join(", ")).to_string()
+    }
+
     pub fn expires(&self) -> Timestamp {
         self.0.expires
     }

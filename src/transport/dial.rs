@@ -56,14 +56,16 @@ async fn attempt(
 ) -> io::Result<Socket> {
     let from: Vec<_> = from.iter().map(|address| SocketAddr::new(*address, 0)).collect();
     let socket = match endpoint.protocol {
-        Protocol::Tcp => socket2::Socket::new(Domain::for_address(to[0]), Type::STREAM, None)?,
+        Protocol::Tcp | Protocol::Radius => {
+            socket2::Socket::new(Domain::for_address(to[0]), Type::STREAM, None)?
+        }
         Protocol::Sctp => sctp::socket(&[&from, to].concat(), stack, endpoint.tls)?,
     };
     socket.set_nonblocking(true)?;
     let cannot_bind =
         |error: io::Error| io::Error::new(error.kind(), format!("cannot use our address: {error}"));
     let started = match endpoint.protocol {
-        Protocol::Tcp => {
+        Protocol::Tcp | Protocol::Radius => {
             from.first()
                 .map_or(Ok(()), |from| socket.bind(&(*from).into()))
                 .map_err(cannot_bind)?;

@@ -6,10 +6,12 @@ use std::str::FromStr;
 
 use crate::diameter::name::is_host_name;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Protocol {
     Tcp,
     Sctp,
+    /// No socket: the peer is a pool of RADIUS servers, which this process speaks for.
+    Radius,
 }
 
 /// Each scheme, and whether it begins with TLS.
@@ -20,7 +22,7 @@ const SCHEMES: [(&str, Protocol, bool); 4] = [
     ("sctp+tls", Protocol::Sctp, true),
 ];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Endpoint {
     pub protocol: Protocol,
     pub tls: bool,
@@ -44,7 +46,7 @@ impl Endpoint {
         SCHEMES
             .iter()
             .find(|scheme| (scheme.1, scheme.2) == (protocol, tls))
-            .map_or("", |scheme| scheme.0)
+            .map_or("radius", |scheme| scheme.0)
     }
 }
 

@@ -34,15 +34,24 @@ pub(crate) struct HandshakeLimits {
     pub time: Duration,
 }
 
+/// What a connection must send before it counts as established.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Greeting {
+    Cer,
+    /// Its TLS handshake is enough.
+    None,
+}
+
 pub(crate) struct Listener {
     socket: AsyncFd<Socket>,
     stack: Stack,
+    greeting: Greeting,
     /// With the addresses and port really bound.
     pub endpoint: Endpoint,
 }
 
 impl Listener {
-    pub fn bind(endpoint: &Endpoint, stack: &Stack) -> anyhow::Result<Self> {
+    pub fn bind(endpoint: &Endpoint, stack: &Stack, greeting: Greeting) -> anyhow::Result<Self> {
         let resolve = |host: &String| {
             (&**host, endpoint.port)
                 .to_socket_addrs()?
@@ -52,7 +61,7 @@ impl Listener {
         let bind = || {
             let addresses = endpoint.hosts.iter().map(resolve).collect::<io::Result<Vec<_>>>()?;
             let socket = match endpoint.protocol {
-                Protocol::Tcp => listen_tcp(addresses[0])?,
+                Protocol::Tcp | Protocol::Radius => listen_tcp(addresses[0])?,
                 Protocol::Sctp => {
                     listen(sctp::socket(&addresses, stack, endpoint.tls)?, |socket| {
                         sctp::bind(socket, &addresses)
@@ -65,6 +74,7 @@ impl Listener {
             io::Result::Ok(Self {
                 socket: super::socket::watch(socket)?,
                 stack: stack.clone(),
+                greeting,
                 endpoint,
             })
         };
@@ -91,9 +101,9 @@ impl Listener {
             }
             let (endpoint, stack, arrived) =
                 (self.endpoint.clone(), self.stack.clone(), arrived.clone());
-            let throttle = throttle.clone();
+            let (throttle, greeting) = (throttle.clone(), self.greeting);
             handshakes.start(from, async move {
-                match timeout(limits.time, handshake(socket, &endpoint, &stack)).await {
+                match timeout(limits.time, handshake(socket, &endpoint, &stack, greeting)).await {
                     Ok(Ok((connection, first))) => arrived(connection, first).await,
                     // Health checks connect and leave without a word.
                     Ok(Err(error))
@@ -106,7 +116,8 @@ impl Listener {
                     }
                     Ok(Err(error)) => complain(&throttle, from, &error.to_string()),
                     Err(_) => {
-                        complain(&throttle, from, &format!("no CER within {:?}", limits.time))
+                        let awaited = if greeting == Greeting::Cer { "CER" } else { "handshake" };
+                        complain(&throttle, from, &format!("no {awaited} within {:?}", limits.time))
                     }
                 }
             });
@@ -118,10 +129,14 @@ async fn handshake(
     socket: Socket,
     endpoint: &Endpoint,
     stack: &Stack,
+    greeting: Greeting,
 ) -> io::Result<(Connection, Vec<u8>)> {
     let socket = super::socket::Socket::new(socket, endpoint, false)?;
     let mut connection =
         Connection::start(socket, endpoint.tls.then_some(TlsRole::Server), stack).await?;
+    if greeting == Greeting::None {
+        return Ok((connection, Vec::new()));
+    }
     let is_cer = |header: &[u8]| Header::of(header).command == command::CAPABILITIES_EXCHANGE;
     let first = connection.read_first(MAX_FIRST_MESSAGE, is_cer).await?;
     Ok((connection, first))

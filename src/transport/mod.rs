@@ -3,6 +3,7 @@
 
 mod certificate;
 mod connection;
+mod datagrams;
 mod dial;
 mod endpoint;
 mod listener;
@@ -15,12 +16,15 @@ mod tls_errors;
 
 pub(crate) use certificate::Certificate;
 pub(crate) use connection::{Connection, ConnectionInfo, TlsRole};
+pub(crate) use datagrams::{Addresses, DatagramSocket, connect_udp};
 pub(crate) use endpoint::{Endpoint, Protocol};
-pub(crate) use listener::{HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp};
+pub(crate) use listener::{
+    Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
+};
 pub(crate) use network::Network;
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};
-pub(crate) use tls::{Credentials, TlsSettings};
+pub(crate) use tls::{Credentials, TlsSettings, read_certificates};
 
 /// What all the connections of a node are made with.
 #[derive(Clone)]

@@ -10,6 +10,10 @@ use ipnet::IpNet;
 pub(crate) struct Network(IpNet);
 
 impl Network {
+    pub fn prefix(&self) -> IpNet {
+        self.0.trunc()
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address)
     }

@@ -21,7 +21,7 @@ impl Socket {
     pub fn new(inner: socket2::Socket, endpoint: &Endpoint, dialled: bool) -> io::Result<Self> {
         inner.set_nonblocking(true)?;
         let sctp = match endpoint.protocol {
-            Protocol::Tcp => inner.set_tcp_nodelay(true).map(|()| None)?,
+            Protocol::Tcp | Protocol::Radius => inner.set_tcp_nodelay(true).map(|()| None)?,
             Protocol::Sctp => Some(Box::new(Association::new(&inner, endpoint.tls, dialled)?)),
         };
         Ok(Self { inner, sctp })

@@ -189,7 +189,7 @@ fn provider() -> CryptoProvider {
 }
 
 /// At least one.
-fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let text = text::read_file(path, MAX_FILE_SIZE)?;
     let certificates: Vec<_> = (CertificateDer::pem_slice_iter(text.as_bytes()))
         .collect::<Result<_, _>>()

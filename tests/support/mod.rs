@@ -1,7 +1,9 @@
 //! Runs the real binary, and stands in for its peers. Everything stays on loopback.
 
 pub mod node;
+pub mod postgres;
 pub mod process;
+pub mod radius;
 pub mod script;
 pub mod wire;
 

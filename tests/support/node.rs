@@ -1,7 +1,7 @@
 //! The `caliper` binary, in a scratch folder.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -50,6 +50,11 @@ impl Default for Lab {
 }
 
 impl Lab {
+    /// Within `parent`.
+    pub fn in_folder(parent: &Path) -> Self {
+        Self(tempfile::tempdir_in(parent).unwrap())
+    }
+
     /// The folder.
     pub fn dir(&self) -> &Path {
         self.0.path()
@@ -129,6 +134,8 @@ pub struct Node {
     pub urls: Vec<String>,
     /// The admin port's address.
     pub admin: String,
+    /// Each as `auth=127.0.0.1:1812`.
+    pub radius: Vec<String>,
 }
 
 impl Node {
@@ -139,12 +146,30 @@ impl Node {
             serde_json::from_str(&process.wait_for_line(r#""message":"started""#)).unwrap();
         let urls =
             started["listen"].as_str().unwrap().split_whitespace().map(str::to_owned).collect();
-        Self { process, urls, admin: started["admin"].as_str().unwrap_or_default().to_owned() }
+        let radius = started["radius"]
+            .as_str()
+            .unwrap_or_default()
+            .split_whitespace()
+            .map(str::to_owned)
+            .collect();
+        Self {
+            process,
+            urls,
+            radius,
+            admin: started["admin"].as_str().unwrap_or_default().to_owned(),
+        }
     }
 
     /// The first listener's address, without its scheme.
     pub fn address(&self) -> &str {
         self.urls[0].split_once("://").unwrap().1
+    }
+
+    /// The first address of this key of `[radius]`.
+    pub fn radius(&self, key: &str) -> SocketAddr {
+        let address =
+            self.radius.iter().find_map(|bound| bound.strip_prefix(key)?.strip_prefix('='));
+        address.unwrap().parse().unwrap()
     }
 
     /// The status and body of a page of the admin port.

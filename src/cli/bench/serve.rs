@@ -14,7 +14,7 @@ use crate::config::LogSettings;
 use crate::diameter::{Avps, HEADER_LEN, Header, application, avp, command, patch, result};
 use crate::dictionary::Dictionary;
 use crate::peer::{ApplicationId, Limits, Local, Timers};
-use crate::transport::{Connection, Endpoint, HandshakeLimits, Listener};
+use crate::transport::{Connection, Endpoint, Greeting, HandshakeLimits, Listener};
 
 const MAX_CONNECTIONS: usize = 4096;
 
@@ -32,7 +32,8 @@ impl Serve {
         let _logs = logging::start(LogSettings::default());
         let mut stop = StopSignals::new()?;
         let origin = self.own.origin(None, "server.home.example")?;
-        let listener = Listener::bind(&self.listen, &self.own.stack(None, self.listen.tls)?)?;
+        let listener =
+            Listener::bind(&self.listen, &self.own.stack(None, self.listen.tls)?, Greeting::Cer)?;
         let (identity, url) = (&*origin.host, listener.endpoint.to_string());
         output.report(
             &json!({ "identity": identity, "listen": url }),

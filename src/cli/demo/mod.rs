@@ -13,12 +13,12 @@ use serde_json::json;
 
 use super::init::{self, Role};
 use super::output::quoted;
-use super::{Output, StopSignals, accounting, block_on, logging};
+use super::{ConfigFile, Output, StopSignals, accounting, block_on, logging};
 use crate::config::{Config, LogLevel, LogSettings, Settings};
-use crate::dictionary::Dictionary;
-use crate::home::import::Import;
+
+use crate::home::import::{Import, Options};
 use crate::node::Node;
-use crate::store::Store;
+
 use flow::Flow;
 use ports::Ports;
 
@@ -56,14 +56,12 @@ impl Demo {
             dir.display()
         ))?;
 
-        let home = settings(Role::Home)?;
-        let mut store = Store::open(&home.node.state_dir)?;
-        let import = Import::parse(SUBSCRIBERS, &home.node.realm)?;
-        let imported = store.write(|tables| import.apply(tables, || {}))?;
-        output.remark(format_args!(
-            "Imported {} subscribers of {}\n",
-            imported.added, home.node.realm
-        ))?;
+        let (home, mut store) =
+            ConfigFile { config: dir.join(Role::Home.file_name()) }.open_home()?;
+        let import = Import::parse(SUBSCRIBERS, &home.reader(), Options::default(), &|_| {})?;
+        let imported = store.write(|tables| import.apply(tables, &home.reader(), &|_| {}))?;
+        output
+            .remark(format_args!("Imported {} subscribers of {}\n", imported.added, home.realm))?;
 
         let (mut flow, mut nodes) = (Flow::new(), Vec::new());
         for role in NODES {
@@ -73,7 +71,7 @@ impl Demo {
         }
         roaming::tour(&settings(Role::Client)?, &mut flow, output).await?;
         output.remark("\nThe home server has stored:")?;
-        accounting::export(&mut store, Dictionary::builtin(), output)?;
+        accounting::export(&mut store, &home.dictionary, &Default::default(), output)?;
 
         if !self.once {
             suggest(dir, &nodes[1], output)?;

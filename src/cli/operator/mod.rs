@@ -1,4 +1,4 @@
-//! The commands that act on a running node: `status`, `peers`, `peer`, `reload` and `route`.
+//! The commands that act on a running node: `status`, `peers`, `reload`, `disconnect` and the like.
 
 mod api;
 mod views;
@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Output, output};
-use crate::admin::{Question, Reloaded, Status};
+use crate::admin::{Demanded, Question, Reloaded, Selection, Status};
 use crate::routing::Explanation;
 use api::Api;
 
@@ -32,6 +32,28 @@ pub(super) enum Command {
     /// Ask a running node about its routing
     #[command(subcommand)]
     Route(Route),
+    /// Have a running home server end a subscriber's sessions, with an ASR for each
+    Disconnect {
+        #[command(flatten)]
+        sessions: Sessions,
+        /// End them in the store even if their client cannot be reached
+        #[arg(long)]
+        force: bool,
+    },
+    /// Have a running home server ask their clients to authorise a subscriber's sessions again
+    Reauthorize(Sessions),
+}
+
+#[derive(Args)]
+pub(super) struct Sessions {
+    /// The subscriber, with or without our realm
+    #[arg(required_unless_present = "session", conflicts_with = "session")]
+    name: Option<String>,
+    /// One session, by its Session-Id
+    #[arg(long, value_name = "ID")]
+    session: Option<String>,
+    #[command(flatten)]
+    api: Api,
 }
 
 #[derive(Subcommand)]
@@ -88,6 +110,8 @@ impl Command {
             }
             Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
             Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),
+            Self::Disconnect { sessions, force } => sessions.demand("disconnect", force, output),
+            Self::Reauthorize(sessions) => sessions.demand("reauthorize", false, output),
             Self::Reload(api) => {
                 let reloaded = api.post("/api/reload", &json!({}))?;
                 let Reloaded { peers, routes, members, warnings } =
@@ -123,5 +147,25 @@ impl Peer {
         let segment: String = self.identity.bytes().map(|byte| format!("%{byte:02x}")).collect();
         let switched = self.api.post(&format!("/api/peers/{segment}/{verb}"), &json!({}))?;
         output.report(&switched, format_args!("{} is {verb}d", self.identity))
+    }
+}
+
+impl Sessions {
+    fn demand(self, verb: &str, force: bool, output: &mut Output) -> anyhow::Result<()> {
+        let selection = Selection { subscriber: self.name, session_id: self.session, force };
+        let outcomes = Vec::<Demanded>::deserialize(
+            self.api.post(&format!("/api/sessions/{verb}"), &selection)?,
+        )?;
+        outcomes.iter().try_for_each(|outcome| output.report(outcome, views::demanded(outcome)))?;
+        let failed = outcomes
+            .iter()
+            .filter(|outcome| !outcome.ended && !matches!(outcome.result_code, Some(2000..3000)))
+            .count();
+        anyhow::ensure!(
+            failed == 0,
+            "{failed} of {} sessions could not be reached, or refused",
+            outcomes.len()
+        );
+        Ok(())
     }
 }

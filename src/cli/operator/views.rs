@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::admin::Status;
+use crate::admin::{Demanded, Status};
 use crate::dictionary::Dictionary;
+use crate::gateway::GatewayStatus;
 use crate::routing::Explanation;
 use crate::text::Printable;
 
@@ -65,7 +66,55 @@ pub(super) fn status(status: &Status) -> String {
         let refusals = status.refusals.iter().map(|(rule, count)| row([rule, count]));
         parts.push(table([row([&"RULE", &"REFUSED"])].into_iter().chain(refusals)));
     }
+    parts.extend(radius(&status.radius));
     parts.join("\n\n")
+}
+
+fn radius(GatewayStatus { clients, servers, dropped, .. }: &GatewayStatus) -> Vec<String> {
+    let clients = clients.iter().map(|client| {
+        let count = |code: &str| client.packets.get(code).copied().unwrap_or(0);
+        let [accepts, rejects, records] =
+            ["Access-Accept", "Access-Reject", "Accounting-Response"].map(count);
+        row([&client.name, &accepts, &rejects, &records, &client.duplicates, &client.dropped])
+    });
+    let servers = servers.iter().map(|server| {
+        let (state, error) = (
+            if server.alive { "alive" } else { "dead" },
+            server.last_error.as_deref().unwrap_or("-"),
+        );
+        row([&server.pool, &server.address, &state, &server.requests, &server.replies, &error])
+    });
+    let tables: [(Vec<String>, Vec<Vec<String>>); 3] = [
+        (
+            row([&"RADIUS CLIENT", &"ACCEPTS", &"REJECTS", &"RECORDS", &"DUPLICATES", &"DROPPED"]),
+            clients.collect(),
+        ),
+        (
+            row([&"POOL", &"SERVER", &"STATE", &"REQUESTS", &"REPLIES", &"LAST ERROR"]),
+            servers.collect(),
+        ),
+        (
+            row([&"RADIUS DROPPED AS", &"PACKETS"]),
+            dropped.iter().map(|(reason, count)| row([&reason.label(), count])).collect(),
+        ),
+    ];
+    let filled = tables.into_iter().filter(|(_, rows)| !rows.is_empty());
+    filled.map(|(heading, rows)| table([heading].into_iter().chain(rows))).collect()
+}
+
+pub(super) fn demanded(
+    Demanded { session_id, origin_host, result_code, error, ended, .. }: &Demanded,
+) -> String {
+    let result = result_code
+        .map_or("no Result-Code".to_owned(), |code| Dictionary::builtin().result_name(code));
+    let error =
+        error.as_ref().map(|error| format!(" ({})", Printable::of(error))).unwrap_or_default();
+    let ended = if *ended { "; ended" } else { "" };
+    format!(
+        "{} at {}: {result}{error}{ended}",
+        Printable::of(session_id),
+        Printable::of(origin_host)
+    )
 }
 
 pub(super) fn peers(peers: &[Value]) -> String {

@@ -87,8 +87,8 @@ impl Settings {
                     .any(|named| peer.matches(named.as_str()))
         };
         let outsiders = self
-            .peers
-            .iter()
+            .all_peers()
+            .into_iter()
             .map(|peer| peer.identity())
             .filter(|peer| !self.members.is_empty() && !has_member(peer));
         outsiders.map(|peer| format!("[[peer]] {peer} is among no member's peers, so it can neither send nor be sent requests")).chain(one_sided).collect()

@@ -2,6 +2,7 @@
 
 mod members;
 mod peers;
+mod radius;
 mod routes;
 
 use std::ops::RangeInclusive;
@@ -10,6 +11,8 @@ use std::time::Duration;
 use toml::de::{DeTable, DeValue};
 
 use super::Settings;
+use crate::dictionary::Dictionary;
+use crate::home::Policy;
 use crate::peer::MIN_WATCHDOG;
 use crate::policy::overload::LOWEST_PRIORITY;
 use crate::text;
@@ -70,9 +73,22 @@ impl Settings {
             "realms must be from 1 to 100000",
         )?;
 
-        let known = self.check_peers()?;
+        self.check_radius()?;
+        let mut known = self.check_peers()?;
+        self.radius
+            .pools
+            .iter()
+            .for_each(|pool| *known.entry(&pool.identity.clone().into()) = true);
         self.check_routes(&known)?;
         self.check_members()
+    }
+
+    pub(super) fn check_home(&self, dictionary: &Dictionary) -> Result<(), Problem> {
+        let policy = self.home.as_ref().map(|home| Policy::new(home, &self.node.realm, dictionary));
+        policy
+            .transpose()
+            .map(drop)
+            .map_err(|(key, message)| Problem { path: format!("home.{key}"), message })
     }
 
     fn check_numbers(&self) -> Result<(), Problem> {
@@ -134,7 +150,7 @@ impl Settings {
     pub fn warnings(&self) -> Vec<String> {
         let listens = |tls| self.node.listen.iter().any(|endpoint| endpoint.tls == tls);
         let mut warnings = Vec::new();
-        if self.peers.is_empty() {
+        if self.peers.is_empty() && !(self.radius.serves_clients() && self.node.listen.is_empty()) {
             warnings.push("there is no [[peer]], so every connection will be refused".to_owned());
         }
         for peer in self.peers.iter().filter(|peer| peer.connect.is_none()) {
@@ -156,6 +172,7 @@ impl Settings {
             warnings.push("[admin] is not on loopback and has no token, so it serves health and metrics but no API".to_owned());
         }
         warnings.extend(self.member_warnings());
+        warnings.extend(self.radius_warnings());
         warnings
     }
 }

@@ -98,6 +98,7 @@ impl Settings {
     ) -> Result<(), Problem> {
         if known.find(name.as_str().as_bytes(), |_| Some(())).is_some()
             || self.peers.iter().any(|peer| name.matches(peer.identity().as_str()))
+            || self.radius.pools.iter().any(|pool| name.matches(&pool.identity))
         {
             return Ok(());
         }

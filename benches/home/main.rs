@@ -1,0 +1,175 @@
+//! Runs Caliper and FreeRADIUS in turn as RADIUS home servers under the same load, and compares
+//! them. docs/performance.md gives the method.
+//!
+//!     cargo bench --bench home [-- [--rounds N] [--seconds N] [NAME...]]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod contender;
+mod load;
+#[path = "../../tests/support/mod.rs"]
+pub mod support;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+
+use contender::Contender::{self, Caliper, CaliperMillion, FreeRadius, FreeRadiusThreaded};
+use contender::{Server, user};
+use support::radius::{Packet, code, kind, status};
+
+#[derive(Parser)]
+struct Options {
+    /// Only these
+    contenders: Vec<Contender>,
+    /// Each figure is the median of this many
+    #[arg(long, default_value_t = 5)]
+    rounds: usize,
+    /// The length of each measurement
+    #[arg(long, default_value_t = 3)]
+    seconds: u64,
+    /// Passed by Cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Debug)]
+struct Sample {
+    contender: Contender,
+    logins: Measured,
+    lone_logins: Measured,
+    records: Measured,
+    import_seconds: f64,
+}
+
+#[derive(Debug)]
+struct Measured {
+    count: f64,
+    rate: f64,
+    /// The server's user and system time for each request.
+    cpu_us: f64,
+}
+
+fn main() -> ExitCode {
+    let options = Options::parse();
+    common::isolate();
+    let contenders = if options.contenders.is_empty() {
+        Contender::value_variants()
+    } else {
+        &options.contenders
+    };
+    let mut samples = Vec::new();
+    for round in 1..=options.rounds {
+        for &contender in contenders {
+            samples.push(sample(contender, Duration::from_secs(options.seconds)));
+            eprintln!("round {round}: {:.1?}", samples[samples.len() - 1]);
+        }
+    }
+    if report(&samples) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn sample(contender: Contender, duration: Duration) -> Sample {
+    let (server, mut random) = (contender.start(), fastrand::Rng::with_seed(1812));
+    let at_nas = |packet: Packet, serial: u64| {
+        packet.with(kind::NAS_IP_ADDRESS, [192, 0, 2, 1]).number(kind::NAS_PORT, serial as u32)
+    };
+    let mut login = |serial| {
+        let (name, password) = user(random.u64(..contender.subscribers()));
+        at_nas(Packet::login(&name, &password), serial)
+    };
+    let record = |serial: u64| {
+        let interim =
+            Packet::record(status::INTERIM, &user(serial % 1000).0, &format!("{serial:016X}"));
+        let counters = [kind::ACCT_SESSION_TIME, kind::ACCT_INPUT_OCTETS, kind::ACCT_OUTPUT_OCTETS];
+        counters.into_iter().fold(at_nas(interim, serial), |packet, kind| packet.number(kind, 600))
+    };
+    // Fills the caches and the tables.
+    measure(&server, (load::WINDOW, duration), &mut login);
+    let logins = measure(&server, (load::WINDOW, duration), &mut login);
+    let lone_logins = measure(&server, (1, duration / 2), &mut login);
+    let records = measure(&server, (load::WINDOW, duration), record);
+    assert_eq!(server.stored_records(), records.count);
+    Sample { contender, logins, lone_logins, records, import_seconds: server.import_seconds }
+}
+
+fn measure(
+    server: &Server,
+    shape: (usize, Duration),
+    mut request: impl FnMut(u64) -> Packet,
+) -> Measured {
+    let is_login = request(0).code == code::ACCESS_REQUEST;
+    let (port, expected) =
+        if is_login { (1812, code::ACCEPT) } else { (1813, code::ACCOUNTING_RESPONSE) };
+    let before = server.process.cpu_seconds();
+    let (count, seconds) = load::run(([127, 0, 0, 1], port).into(), shape, expected, request);
+    Measured {
+        count,
+        rate: count / seconds,
+        cpu_us: (server.process.cpu_seconds() - before) * 1e6 / count,
+    }
+}
+
+type Figure = fn(&Sample) -> f64;
+
+const LOGIN_CPU: Figure = |sample| sample.logins.cpu_us;
+const RECORD_RATE: Figure = |sample| sample.records.rate;
+
+/// Returns whether every target that could be judged is met.
+fn report(samples: &[Sample]) -> bool {
+    let median = |contender, figure: Figure| {
+        common::median(samples.iter().filter(|sample| sample.contender == contender).map(figure))
+    };
+    println!(
+        "| Server | Logins a second | CPU for each | The same, one at a time | Records a second | CPU for each |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- |");
+    let figures: [Figure; 5] = [
+        |sample| sample.logins.rate,
+        LOGIN_CPU,
+        |sample| sample.lone_logins.cpu_us,
+        RECORD_RATE,
+        |sample| sample.records.cpu_us,
+    ];
+    for &contender in Contender::value_variants() {
+        if let [Some(logins), Some(cpu), Some(lone), Some(records), Some(record_cpu)] =
+            figures.map(|figure| median(contender, figure))
+        {
+            println!(
+                "| {contender:?} | {logins:.0} | {cpu:.1} µs | {lone:.1} µs | {records:.0} | {record_cpu:.1} µs |"
+            );
+        }
+    }
+    let ratio = |a, b, figure| Some(median(a, figure)? / median(b, figure)?);
+    let against_peers = |figure| {
+        [FreeRadius, FreeRadiusThreaded]
+            .into_iter()
+            .filter_map(move |peer| ratio(Caliper, peer, figure))
+    };
+    common::judge(&[
+        (
+            "Our CPU for a login over FreeRADIUS's at its best",
+            against_peers(LOGIN_CPU).reduce(f64::max),
+            "at most",
+            0.5,
+        ),
+        (
+            "Our rate of durable records over its best",
+            against_peers(RECORD_RATE).reduce(f64::min),
+            "at least",
+            5.0,
+        ),
+        (
+            "CPU for a login with 1,000,000 subscribers over 1,000",
+            ratio(CaliperMillion, Caliper, LOGIN_CPU),
+            "at most",
+            1.5,
+        ),
+        (
+            "Seconds to import them",
+            median(CaliperMillion, |sample| sample.import_seconds),
+            "at most",
+            10.0,
+        ),
+    ])
+}

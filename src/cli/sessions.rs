@@ -1,0 +1,44 @@
+//! `caliper sessions`
+
+use clap::Args;
+
+use super::table::{Column, Table};
+use super::{ConfigFile, Output, Usage};
+use crate::home::subscriber::local_name;
+
+const COLUMNS: &[Column] = &[
+    ("SUBSCRIBER", "subscriber", 20),
+    ("FROM", "origin_realm", 16),
+    ("NAS", "nas_address", 15),
+    ("ADDRESS", "address", 15),
+    ("STARTED", "started", 20),
+    ("ENDS BY", "ends", 20),
+    ("SESSION", "session_id", 0),
+];
+
+#[derive(Args)]
+pub(super) struct Sessions {
+    /// Only those of this subscriber
+    name: Option<String>,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Sessions {
+    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        let (home, mut store) = self.file.open_home()?;
+        let name = self
+            .name
+            .as_deref()
+            .map(|name| local_name(name, &home.realm))
+            .transpose()
+            .map_err(Usage)?;
+        let (table, now) =
+            (Table::Columns(COLUMNS).start(output)?, jiff::Timestamp::now().as_second());
+        store.read(|tables| {
+            tables.for_each_session(name.as_deref(), now, |session| {
+                table.add(&session.to_json(), output)
+            })
+        })
+    }
+}

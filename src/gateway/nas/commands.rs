@@ -1,0 +1,204 @@
+//! ASR to Disconnect-Request and RAR to CoA-Request: RFC 4005 section 9.2.1 and RFC 5176 section 4.
+
+use std::time::Duration;
+
+use super::tokens::State;
+use super::{NasSide, Visit};
+use crate::diameter::values::service_type::AUTHORIZE_ONLY;
+use crate::diameter::{AvpId, Message, avp, command, result};
+use crate::dictionary::Refusal;
+use crate::gateway::channels::{Outcome, Prepared, Terms};
+use crate::gateway::sessions::{IDENTIFYING, Session};
+use crate::gateway::wire::Wire;
+use crate::gateway::{Destination, Errand};
+use crate::radius::attribute::*;
+use crate::radius::codes::cause::UNSUPPORTED_ATTRIBUTE;
+use crate::radius::translate::{result_of_error_cause, write_attributes};
+use crate::radius::{Code, PacketBuilder};
+use crate::routing::Request;
+
+const FIRST_WAIT: Duration = Duration::from_secs(1);
+/// Three tries, within the time that a server gives its request by default.
+const PATIENCE: Duration = Duration::from_secs(6);
+
+/// How many of its attributes name the session. A NAS must refuse any that it does not support.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Naming {
+    Full,
+    Brief,
+}
+
+pub(in crate::gateway) struct Command {
+    request: Request,
+    naming: Naming,
+}
+
+impl NasSide {
+    pub(super) fn command(&mut self, wire: &mut Wire, request: Request, naming: Naming) {
+        match self.translate_command(wire, request.message(), naming) {
+            Ok(prepared) => wire.ask(prepared, Errand::Command(Command { request, naming })),
+            Err(refusal) => self.refuse_command(wire, request, &refusal),
+        }
+    }
+
+    fn translate_command(
+        &mut self,
+        wire: &mut Wire,
+        message: &Message,
+        naming: Naming,
+    ) -> Result<Prepared, Refusal> {
+        let session_id = message.get(avp::SESSION_ID).unwrap_or_default();
+        let [from, to] = [avp::ORIGIN_REALM, avp::DESTINATION_REALM]
+            .map(|key| message.get(key).unwrap_or_default());
+        // Only its home may end or change a session.
+        let is_theirs = |visit: &Visit| {
+            visit.home.is(from) && visit.client.origin.realm.eq_ignore_ascii_case(to)
+        };
+        let session = self.sessions.get(session_id).filter(|session| is_theirs(&session.detail));
+        let session = session.ok_or_else(|| {
+            Refusal::new(result::UNKNOWN_SESSION_ID, "the gateway knows no such session")
+        })?;
+        let Visit { client, address, asked_at, home, .. } = &session.detail;
+        let unreachable = |reason| Refusal::new(result::UNABLE_TO_COMPLY, reason);
+        let client = self
+            .clients
+            .named(&client.name)
+            .ok_or_else(|| unreachable("the session's client has been removed"))?;
+        let channel = match asked_at {
+            Some(_) => wire
+                .channel_to(&Destination::Udp {
+                    to: (*address, client.coa_port).into(),
+                    from: *asked_at,
+                })
+                .ok_or_else(|| Refusal::new(result::TOO_BUSY, "too many requests await the NAS"))?,
+            None => wire
+                .channels
+                .of_client(&client.name, *address)
+                .ok_or_else(|| unreachable("the session's client is not connected"))?,
+        };
+        let code = if message.header().command == command::ABORT_SESSION {
+            Code::DISCONNECT_REQUEST
+        } else {
+            Code::COA_REQUEST
+        };
+        let terms = Terms {
+            code,
+            secret: client.secret.clone(),
+            legacy: true,
+            first_wait: FIRST_WAIT,
+            deadline: wire.now + PATIENCE,
+        };
+        wire.channels.prepare(channel, terms, |packet| {
+            name_session(session, naming, packet);
+            packet.put_integer(EVENT_TIMESTAMP, wire.date as u32);
+            if code == Code::DISCONNECT_REQUEST {
+                return Ok(());
+            }
+            let named = packet.written().as_bytes().len();
+            write_attributes(message.avps(), &wire.dictionary, is_change, packet)?;
+            if packet.written().as_bytes().len() == named {
+                let (host, of_server) = (message.get(avp::ORIGIN_HOST), message.get(avp::STATE));
+                let state =
+                    self.states.write(&State { host, realm: &home.realm, session_id, of_server });
+                packet.put_integer(SERVICE_TYPE, AUTHORIZE_ONLY.cast_unsigned()).put(STATE, &state);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn conclude(
+        &mut self,
+        wire: &mut Wire,
+        Command { request, naming }: Command,
+        outcome: Outcome<'_>,
+    ) {
+        let is_abort = request.message().header().command == command::ABORT_SESSION;
+        let cause = match outcome {
+            Outcome::Reply(reply, _)
+                if matches!(reply.code(), Code::DISCONNECT_ACK | Code::COA_ACK) =>
+            {
+                let answer = request.answer(result::SUCCESS);
+                return request.reply(answer);
+            }
+            Outcome::Reply(reply, _) => reply.integer(ERROR_CAUSE),
+            Outcome::Silence => {
+                let reason = format!("the NAS did not reply within {PATIENCE:?}");
+                return self.refuse_command(
+                    wire,
+                    request,
+                    &Refusal::new(result::UNABLE_TO_COMPLY, reason),
+                );
+            }
+            Outcome::Lost(reason) => {
+                let reason = format!("the NAS takes no Disconnect or CoA: {reason}");
+                return self.refuse_command(
+                    wire,
+                    request,
+                    &Refusal::new(result::COMMAND_UNSUPPORTED, reason),
+                );
+            }
+        };
+        match result_of_error_cause(cause) {
+            _ if cause == Some(UNSUPPORTED_ATTRIBUTE) && naming == Naming::Full => {
+                self.command(wire, request, Naming::Brief)
+            }
+            code @ (result::SUCCESS | result::LIMITED_SUCCESS) => {
+                let answer = request.answer(code);
+                request.reply(answer);
+            }
+            code => {
+                if code == result::UNKNOWN_SESSION_ID && is_abort {
+                    self.sessions
+                        .remove(request.message().get(avp::SESSION_ID).unwrap_or_default());
+                }
+                let cause = cause
+                    .map_or("no Error-Cause".to_owned(), |cause| format!("Error-Cause {cause}"));
+                self.refuse_command(
+                    wire,
+                    request,
+                    &Refusal::new(code, format!("the NAS refused, with {cause}")),
+                );
+            }
+        }
+    }
+
+    fn refuse_command(&mut self, wire: &Wire, request: Request, refusal: &Refusal) {
+        if let Some(suppressed) = self.refusals.admit(wire.now) {
+            let command = wire.dictionary.short_name(&request.message().header());
+            let from = request.message().get(avp::ORIGIN_HOST).unwrap_or_default();
+            tracing::info!(suppressed, %from, code = refusal.code, "{command} failed: {}", refusal.reason);
+        }
+        request.refuse(refusal);
+    }
+}
+
+fn name_session(
+    Session { marks, detail }: &Session<Visit>,
+    naming: Naming,
+    packet: &mut PacketBuilder<'_>,
+) {
+    // One Acct-Session-Id would leave the session's others running.
+    let has_one_id = detail.open.len() <= 1 && marks.get(ACCT_SESSION_ID).is_some();
+    let is_named = |kind| match kind {
+        USER_NAME | CALLING_STATION_ID => true,
+        ACCT_SESSION_ID => has_one_id,
+        NAS_PORT => naming == Naming::Full && !has_one_id,
+        _ => naming == Naming::Full && (kind == FRAMED_IP_ADDRESS || OF_NAS.contains(&kind)),
+    };
+    marks
+        .iter()
+        .filter(|(kind, _)| is_named(*kind))
+        .for_each(|(kind, value)| _ = packet.put(kind, value));
+}
+
+/// Whether an AVP of a RAR says what the session is to get, and not which session it is.
+fn is_change(id: AvpId) -> bool {
+    let of_request = [SERVICE_TYPE, STATE, CLASS, EVENT_TIMESTAMP, REPLY_MESSAGE];
+    let of_port = [avp::NAS_PORT_TYPE.id(), avp::ORIGINATING_LINE_INFO.id()];
+    let mut others = IDENTIFYING
+        .into_iter()
+        .chain(of_request)
+        .map(|kind| AvpId { code: kind.into(), vendor: 0 })
+        .chain(of_port);
+    !others.any(|other| other == id)
+}

@@ -1,0 +1,367 @@
+//! AAR, DER and ACR to a RADIUS server, with failover, and its reply to their answer.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use aws_lc_rs::digest;
+
+use super::grants::Grant;
+use super::{Link, Pools, Stay};
+use crate::diameter::values::accounting_record_type::{
+    EVENT_RECORD, INTERIM_RECORD, START_RECORD, STOP_RECORD,
+};
+use crate::diameter::values::auth_request_type::{AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
+use crate::diameter::values::origin_aaa_protocol::RADIUS;
+use crate::diameter::values::service_type;
+use crate::diameter::{Avps, Message, MessageBuilder, application, avp, command, result};
+use crate::dictionary::{Dictionary, Refusal};
+use crate::gateway::channels::Outcome;
+use crate::gateway::sessions::Marks;
+use crate::gateway::wire::Wire;
+use crate::gateway::{Destination, Errand};
+use crate::peer::LinkId;
+use crate::radius::attribute::*;
+use crate::radius::codes::{cause, status};
+use crate::radius::translate::{carried_status, write_attributes, write_avps};
+use crate::radius::{Cipher, Code, MAX_VALUE_LEN, Packet, PacketBuilder};
+use crate::routing::Router;
+
+/// The Session-Id is a key in the table of sessions.
+const MAX_SESSION_ID: usize = 1024;
+
+pub(in crate::gateway) struct Forward {
+    link: LinkId,
+    request: Message,
+    began: Instant,
+    deadline: Instant,
+    /// The last has it now.
+    tried: Vec<Destination>,
+    /// Whether a connection that closed under it has been made anew.
+    has_reconnected: bool,
+    sent_at: Instant,
+    marks: Marks,
+}
+
+impl Pools {
+    pub(super) fn forward(
+        &mut self,
+        wire: &mut Wire,
+        router: &mut Router,
+        link: LinkId,
+        request: Message,
+    ) {
+        let required = [avp::SESSION_ID.id(), avp::ORIGIN_HOST.id(), avp::ORIGIN_REALM.id()];
+        let is_sound = [
+            request.get(avp::SESSION_ID).is_some_and(|id| (1..=MAX_SESSION_ID).contains(&id.len())),
+            request.get(avp::ORIGIN_HOST).is_some(),
+            request.get(avp::ORIGIN_REALM).is_some(),
+        ];
+        if let Some((id, _)) = required.into_iter().zip(is_sound).find(|(_, is_sound)| !is_sound) {
+            return self.refuse(wire, router, link, &request, &wire.dictionary.missing(id));
+        }
+        if self
+            .links
+            .get_mut(link)
+            .is_some_and(|state| state.answer_with_change(wire, router, link, &request))
+        {
+            return;
+        }
+        // Our own error says more than the router's, so it must come first.
+        let (now, patience) = (wire.now, router.request_time());
+        let forward = Forward {
+            link,
+            request,
+            began: now,
+            deadline: now + patience - patience / 16,
+            tried: Vec::new(),
+            has_reconnected: false,
+            sent_at: now,
+            marks: Marks::default(),
+        };
+        self.try_next(wire, router, forward, "the pool has no server for this kind of request");
+    }
+
+    fn try_next(
+        &mut self,
+        wire: &mut Wire,
+        router: &mut Router,
+        mut forward: Forward,
+        last_failure: &str,
+    ) {
+        let Some(link) = self.links.get(forward.link) else { return };
+        let (pool, request, now) = (link.pool.clone(), forward.request.clone(), wire.now);
+        let code = if request.header().command == command::ACCOUNTING {
+            Code::ACCOUNTING_REQUEST
+        } else {
+            Code::ACCESS_REQUEST
+        };
+        let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
+        let mut servers = self.candidates(&pool, code, session_id.as_bytes(), now);
+        // No other server knows a conversation's State.
+        let is_continued = code == Code::ACCESS_REQUEST && request.get(avp::STATE).is_some();
+        let stay =
+            link.sessions.get(session_id).map(|session| &session.detail).filter(|_| is_continued);
+        if let Some(Stay { server: Some(own), is_accepted, .. }) = stay {
+            servers.sort_by_key(|server| server.destination != *own);
+            servers.truncate(if *is_accepted { usize::MAX } else { 1 });
+        }
+        servers.retain(|server| {
+            !forward.tried.contains(&server.destination) && now < forward.deadline
+        });
+
+        let mut reachable = servers
+            .iter()
+            .enumerate()
+            .filter_map(|(at, server)| Some((at, server, wire.channel_to(&server.destination)?)));
+        let Some((at, server, channel)) = reachable.next() else {
+            let refusal = match servers.is_empty() {
+                true => Refusal::new(
+                    result::UNABLE_TO_DELIVER,
+                    format!("no RADIUS server has answered: {last_failure}"),
+                ),
+                false => {
+                    Refusal::new(result::TOO_BUSY, "too many requests await the RADIUS servers")
+                }
+            };
+            return self.refuse(wire, router, forward.link, &request, &refusal);
+        };
+        let is_last = at + 1 == servers.len();
+        let deadline =
+            if is_last { forward.deadline } else { forward.deadline.min(now + pool.timeout) };
+        let prepared =
+            wire.channels.prepare(channel, pool.terms(server, code, deadline), |packet| {
+                write_request(
+                    &request,
+                    (now - forward.began).as_secs() as u32,
+                    &wire.dictionary,
+                    packet,
+                )?;
+                forward.marks = Marks::of(packet.written());
+                Ok(())
+            });
+        match prepared {
+            Ok(prepared) => {
+                self.note_request(&server.destination, now);
+                forward.tried.push(server.destination.clone());
+                wire.ask(prepared, Errand::Forward(Forward { sent_at: now, ..forward }));
+            }
+            Err(refusal) => self.refuse(wire, router, forward.link, &request, &refusal),
+        }
+    }
+
+    pub fn conclude(
+        &mut self,
+        wire: &mut Wire,
+        router: &mut Router,
+        mut forward: Forward,
+        outcome: Outcome<'_>,
+    ) {
+        let (Some(server), now) = (forward.tried.last().cloned(), wire.now) else { return };
+        let last_heard = self.health.get(&server).and_then(|health| health.last_heard);
+        let failure = match outcome {
+            // RFC 6614 section 2.5.
+            Outcome::Reply(reply, _)
+                if reply.code() == Code::ACCOUNTING_RESPONSE
+                    && reply.integer(ERROR_CAUSE) == Some(cause::UNSUPPORTED_EXTENSION) =>
+            {
+                "it takes no accounting".to_owned()
+            }
+            Outcome::Reply(reply, cipher) => {
+                self.note_alive(&server, now).into_iter().for_each(|health| health.replies += 1);
+                let link = self.links.get_mut(forward.link);
+                return link
+                    .into_iter()
+                    .for_each(|link| link.pass_on(wire, router, &forward, reply, cipher));
+            }
+            // A server may close a connection that it has found idle.
+            Outcome::Lost(reason)
+                if server.is_tls() && last_heard.is_some() && !forward.has_reconnected =>
+            {
+                (forward.has_reconnected, _) = (true, forward.tried.pop());
+                reason.to_owned()
+            }
+            Outcome::Lost(reason) => {
+                self.note_dead(&server, reason, now);
+                reason.to_owned()
+            }
+            Outcome::Silence => {
+                let reason = format!("no valid reply within {:.1?}", now - forward.sent_at);
+                // One that has answered others since has merely dropped this request.
+                if last_heard.is_none_or(|heard| heard <= forward.sent_at) {
+                    self.note_dead(&server, &reason, now);
+                    wire.channels.reset_connections(&server, &mut wire.orders);
+                }
+                reason
+            }
+        };
+        self.try_next(wire, router, forward, &failure);
+    }
+}
+
+fn write_request(
+    request: &Message,
+    waited: u32,
+    dictionary: &Dictionary,
+    packet: &mut PacketBuilder<'_>,
+) -> Result<(), Refusal> {
+    let (avps, is_record) = (request.avps(), packet.code() == Code::ACCOUNTING_REQUEST);
+    if is_record {
+        packet.put_integer(
+            ACCT_STATUS_TYPE,
+            status_of(avps).ok_or_else(|| dictionary.missing(avp::ACCOUNTING_RECORD_TYPE.id()))?,
+        );
+        let delay = request.get(avp::ACCT_DELAY_TIME).or((waited > 0).then_some(0));
+        delay.into_iter().for_each(|delay| {
+            _ = packet.put_integer(ACCT_DELAY_TIME, delay.saturating_add(waited))
+        });
+    }
+    let service = match request.get(avp::AUTH_REQUEST_TYPE).filter(|_| !is_record) {
+        Some(AUTHORIZE_ONLY) => Some(service_type::AUTHORIZE_ONLY),
+        Some(AUTHENTICATE_ONLY) => {
+            request.get(avp::SERVICE_TYPE).or(Some(service_type::AUTHENTICATE_ONLY))
+        }
+        _ => None,
+    };
+    service
+        .into_iter()
+        .for_each(|service| _ = packet.put_integer(SERVICE_TYPE, service.cast_unsigned()));
+    let is_bare =
+        service == Some(service_type::AUTHORIZE_ONLY) && request.get(avp::EAP_PAYLOAD) == Some(&[]);
+    let written = [
+        is_record.then_some(avp::ACCT_DELAY_TIME.id()),
+        service.map(|_| avp::SERVICE_TYPE.id()),
+        is_bare.then_some(avp::EAP_PAYLOAD.id()),
+    ];
+    write_attributes(avps, dictionary, |id| !written.contains(&Some(id)), packet)?;
+
+    // What another gateway has made of a RADIUS request needs nothing added.
+    let is_native = request.get(avp::ORIGIN_AAA_PROTOCOL) != Some(RADIUS);
+    let written = packet.written();
+    let names_nas = if is_native {
+        written.has(NAS_IDENTIFIER)
+    } else {
+        OF_NAS.iter().any(|kind| written.has(*kind))
+    };
+    let needs_id = (is_native || is_record) && !written.has(ACCT_SESSION_ID);
+    if !names_nas {
+        packet.put(NAS_IDENTIFIER, request.get(avp::ORIGIN_HOST).unwrap_or_default().as_bytes());
+    }
+    if needs_id {
+        packet.put(ACCT_SESSION_ID, acct_session_id(request).as_bytes());
+    }
+    Ok(())
+}
+
+/// An event that is no gateway's is a whole session in one record.
+fn status_of(record: Avps<'_>) -> Option<u32> {
+    match record.get(avp::ACCOUNTING_RECORD_TYPE)? {
+        START_RECORD => Some(status::START),
+        INTERIM_RECORD => Some(status::INTERIM_UPDATE),
+        STOP_RECORD => Some(status::STOP),
+        EVENT_RECORD => carried_status(record).or(Some(status::STOP)),
+        _ => None,
+    }
+}
+
+/// The Session-Id, as RFC 5176 section 4 suggests, with what tells its parts apart.
+fn acct_session_id(request: &Message) -> String {
+    let mut id = request.get(avp::SESSION_ID).unwrap_or_default().to_owned();
+    let is_event = request.get(avp::ACCOUNTING_RECORD_TYPE) == Some(EVENT_RECORD);
+    let number = request.get(avp::ACCOUNTING_RECORD_NUMBER).filter(|_| is_event).map(u64::from);
+    for part in request.get(avp::ACCOUNTING_SUB_SESSION_ID).into_iter().chain(number) {
+        id += &format!("/{part}");
+    }
+    if id.len() > MAX_VALUE_LEN {
+        hex::encode(digest::digest(&digest::SHA256, id.as_bytes()))
+    } else {
+        id
+    }
+}
+
+impl Link {
+    fn pass_on(
+        &mut self,
+        wire: &Wire,
+        router: &mut Router,
+        forward: &Forward,
+        reply: Packet<'_>,
+        cipher: Cipher<'_>,
+    ) {
+        let request = &forward.request;
+        let code = match reply.code() {
+            Code::ACCESS_CHALLENGE => result::MULTI_ROUND_AUTH,
+            Code::ACCESS_REJECT if request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) => {
+                result::AUTHORIZATION_REJECTED
+            }
+            Code::ACCESS_REJECT => result::AUTHENTICATION_REJECTED,
+            _ => result::SUCCESS,
+        };
+        let mut grant = None;
+        let fill = |answer: &mut MessageBuilder| {
+            answer.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
+            if reply.code() == Code::ACCOUNTING_RESPONSE {
+                if answer.avps().get(avp::ACCT_APPLICATION_ID).is_none() {
+                    answer.put(avp::ACCT_APPLICATION_ID, request.header().application);
+                }
+                return Ok(());
+            }
+            write_avps(reply, cipher, &wire.dictionary, |_, _| true, answer)?;
+            let is_native = request.get(avp::ORIGIN_AAA_PROTOCOL) != Some(RADIUS);
+            grant = (is_native && code == result::SUCCESS)
+                .then(|| Grant::of(answer.avps(), &wire.dictionary, wire.now));
+            Ok(())
+        };
+        self.answer(wire, router, forward.link, request, fill, code);
+        self.follow_session(forward, reply, grant);
+    }
+
+    fn follow_session(
+        &mut self,
+        Forward { request, tried, marks, .. }: &Forward,
+        reply: Packet<'_>,
+        grant: Option<Grant>,
+    ) {
+        let id: Arc<str> = request.get(avp::SESSION_ID).unwrap_or_default().into();
+        let known = self.sessions.get(&id);
+        if known.is_some_and(|session| !session.detail.is_of(request)) {
+            return;
+        }
+        let is_record = reply.code() == Code::ACCOUNTING_RESPONSE;
+        let is_running =
+            matches!(request.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | INTERIM_RECORD));
+        if reply.code() == Code::ACCESS_REJECT {
+            self.sessions.remove(&id);
+        }
+        if reply.code() == Code::ACCESS_REJECT || is_record && !is_running {
+            return;
+        }
+        let assigned = reply
+            .attributes()
+            .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
+        self.sessions.note(&id, Marks::from_attributes(assigned.chain(marks.iter())), |earlier| {
+            let text = |key| {
+                request
+                    .get::<crate::diameter::kind::DiameterIdentity>(key)
+                    .unwrap_or_default()
+                    .into()
+            };
+            let fresh = Stay {
+                origin_host: text(avp::ORIGIN_HOST),
+                origin_realm: text(avp::ORIGIN_REALM),
+                via: request.avps().get_all(avp::ROUTE_RECORD).last().map(Box::from),
+                application: if is_record {
+                    application::NASREQ
+                } else {
+                    request.header().application
+                },
+                server: tried.last().filter(|_| !is_record).cloned(),
+                grant,
+                is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
+            };
+            match earlier {
+                Some(earlier) if is_record => earlier,
+                _ => fresh,
+            }
+        });
+    }
+}

@@ -1,0 +1,110 @@
+//! A CoA-Request for a Diameter client, whose RAR cannot carry a change. The client asks to be
+//! authorised again, and is answered from here: RFC 5176 section 4.
+
+use std::time::{Duration, Instant};
+
+use super::Link;
+use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
+use crate::diameter::{Avp, AvpId, AvpWriter, Avps, Message, MessageBuilder, avp, result};
+use crate::dictionary::Dictionary;
+use crate::gateway::wire::Wire;
+use crate::peer::LinkId;
+use crate::radius::translate::write_time_limit;
+use crate::routing::Router;
+
+/// How long a change waits for the client to ask.
+const CHANGE_TIME: Duration = Duration::from_secs(30);
+
+const OF_TIME: [AvpId; 3] =
+    [avp::SESSION_TIMEOUT.id(), avp::AUTHORIZATION_LIFETIME.id(), avp::RE_AUTH_REQUEST_TYPE.id()];
+
+/// What the server has allowed a session.
+pub(super) struct Grant {
+    /// Without secrets or time limits.
+    avps: Vec<u8>,
+    /// Its end, and whether a new login is due then.
+    limit: Option<(Instant, bool)>,
+    change: Option<(Box<Self>, Instant)>,
+}
+
+impl Grant {
+    /// Of those among `avps` that have come from attributes.
+    pub fn of(avps: Avps<'_>, dictionary: &Dictionary, now: Instant) -> Self {
+        let is_kept = |avp: &Avp<'_>| {
+            let id = avp.id();
+            let is_attribute =
+                id.code <= 255 || [avp::TUNNELING.id(), avp::NAS_FILTER_RULE.id()].contains(&id);
+            is_attribute && !OF_TIME.contains(&id) && !dictionary.radius_form(id).is_secret()
+        };
+        let mut kept = AvpWriter::default();
+        avps.iter().filter(is_kept).for_each(|avp| _ = kept.copy(avp));
+        let lifetime = avps.get(avp::AUTHORIZATION_LIFETIME).map(|seconds| (seconds, true));
+        let limit = lifetime.or(avps
+            .get(avp::SESSION_TIMEOUT)
+            .filter(|seconds| *seconds > 0)
+            .map(|seconds| (seconds, false)));
+        let limit = limit
+            .map(|(seconds, is_renewed)| (now + Duration::from_secs(seconds.into()), is_renewed));
+        Self { avps: kept.into_bytes(), limit, change: None }
+    }
+
+    pub fn offer(&mut self, change: Self, now: Instant) {
+        self.change = Some((Box::new(change), now + CHANGE_TIME));
+    }
+
+    pub fn withdraw(&mut self) {
+        self.change = None;
+    }
+
+    /// Returns whether a change was waiting.
+    fn apply_change(&mut self, now: Instant) -> bool {
+        let Some((change, _)) = self.change.take().filter(|(_, until)| now < *until) else {
+            return false;
+        };
+        let mut merged = AvpWriter::default();
+        let unchanged = Avps::new(&self.avps)
+            .iter()
+            .filter(|avp| Avps::new(&change.avps).first(avp.id()).is_none());
+        unchanged.chain(Avps::new(&change.avps).iter()).for_each(|avp| _ = merged.copy(avp));
+        (self.avps, self.limit) = (merged.into_bytes(), change.limit.or(self.limit));
+        true
+    }
+
+    fn write(&self, now: Instant, answer: &mut MessageBuilder) {
+        Avps::new(&self.avps).iter().for_each(|avp| _ = answer.copy(avp));
+        if let Some((end, is_renewed)) = self.limit {
+            write_time_limit(
+                end.saturating_duration_since(now).as_secs().max(1) as u32,
+                is_renewed,
+                answer,
+            );
+        }
+    }
+}
+
+impl Link {
+    /// Returns whether `request` was the one that a change was waiting for.
+    pub(super) fn answer_with_change(
+        &mut self,
+        wire: &Wire,
+        router: &mut Router,
+        id: LinkId,
+        request: &Message,
+    ) -> bool {
+        let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
+        let stay = self.sessions.detail_mut(session_id).filter(|stay| stay.is_of(request));
+        let grant = stay
+            .filter(|_| request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY))
+            .and_then(|stay| stay.grant.as_mut());
+        if !grant.is_some_and(|grant| grant.apply_change(wire.now)) {
+            return false;
+        }
+        let grant = self.sessions.get(session_id).and_then(|session| session.detail.grant.as_ref());
+        let fill = |answer: &mut MessageBuilder| {
+            grant.into_iter().for_each(|grant| grant.write(wire.now, answer));
+            Ok(())
+        };
+        self.answer(wire, router, id, request, fill, result::SUCCESS);
+        true
+    }
+}

@@ -1,0 +1,273 @@
+//! What a subscriber whose identity is known gets, and for how long: the server's side of
+//! RFC 6733 section 8.1.
+
+use std::time::Duration;
+
+use super::sessions::nas_of;
+use super::settings::Profile;
+use super::worker::{Context, Failure, Outcome};
+use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
+use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
+use crate::diameter::values::{re_auth_request_type, session_binding};
+use crate::diameter::{AvpId, Avps, Key, MessageBuilder, avp, kind, result};
+use crate::dictionary::Refusal;
+use crate::routing::Request;
+use crate::store::{Session, Subscriber};
+
+/// What is worked out here, from a reply's values among others.
+const OF_TIME: [AvpId; 4] = [
+    avp::SESSION_TIMEOUT.id(),
+    avp::AUTHORIZATION_LIFETIME.id(),
+    avp::RE_AUTH_REQUEST_TYPE.id(),
+    avp::ACCT_INTERIM_INTERVAL.id(),
+];
+const UNLIMITED: u32 = u32::MAX;
+/// Of the text from a request that a session keeps, as RADIUS allows it.
+const MAX_TEXT: usize = 253;
+
+pub(super) struct Login<'a> {
+    pub request: &'a Request,
+    pub subscriber: &'a Subscriber,
+    /// The session with its Session-Id, which may have ended.
+    pub known: Option<&'a Session>,
+    /// Whether this request has proved the identity.
+    pub is_proved: bool,
+}
+
+/// A subscriber's reply attributes, and those of its profile that they do not replace.
+#[derive(Clone, Copy)]
+struct Replies<'a> {
+    own: Avps<'a>,
+    of_profile: Avps<'a>,
+}
+
+impl Replies<'_> {
+    fn get(self, key: Key<kind::Unsigned32>) -> Option<u32> {
+        self.own.get(key).or_else(|| self.of_profile.get(key))
+    }
+
+    fn write(self, has_address: bool, answer: &mut MessageBuilder) {
+        let is_replaced = |id| match id {
+            _ if id == avp::RADIUS_TUNNEL_TAGS.id() => {
+                self.own.first(avp::TUNNELING.id()).is_some()
+            }
+            _ => self.own.first(id).is_some(),
+        };
+        for avp in
+            self.own.iter().chain(self.of_profile.iter().filter(|avp| !is_replaced(avp.id())))
+        {
+            if !(OF_TIME.contains(&avp.id())
+                || has_address && avp.id() == avp::FRAMED_IP_ADDRESS.id())
+            {
+                answer.copy(avp);
+            }
+        }
+    }
+}
+
+/// In seconds from now.
+struct Limits {
+    timeout: u32,
+    lifetime: Option<u32>,
+    grace: u32,
+}
+
+pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
+    let (Login { request, subscriber, known, .. }, now) = (login, context.now.as_second());
+    let (message, profile) = (request.message(), check_standing(subscriber, context)?);
+    let replies = Replies {
+        own: Avps::new(subscriber.reply.as_deref().map_or(&[], Vec::as_slice)),
+        of_profile: Avps::new(&profile.reply),
+    };
+    let live =
+        known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
+    let limits = limits(login, live, replies, context);
+
+    let cap = subscriber.max_sessions.or(profile.max_sessions);
+    let is_stateless = known.is_none_or(|session| !session.is_live(now))
+        && cap.is_none()
+        && message.get(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
+    // The duplicate of a login must not revive the session that has ended since.
+    let is_late_duplicate = known.is_some_and(|session| {
+        !session.is_live(now) && session.opened_by == message.header().end_to_end
+    });
+    if !is_stateless && !is_late_duplicate {
+        let session = session_for(login, live, &limits, cap.is_some(), context);
+        if let Some(cap) = cap.filter(|_| live.is_none()) {
+            make_room(&session, cap, context)?;
+        }
+        context.tables.put_session(&session)?;
+    }
+
+    let mut answer = request.answer(result::SUCCESS);
+    answer.put(
+        avp::AUTH_SESSION_STATE,
+        if is_stateless { NO_STATE_MAINTAINED } else { STATE_MAINTAINED },
+    );
+    if context.is_shared {
+        answer.put(
+            avp::SESSION_BINDING,
+            session_binding::RE_AUTH | session_binding::STR | session_binding::ACCOUNTING,
+        );
+    }
+    if let Some(user) = message.get(avp::USER_NAME).filter(|_| {
+        [replies.own, replies.of_profile].iter().all(|reply| reply.get(avp::USER_NAME).is_none())
+    }) {
+        answer.put(avp::USER_NAME, user);
+    }
+    if message.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY) {
+        write_service(subscriber, replies, &limits, context, &mut answer);
+    }
+    Ok(answer)
+}
+
+fn check_standing<'a>(
+    subscriber: &Subscriber,
+    context: &Context<'a>,
+) -> Result<&'a Profile, Failure> {
+    let refusal = |reason| Refusal::new(result::AUTHORIZATION_REJECTED, reason);
+    if subscriber.disabled {
+        return Err(Failure::telling_user(refusal("the account is disabled")));
+    }
+    if subscriber.expires.is_some_and(|expires| expires <= context.now.as_second()) {
+        return Err(Failure::telling_user(refusal("the account has expired")));
+    }
+    let missing = || {
+        Failure::keeping_back(
+            refusal("authorisation failed"),
+            "the subscriber's profile is not in the configuration",
+        )
+    };
+    context.policy.profile_of(subscriber).ok_or_else(missing)
+}
+
+fn limits(
+    login: &Login<'_>,
+    live: Option<&Session>,
+    replies: Replies<'_>,
+    context: &Context<'_>,
+) -> Limits {
+    let (message, settings) = (login.request.message(), &context.policy.settings);
+    let until =
+        |time: i64| u32::try_from((time - context.now.as_second()).max(1)).unwrap_or(UNLIMITED);
+    let given_lifetime = replies.get(avp::AUTHORIZATION_LIFETIME);
+    let mut lifetime = given_lifetime.or(settings.authorization_lifetime.map(seconds));
+    let mut timeout = match replies.get(avp::SESSION_TIMEOUT) {
+        Some(0) => UNLIMITED,
+        Some(given) => given,
+        None => seconds(settings.session_timeout).max(given_lifetime.unwrap_or(0)),
+    };
+    timeout = timeout.min(login.subscriber.expires.map_or(UNLIMITED, until));
+    // Only a new proof of identity extends a session.
+    if let Some(session) = live.filter(|_| !login.is_proved) {
+        timeout = timeout.min(until(session.timeout_at));
+        let left = (session.authorized_until < session.timeout_at)
+            .then(|| until(session.authorized_until));
+        lifetime = lifetime.into_iter().chain(left).min();
+    }
+    // The client may ask for less: RFC 6733 sections 8.9 and 8.13.
+    timeout = timeout
+        .min(message.get(avp::SESSION_TIMEOUT).filter(|hint| *hint > 0).unwrap_or(UNLIMITED));
+    lifetime = lifetime.into_iter().chain(message.get(avp::AUTHORIZATION_LIFETIME)).min();
+    Limits {
+        timeout,
+        lifetime: lifetime.map(|lifetime| lifetime.min(timeout)),
+        grace: seconds(settings.grace),
+    }
+}
+
+fn session_for(
+    login: &Login<'_>,
+    live: Option<&Session>,
+    limits: &Limits,
+    counted: bool,
+    context: &Context<'_>,
+) -> Session {
+    let (message, now) = (login.request.message(), context.now.as_second());
+    let text = |key| message.get::<kind::DiameterIdentity>(key).unwrap_or_default();
+    let timeout_at = now + i64::from(limits.timeout);
+    let authorized_until = now + i64::from(limits.lifetime.unwrap_or(limits.timeout));
+    // A client that is to log in again has the grace period to do it in: RFC 6733 section 8.10.
+    let ends = limits.lifetime.map_or(timeout_at, |_| authorized_until + i64::from(limits.grace));
+    let station = message.get(avp::CALLING_STATION_ID).unwrap_or_default();
+    let fresh = Session {
+        id: message.get(avp::SESSION_ID).unwrap_or_default().to_owned(),
+        subscriber: login.subscriber.name.clone(),
+        application: message.header().application,
+        origin_host: text(avp::ORIGIN_HOST).to_owned(),
+        origin_realm: text(avp::ORIGIN_REALM).to_ascii_lowercase(),
+        via: login.request.peer().map(str::to_owned),
+        nas: nas_of(message.avps()),
+        station: station[..station.floor_char_boundary(MAX_TEXT)].to_owned(),
+        port: message.get(avp::NAS_PORT),
+        address: login.subscriber.address,
+        started_ms: context.now.as_millisecond(),
+        authorized_until,
+        timeout_at,
+        ends,
+        counted,
+        opened_by: message.header().end_to_end,
+        closed_by: None,
+    };
+    match live.cloned() {
+        // A later request need not repeat where the user is.
+        Some(Session { nas, station, port, started_ms, .. }) => {
+            Session { nas, station, port, started_ms, ..fresh }
+        }
+        None => fresh,
+    }
+}
+
+/// A device that logs in again where it was has left its earlier session, though no Stop has said so.
+fn make_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<(), Failure> {
+    let now = context.now.as_second();
+    let is_same_place = |old: &Session| {
+        !new.station.is_empty()
+            && (&old.station, old.port, &old.nas) == (&new.station, new.port, &new.nas)
+            && (&old.origin_host, &old.origin_realm) == (&new.origin_host, &new.origin_realm)
+    };
+    let others = context.tables.counted_sessions(&new.subscriber, now)?;
+    match others.iter().filter(|old| is_same_place(old)).min_by_key(|old| old.started_ms) {
+        _ if others.len() < cap as usize => Ok(()),
+        Some(stale) => Ok(context.tables.end_session(&stale.id, now, None)?),
+        None => {
+            let reason = format!("the account has as many sessions as it may, {cap}");
+            Err(Failure::telling_user(Refusal::new(result::RESOURCES_EXCEEDED, reason)))
+        }
+    }
+}
+
+fn write_service(
+    subscriber: &Subscriber,
+    replies: Replies<'_>,
+    limits: &Limits,
+    context: &Context<'_>,
+    answer: &mut MessageBuilder,
+) {
+    if limits.timeout != UNLIMITED {
+        answer.put(avp::SESSION_TIMEOUT, limits.timeout);
+    }
+    if let Some(lifetime) = limits.lifetime {
+        answer
+            .put(avp::AUTHORIZATION_LIFETIME, lifetime)
+            .put(avp::AUTH_GRACE_PERIOD, limits.grace)
+            .put(avp::RE_AUTH_REQUEST_TYPE, re_auth_request_type::AUTHORIZE_AUTHENTICATE);
+    }
+    if let Some(interval) = replies.get(avp::ACCT_INTERIM_INTERVAL).or(context
+        .policy
+        .settings
+        .interim_interval
+        .map(seconds))
+    {
+        answer.put(avp::ACCT_INTERIM_INTERVAL, interval);
+    }
+    if let Some(address) = subscriber.address {
+        answer.put(avp::FRAMED_IP_ADDRESS, &address.octets());
+    }
+    replies.write(subscriber.address.is_some(), answer);
+}
+
+/// At least 1, since 0 would mean no limit.
+fn seconds(duration: Duration) -> u32 {
+    u32::try_from(duration.as_secs()).unwrap_or(UNLIMITED).max(1)
+}

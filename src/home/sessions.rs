@@ -1,0 +1,122 @@
+//! A session's end, by its client's STR or by our ASR: RFC 6733 sections 8.4 and 8.5.
+
+use std::net::IpAddr;
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::worker::{Context, Outcome};
+use crate::diameter::values::origin_aaa_protocol::RADIUS;
+use crate::diameter::values::re_auth_request_type::AUTHORIZE_ONLY;
+use crate::diameter::{Avps, Malformed, Message, MessageBuilder, avp, command, result};
+use crate::dictionary::{Origin, Refusal};
+use crate::radius::MAX_VALUE_LEN;
+use crate::routing::Request;
+use crate::store::{Nas, Session};
+
+pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
+    let (message, now) = (request.message(), context.now.as_second());
+    let (id, this) =
+        (message.get(avp::SESSION_ID).unwrap_or_default(), message.header().end_to_end);
+    // A proxy may end a session for its client, but another realm may not.
+    let session =
+        context.tables.session(id, now)?.filter(|session| session.is_in_realm_of(message));
+    match session.map(|session| session.closed_by) {
+        Some(None) => context.tables.end_session(id, now, Some(this))?,
+        // A duplicate, which another server may have had first.
+        Some(Some(earlier)) if earlier == this => {}
+        _ => {
+            return Err(Refusal::new(result::UNKNOWN_SESSION_ID, "there is no such session").into());
+        }
+    }
+    Ok(request.answer(result::SUCCESS))
+}
+
+/// A gateway names its client in the first Route-Record.
+pub(super) fn nas_of(request: Avps<'_>) -> Nas {
+    let is_of_gateway = request.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
+    let v4 = request
+        .get(avp::NAS_IP_ADDRESS)
+        .and_then(|octets| <[u8; 4]>::try_from(octets).ok())
+        .map(IpAddr::from);
+    let v6 = || {
+        request
+            .get(avp::NAS_IPV6_ADDRESS)
+            .and_then(|octets| <[u8; 16]>::try_from(octets).ok())
+            .map(IpAddr::from)
+    };
+    let name = request.get(avp::NAS_IDENTIFIER).unwrap_or_default();
+    Nas {
+        client: request
+            .get(avp::ROUTE_RECORD)
+            .filter(|_| is_of_gateway)
+            .unwrap_or_default()
+            .to_ascii_lowercase(),
+        address: v4.or_else(v6).map(|address| address.to_string()).unwrap_or_default(),
+        name: name[..name.floor_char_boundary(MAX_VALUE_LEN)].to_owned(),
+    }
+}
+
+/// What the operator can ask of a session's client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Demand {
+    Disconnect,
+    Reauthorize,
+}
+
+impl Session {
+    fn is_in_realm_of(&self, request: &Message) -> bool {
+        request
+            .get(avp::ORIGIN_REALM)
+            .is_some_and(|realm| realm.eq_ignore_ascii_case(&self.origin_realm))
+    }
+
+    /// A RADIUS client may come through any gateway of its realm.
+    pub(super) fn is_of(&self, request: &Message) -> bool {
+        let is_same_host = request
+            .get(avp::ORIGIN_HOST)
+            .is_some_and(|host| host.eq_ignore_ascii_case(&self.origin_host));
+        self.is_in_realm_of(request)
+            && (is_same_host
+                || !self.nas.client.is_empty() && nas_of(request.avps()).client == self.nas.client)
+    }
+
+    /// The ASR or RAR.
+    pub fn request(&self, demand: Demand, origin: &Origin) -> Result<Message, Malformed> {
+        let command =
+            if demand == Demand::Disconnect { command::ABORT_SESSION } else { command::RE_AUTH };
+        let mut request = MessageBuilder::request(command, self.application);
+        request.put(avp::SESSION_ID, &self.id);
+        origin.write(&mut request);
+        request
+            .put(avp::DESTINATION_REALM, &self.origin_realm)
+            .put(avp::DESTINATION_HOST, &self.origin_host)
+            .put(avp::AUTH_APPLICATION_ID, self.application);
+        if demand == Demand::Reauthorize {
+            request.put(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY);
+        }
+        request.build()
+    }
+
+    /// One line of `caliper sessions --json`.
+    pub fn to_json(&self) -> Value {
+        let time = |seconds| Timestamp::from_second(seconds).ok().map(|time| time.to_string());
+        let given = |text: &String| (!text.is_empty()).then(|| text.clone());
+        json!({
+            "session_id": self.id,
+            "subscriber": self.subscriber,
+            "started": time(self.started_ms.div_euclid(1000)),
+            "authorized_until": time(self.authorized_until),
+            "ends": time(self.ends),
+            "address": self.address,
+            "origin_host": self.origin_host,
+            "origin_realm": self.origin_realm,
+            "via": self.via,
+            "radius_client": given(&self.nas.client),
+            "nas_address": given(&self.nas.address),
+            "nas_identifier": given(&self.nas.name),
+            "nas_port": self.port,
+            "calling_station_id": given(&self.station),
+        })
+    }
+}

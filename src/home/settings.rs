@@ -1,0 +1,185 @@
+//! `[home]`, and the policy that is made of it.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use foldhash::HashMap;
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use super::reply::Reply;
+use crate::diameter::name::Name;
+use crate::dictionary::Dictionary;
+use crate::secret::Secret;
+use crate::store::{Location, PostgresUrl, Subscriber};
+use crate::text::{self, duration, one_or_many};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HomeSettings {
+    /// A PostgreSQL URL, which may hold a password.
+    pub store: Option<Secret>,
+    #[serde(deserialize_with = "duration")]
+    pub session_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub authorization_lifetime: Option<Duration>,
+    #[serde(deserialize_with = "duration")]
+    pub grace: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub interim_interval: Option<Duration>,
+    pub throttle: ThrottleSettings,
+    pub default_profile: Option<String>,
+    #[serde(rename = "profile")]
+    pub profiles: Vec<ProfileSettings>,
+}
+
+impl Default for HomeSettings {
+    fn default() -> Self {
+        Self {
+            store: None,
+            session_timeout: Duration::from_secs(86_400),
+            authorization_lifetime: None,
+            grace: Duration::from_secs(60),
+            interim_interval: None,
+            throttle: ThrottleSettings::default(),
+            default_profile: None,
+            profiles: Vec::new(),
+        }
+    }
+}
+
+impl HomeSettings {
+    /// Paths in the URL are relative to `folder`.
+    pub fn location(&self, state_dir: &Path, folder: &Path) -> anyhow::Result<Location> {
+        let Some(mut url) = self.store.clone() else {
+            return Ok(Location::Sqlite(state_dir.to_owned()));
+        };
+        let parsed = url.resolve(1).and_then(|()| PostgresUrl::parse(url.expose(), folder));
+        Ok(Location::Postgres(Box::new(parsed.context("home.store")?)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ThrottleSettings {
+    /// Wrong passwords in a row, after which there is one try in each `pause`. 0 for no limit.
+    pub failures: u32,
+    #[serde(deserialize_with = "duration")]
+    pub pause: Duration,
+}
+
+impl Default for ThrottleSettings {
+    fn default() -> Self {
+        Self { failures: 10, pause: Duration::from_secs(30) }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ProfileSettings {
+    pub name: String,
+    pub max_sessions: Option<NonZeroU32>,
+    #[serde(default)]
+    reply: BTreeMap<String, Values>,
+}
+
+#[derive(Clone, Deserialize)]
+struct Values(#[serde(deserialize_with = "one_or_many")] Vec<String>);
+
+/// One may be a Tunnel-Password.
+impl std::fmt::Debug for Values {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("(hidden)")
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Profile {
+    pub max_sessions: Option<u32>,
+    pub reply: Zeroizing<Vec<u8>>,
+}
+
+/// What a reload swaps.
+pub(crate) struct Policy {
+    pub(super) settings: HomeSettings,
+    pub(super) realm: Name,
+    /// Under an empty name, that of the subscribers who name none.
+    profiles: HashMap<String, Profile>,
+}
+
+impl Policy {
+    /// The error gives the key within `[home]`, and what is wrong with it.
+    pub fn new(
+        settings: &HomeSettings,
+        realm: &Name,
+        dictionary: &Dictionary,
+    ) -> Result<Self, (String, String)> {
+        let mut profiles = HashMap::default();
+        for (index, ProfileSettings { name, max_sessions, reply: given }) in
+            settings.profiles.iter().enumerate()
+        {
+            let wrong = |key: &str, problem: &str| {
+                (format!("profile.{index}.{key}"), format!("[[home.profile]] {name:?}: {problem}"))
+            };
+            if name.is_empty() || name.trim() != name || name.contains(char::is_control) {
+                return Err(wrong("name", "a name is printable text with no space around it"));
+            }
+            let mut reply = Reply::new(dictionary);
+            for (attribute, value) in given.iter().flat_map(|(attribute, values)| {
+                values.0.iter().map(move |value| (attribute, value))
+            }) {
+                reply
+                    .add(attribute, value)
+                    .map_err(|problem| wrong(&format!("reply.{attribute}"), &problem))?;
+            }
+            let (avps, address) = reply.finish().map_err(|problem| wrong("reply", &problem))?;
+            if address.is_some() {
+                return Err(wrong("reply", "a fixed address belongs to one subscriber"));
+            }
+            let profile = || Profile {
+                max_sessions: max_sessions.map(u32::from),
+                reply: avps.clone().unwrap_or_default(),
+            };
+            if profiles.insert(name.clone(), profile()).is_some() {
+                return Err(wrong("name", "it is there twice"));
+            }
+            profiles.extend(
+                (settings.default_profile.as_ref() == Some(name))
+                    .then(|| (String::new(), profile())),
+            );
+        }
+        profiles.entry(String::new()).or_default();
+        let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles };
+        let default = settings.default_profile.as_deref();
+        default
+            .map_or(Ok(()), |name| policy.check_profile(name))
+            .map_err(|problem| ("default_profile".to_owned(), problem))?;
+        Ok(policy)
+    }
+
+    /// `None` if it names one that there is no longer.
+    pub(super) fn profile_of(&self, subscriber: &Subscriber) -> Option<&Profile> {
+        self.profiles.get(subscriber.profile.as_deref().unwrap_or_default())
+    }
+
+    pub(super) fn check_profile(&self, name: &str) -> Result<(), String> {
+        if self.profiles.contains_key(name) {
+            return Ok(());
+        }
+        let known = self.settings.profiles.iter().map(|profile| &*profile.name);
+        let hint = text::nearest(name, known)
+            .map(|nearest| format!("; the nearest is {nearest}"))
+            .unwrap_or_default();
+        Err(format!("there is no [[home.profile]] \"{}\"{hint}", text::Printable::of(name)))
+    }
+
+    pub(super) fn capped_profiles(&self) -> Vec<&str> {
+        let capped = self.profiles.iter().filter(|(_, profile)| profile.max_sessions.is_some());
+        let mut names: Vec<_> = capped.map(|(name, _)| &**name).collect();
+        names.sort_unstable();
+        names
+    }
+}

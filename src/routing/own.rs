@@ -1,0 +1,71 @@
+//! Requests that this process originates. They are routed like any other.
+
+use tokio::sync::oneshot;
+
+use super::pending::{Requester, Waiter};
+use super::requests::Sender;
+use super::router::Router;
+use crate::diameter::{Header, Message, result};
+use crate::dictionary::Refusal;
+use crate::peer::is_link_command;
+
+impl Router {
+    /// `answer` gets exactly one message.
+    pub fn originate(&mut self, request: &Message, answer: oneshot::Sender<Message>) {
+        self.route_own(Waiter::Task(answer), request.as_bytes());
+    }
+
+    /// For a role on the I/O thread. [`next_own_answer`](Self::next_own_answer) gives exactly one
+    /// answer with this ticket. The role logs its own failures, and tells its own duplicates.
+    pub fn originate_with_ticket(&mut self, request: &[u8], ticket: u64) {
+        self.route_own(Waiter::Ticket(ticket), request);
+    }
+
+    pub fn next_own_answer(&mut self) -> Option<(u64, Vec<u8>)> {
+        self.own_answers.pop_front()
+    }
+
+    fn route_own(&mut self, waiter: Waiter, request: &[u8]) {
+        let (header, mut requester) = (Header::of(request), Requester::Program(waiter));
+        if !header.is_request() || is_link_command(header.command) {
+            let reason = "only an application's request can be routed";
+            let refusal = Refusal::new(result::COMMAND_UNSUPPORTED, reason);
+            return self.refuse(&mut requester, request, &refusal);
+        }
+        self.route_by(self.deadline, requester, Sender::default(), request);
+    }
+
+    /// Has a server's request to a session's client leave by the agent that brought the session.
+    /// If that is not open and no route leads to `realm`, any agent is tried.
+    pub fn by_way_of(
+        &mut self,
+        agent: Option<&str>,
+        (realm, application): (&str, u32),
+        send: impl FnOnce(&mut Self),
+    ) {
+        let mut open = self.peers.all.iter().filter(|(_, peer)| peer.usable_link().is_some());
+        let named = agent.and_then(|name| self.peers.find(name.as_bytes()));
+        self.way_back =
+            named.filter(|id| self.peers.all[*id].usable_link().is_some()).or_else(|| {
+                let any = open.find(|(_, peer)| peer.remote.is_relay && !peer.is_stranger);
+                any.filter(|_| !self.has_route(realm, application)).map(|(id, _)| id)
+            });
+        send(self);
+        self.way_back = None;
+    }
+
+    /// How long a request waits for any answer.
+    pub fn request_time(&self) -> std::time::Duration {
+        self.peers.timers.request
+    }
+
+    pub fn has_route(&self, realm: &str, application: u32) -> bool {
+        self.routes.find(realm.as_bytes(), application).is_some()
+    }
+
+    /// Whether it has a route besides the default one.
+    pub fn has_own_route(&self, realm: &str, application: u32) -> bool {
+        let label = self.routes.label(realm.as_bytes(), application);
+        label.is_some_and(|label| !label.starts_with("* "))
+    }
+}

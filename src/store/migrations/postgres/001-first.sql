@@ -1,0 +1,60 @@
+-- The schema of ../sqlite, whose comments explain it. Text sorts by its bytes, as it does there.
+
+CREATE TABLE subscriber (
+    name           TEXT COLLATE "C" PRIMARY KEY,
+    password       BYTEA,
+    password_hash  TEXT COLLATE "C",
+    address        BIGINT,
+    pool           TEXT COLLATE "C",
+    profile        TEXT COLLATE "C",
+    reply          BYTEA,
+    disabled       BIGINT NOT NULL,
+    expires        BIGINT,
+    max_sessions   BIGINT,
+    k              BYTEA,
+    opc            BYTEA,
+    mip_spi        BIGINT,
+    mip_key        BYTEA,
+    failures       BIGINT NOT NULL,
+    failed_ms      BIGINT NOT NULL,
+    failed_request BIGINT NOT NULL
+);
+
+CREATE UNIQUE INDEX subscriber_by_address ON subscriber (address) WHERE address IS NOT NULL;
+
+CREATE TABLE session (
+    id               TEXT COLLATE "C" PRIMARY KEY,
+    subscriber       TEXT COLLATE "C" NOT NULL,
+    application      BIGINT NOT NULL,
+    origin_host      TEXT COLLATE "C" NOT NULL,
+    origin_realm     TEXT COLLATE "C" NOT NULL,
+    via              TEXT COLLATE "C",
+    client           TEXT COLLATE "C" NOT NULL,
+    nas_address      TEXT COLLATE "C" NOT NULL,
+    nas_name         TEXT COLLATE "C" NOT NULL,
+    station          TEXT COLLATE "C" NOT NULL,
+    port             BIGINT,
+    address          BIGINT,
+    started_ms       BIGINT NOT NULL,
+    authorized_until BIGINT NOT NULL,
+    timeout_at       BIGINT NOT NULL,
+    ends             BIGINT NOT NULL,
+    counted          BIGINT NOT NULL,
+    opened_by        BIGINT NOT NULL,
+    closed_by        BIGINT
+);
+
+CREATE INDEX session_by_subscriber ON session (subscriber) WHERE counted = 1;
+
+CREATE TABLE accounting (
+    id            BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    received_ms   BIGINT NOT NULL,
+    session_id    TEXT COLLATE "C" NOT NULL,
+    record_number BIGINT NOT NULL,
+    variant       BYTEA NOT NULL,
+    via           TEXT COLLATE "C",
+    request       BYTEA NOT NULL,
+    UNIQUE (session_id, record_number, variant)
+);
+
+CREATE INDEX accounting_by_time ON accounting (received_ms);

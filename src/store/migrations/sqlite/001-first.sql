@@ -1,0 +1,63 @@
+-- Times are Unix seconds unless their name says otherwise. ../postgres has the same schema.
+
+CREATE TABLE subscriber (
+    name           TEXT PRIMARY KEY,  -- without the realm, in Unicode form NFC
+    password       BLOB,              -- as given: CHAP cannot work from a hash
+    password_hash  TEXT,              -- in place of it, for PAP alone
+    address        INTEGER,           -- a fixed IPv4 address
+    pool           TEXT,
+    profile        TEXT,
+    reply          BLOB,              -- AVPs
+    disabled       INTEGER NOT NULL,
+    expires        INTEGER,
+    max_sessions   INTEGER,
+    k              BLOB,
+    opc            BLOB,
+    mip_spi        INTEGER,
+    mip_key        BLOB,
+    failures       INTEGER NOT NULL,  -- wrong passwords in a row
+    failed_ms      INTEGER NOT NULL,
+    failed_request INTEGER NOT NULL   -- a digest of the last, by which its duplicate is known
+) STRICT, WITHOUT ROWID;
+
+CREATE UNIQUE INDEX subscriber_by_address ON subscriber (address) WHERE address IS NOT NULL;
+
+-- Session-Ids count up, so a new row goes to the end. Any further index would scatter each
+-- login's writes, which is why only the sessions under a cap have one.
+CREATE TABLE session (
+    id               TEXT PRIMARY KEY,
+    subscriber       TEXT NOT NULL,
+    application      INTEGER NOT NULL,
+    origin_host      TEXT NOT NULL,
+    origin_realm     TEXT NOT NULL,
+    via              TEXT,              -- the peer that it came through
+    client           TEXT NOT NULL,     -- a gateway's RADIUS client; these four may be empty
+    nas_address      TEXT NOT NULL,
+    nas_name         TEXT NOT NULL,
+    station          TEXT NOT NULL,     -- Calling-Station-Id
+    port             INTEGER,
+    address          INTEGER,
+    started_ms       INTEGER NOT NULL,
+    authorized_until INTEGER NOT NULL,  -- then it needs a new proof of identity
+    timeout_at       INTEGER NOT NULL,  -- its Session-Timeout
+    ends             INTEGER NOT NULL,  -- then it is over, and soon forgotten
+    counted          INTEGER NOT NULL,  -- whether its subscriber has a cap
+    opened_by        INTEGER NOT NULL,  -- End-to-End ids, by which duplicates are known
+    closed_by        INTEGER
+) STRICT, WITHOUT ROWID;
+
+CREATE INDEX session_by_subscriber ON session (subscriber) WHERE counted = 1;
+
+CREATE TABLE accounting (
+    id            INTEGER PRIMARY KEY AUTOINCREMENT,
+    received_ms   INTEGER NOT NULL,
+    session_id    TEXT NOT NULL,
+    record_number INTEGER NOT NULL,
+    -- Tells apart records that share a number but report different things.
+    variant       BLOB NOT NULL,
+    via           TEXT,
+    request       BLOB NOT NULL,  -- the whole ACR, less any password or key
+    UNIQUE (session_id, record_number, variant)
+) STRICT;
+
+CREATE INDEX accounting_by_time ON accounting (received_ms);

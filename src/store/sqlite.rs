@@ -1,0 +1,120 @@
+//! The store as one file, with one writer at a time.
+
+use std::fs::{DirBuilder, OpenOptions};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{Connection, ToSql, TransactionBehavior, params_from_iter};
+
+use super::tables::Link;
+use super::value::{Row, Value, Visit};
+use super::{Access, User, migrations_after};
+
+pub(super) const FILE_NAME: &str = "home.sqlite";
+/// Applied in order. The database's `user_version` counts those that it has had.
+const MIGRATIONS: &[&str] = &[include_str!("migrations/sqlite/001-first.sql")];
+/// Holds a million subscribers. It is taken only as pages are read.
+const CACHE_KIB: i64 = 128 << 10;
+/// What the log is cut back to after an import has swollen it.
+const LOG_BYTES: i64 = 64 << 20;
+
+pub(super) struct Sqlite {
+    connection: Connection,
+    flushes: bool,
+}
+
+impl Sqlite {
+    /// Creates the folder and the database, for their owner alone, if they are missing.
+    pub fn open(folder: &Path, user: User) -> anyhow::Result<Self> {
+        let path = folder.join(FILE_NAME);
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        // Closing a descriptor of an open database would drop this process's locks on it.
+        if !path.exists() {
+            OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
+        }
+        let mut connection = Connection::open(&path)?;
+        connection.busy_timeout(user.patience())?;
+        connection.set_prepared_statement_cache_capacity(64);
+        connection.pragma_update(None, "journal_mode", "WAL")?;
+        connection.pragma_update(None, "synchronous", "FULL")?;
+        connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
+        connection.pragma_update(None, "journal_size_limit", LOG_BYTES)?;
+        migrate(&mut connection)?;
+        Ok(Self { connection, flushes: true })
+    }
+
+    pub fn transact<T>(
+        &mut self,
+        access: Access,
+        work: impl FnOnce(&dyn Link) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let flushes = access == Access::Write;
+        if access != Access::Read && flushes != self.flushes {
+            self.connection.pragma_update(
+                None,
+                "synchronous",
+                if flushes { "FULL" } else { "NORMAL" },
+            )?;
+            self.flushes = flushes;
+        }
+        let behavior = if access == Access::Read {
+            TransactionBehavior::Deferred
+        } else {
+            TransactionBehavior::Immediate
+        };
+        let transaction = self.connection.transaction_with_behavior(behavior)?;
+        let outcome = work(&*transaction)?;
+        transaction.commit()?;
+        Ok(outcome)
+    }
+}
+
+fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
+    let due = |connection: &Connection| {
+        migrations_after(
+            connection.pragma_query_value(None, "user_version", |row| row.get(0))?,
+            MIGRATIONS,
+        )
+    };
+    if due(connection)?.is_empty() {
+        return Ok(());
+    }
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    due(&transaction)?.iter().try_for_each(|migration| transaction.execute_batch(migration))?;
+    transaction.pragma_update(None, "user_version", MIGRATIONS.len() as i64)?;
+    Ok(transaction.commit()?)
+}
+
+impl Link for Connection {
+    fn execute(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<u64> {
+        Ok(self.prepare_cached(sql)?.execute(params_from_iter(parameters))? as u64)
+    }
+
+    fn query(&self, sql: &str, parameters: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()> {
+        let mut statement = self.prepare_cached(sql)?;
+        let mut rows = statement.query(params_from_iter(parameters))?;
+        while let Some(row) = rows.next()? {
+            visit(&mut Row::new(&|column| match row.get_ref(column).ok()? {
+                ValueRef::Null => Some(Value::Null),
+                ValueRef::Integer(number) => Some(Value::Integer(number)),
+                ValueRef::Text(text) => str::from_utf8(text).ok().map(Value::Text),
+                ValueRef::Blob(bytes) => Some(Value::Bytes(bytes)),
+                ValueRef::Real(_) => None,
+            }))?;
+        }
+        Ok(())
+    }
+}
+
+impl ToSql for Value<'_> {
+    #[inline]
+    fn to_sql(&self, parameter: Assign) -> rusqlite::Result<()> {
+        match self {
+            Self::Null => ValueRef::Null.to_sql(parameter),
+            Self::Integer(number) => number.to_sql(parameter),
+            Self::Text(text) => text.to_sql(parameter),
+            Self::Bytes(bytes) => bytes.to_sql(parameter),
+        }
+    }
+}

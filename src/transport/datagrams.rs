@@ -1,0 +1,161 @@
+//! UDP, many datagrams to a system call, with replies from the address that was asked.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::sockopt::{Ipv4PacketInfo, Ipv6RecvPacketInfo};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage,
+    recvmmsg, sendmmsg, setsockopt,
+};
+use socket2::{Domain, Socket, Type};
+
+const BATCH: usize = 64;
+/// The kernel grants no more than `net.core.rmem_max` and `wmem_max`.
+const BUFFER_SIZE: usize = 8 << 20;
+
+/// The two ends of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Addresses {
+    pub remote: SocketAddr,
+    pub local: IpAddr,
+}
+
+/// No call blocks.
+pub(crate) struct DatagramSocket {
+    socket: Socket,
+    /// With the port really bound.
+    pub address: SocketAddr,
+    /// Room for a batch. A longer datagram is cut.
+    scratch: Vec<u8>,
+}
+
+impl DatagramSocket {
+    pub fn bind(address: SocketAddr, max_length: usize) -> io::Result<Self> {
+        let socket = open(address)?;
+        match address {
+            _ if !address.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => setsockopt(&socket, Ipv4PacketInfo, &true)?,
+            SocketAddr::V6(_) => setsockopt(&socket, Ipv6RecvPacketInfo, &true)?,
+        }
+        socket.bind(&address.into())?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket, address, scratch: vec![0; BATCH * max_length] })
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+
+    /// Room for the control message that names our address, where the binding does not.
+    fn control_space(&self) -> Option<Vec<u8>> {
+        self.address.ip().is_unspecified().then(|| match self.address {
+            SocketAddr::V4(_) => nix::cmsg_space!(libc::in_pktinfo),
+            SocketAddr::V6(_) => nix::cmsg_space!(libc::in6_pktinfo),
+        })
+    }
+
+    /// Delivers one batch, and returns whether more may be waiting.
+    pub fn receive(&mut self, mut deliver: impl FnMut(Addresses, &[u8])) -> io::Result<bool> {
+        let (descriptor, bound) = (self.descriptor(), self.address.ip());
+        let mut headers = MultiHeaders::preallocate(BATCH, self.control_space());
+        let room = self.scratch.len() / BATCH;
+        let mut slots: Vec<_> =
+            self.scratch.chunks_mut(room).map(|slot| [IoSliceMut::new(slot)]).collect();
+        let received = match recvmmsg(descriptor, &mut headers, &mut slots, MsgFlags::empty(), None)
+        {
+            Err(Errno::EAGAIN) => return Ok(false),
+            Err(Errno::EINTR) => return Ok(true),
+            received => received?,
+        };
+        let mut count = 0;
+        for datagram in received {
+            count += 1;
+            if let Some(addresses) = addresses_of(&datagram, bound) {
+                deliver(addresses, datagram.iovs().next().unwrap_or_default());
+            }
+        }
+        Ok(count == BATCH)
+    }
+
+    /// What cannot be sent is lost, as it could be on the way. Returns the last such error.
+    pub fn send(&self, datagrams: &[(Addresses, &[u8])]) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for mut run in datagrams.chunk_by(|(a, _), (b, _)| a.local == b.local) {
+            while !run.is_empty() {
+                let sent = self.send_from_one_address(&run[..run.len().min(BATCH)]);
+                run =
+                    &run[sent.unwrap_or_else(|error| (outcome = Err(error.into()), 1).1).max(1)..];
+            }
+        }
+        outcome
+    }
+
+    fn send_from_one_address(&self, batch: &[(Addresses, &[u8])]) -> nix::Result<usize> {
+        let mut headers = MultiHeaders::preallocate(batch.len(), self.control_space());
+        let payloads: Vec<_> = batch.iter().map(|(_, bytes)| [IoSlice::new(bytes)]).collect();
+        let remotes: Vec<Option<SockaddrStorage>> =
+            batch.iter().map(|(addresses, _)| Some(addresses.remote.into())).collect();
+        let (v4, v6);
+        let source = match batch[0].0.local {
+            _ if !self.address.ip().is_unspecified() => None,
+            IpAddr::V4(local) => {
+                let local = libc::in_addr { s_addr: u32::from(local).to_be() };
+                v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: local, ipi_addr: local };
+                Some(ControlMessage::Ipv4PacketInfo(&v4))
+            }
+            IpAddr::V6(local) => {
+                let local = libc::in6_addr { s6_addr: local.octets() };
+                v6 = libc::in6_pktinfo { ipi6_addr: local, ipi6_ifindex: 0 };
+                Some(ControlMessage::Ipv6PacketInfo(&v6))
+            }
+        };
+        let (descriptor, flags) = (self.descriptor(), MsgFlags::empty());
+        Ok(sendmmsg(descriptor, &mut headers, &payloads, remotes, source.as_slice(), flags)?
+            .count())
+    }
+}
+
+fn addresses_of(datagram: &RecvMsg<'_, '_, SockaddrStorage>, bound: IpAddr) -> Option<Addresses> {
+    let from = datagram.address?;
+    let v4 = from.as_sockaddr_in().map(|from| SocketAddr::from(*from));
+    let remote = v4.or(from.as_sockaddr_in6().map(|from| SocketAddr::from(*from)))?;
+    if !bound.is_unspecified() {
+        return Some(Addresses { remote, local: bound });
+    }
+    let local = datagram.cmsgs().ok()?.find_map(|control| match control {
+        ControlMessageOwned::Ipv4PacketInfo(info) => {
+            Some(Ipv4Addr::from(u32::from_be(info.ipi_spec_dst.s_addr)).into())
+        }
+        ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
+        _ => None,
+    })?;
+    Some(Addresses { remote, local })
+}
+
+/// `[::]` takes IPv6 only, so that it can be listed beside `0.0.0.0`.
+fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_nonblocking(true)?;
+    socket.set_recv_buffer_size(BUFFER_SIZE)?;
+    socket.set_send_buffer_size(BUFFER_SIZE)?;
+    Ok(socket)
+}
+
+/// A socket that hears from `to` alone. With no address to send `from`, the kernel chooses.
+pub(crate) fn connect_udp(
+    to: SocketAddr,
+    from: Option<IpAddr>,
+) -> io::Result<tokio::net::UdpSocket> {
+    let any =
+        if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = open(to)?;
+    socket.bind(&SocketAddr::new(from.unwrap_or(any), 0).into())?;
+    socket.connect(&to.into())?;
+    tokio::net::UdpSocket::from_std(socket.into())
+}
