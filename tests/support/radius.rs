@@ -197,7 +197,8 @@ impl Packet {
             let value = match *kind {
                 kind::USER_PASSWORD => &mask(value, secret, self.authenticator, true),
                 kind::MESSAGE_AUTHENTICATOR => {
-                    signature_at = Some(bytes.len() + 2); &vec![0; 16]
+                    signature_at = Some(bytes.len() + 2);
+                    &vec![0; 16]
                 }
                 _ => value,
             };
