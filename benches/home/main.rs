@@ -10,6 +10,7 @@ mod load;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+use std::collections::{HashMap, HashSet};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -17,7 +18,11 @@ use clap::{Parser, ValueEnum};
 
 use contender::Contender::{self, Caliper, CaliperMillion, FreeRadius, FreeRadiusThreaded};
 use contender::{Server, user};
+use load::{Script, Shape};
 use support::radius::{Packet, code, kind, status};
+
+const SOCKETS: usize = 16;
+const SCRIPT_LENGTH: usize = 1 << 20;
 
 #[derive(Parser)]
 struct Options {
@@ -59,50 +64,74 @@ fn main() -> ExitCode {
     } else {
         &options.contenders
     };
-    let mut samples = Vec::new();
+    let (scripts, mut samples) = (Scripts::new(contenders), Vec::new());
     for round in 1..=options.rounds {
         for &contender in contenders {
-            samples.push(sample(contender, Duration::from_secs(options.seconds)));
+            samples.push(sample(contender, &scripts, Duration::from_secs(options.seconds)));
             eprintln!("round {round}: {:.1?}", samples[samples.len() - 1]);
         }
     }
     if report(&samples) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn sample(contender: Contender, duration: Duration) -> Sample {
-    let (server, mut random) = (contender.start(), fastrand::Rng::with_seed(1812));
-    let at_nas = |packet: Packet, serial: u64| {
-        packet.with(kind::NAS_IP_ADDRESS, [192, 0, 2, 1]).number(kind::NAS_PORT, serial as u32)
-    };
-    let mut login = |serial| {
-        let (name, password) = user(random.u64(..contender.subscribers()));
-        at_nas(Packet::login(&name, &password), serial)
-    };
-    let record = |serial: u64| {
-        let interim =
-            Packet::record(status::INTERIM, &user(serial % 1000).0, &format!("{serial:016X}"));
-        let counters = [kind::ACCT_SESSION_TIME, kind::ACCT_INPUT_OCTETS, kind::ACCT_OUTPUT_OCTETS];
-        counters.into_iter().fold(at_nas(interim, serial), |packet, kind| packet.number(kind, 600))
-    };
+/// What the clients send.
+struct Scripts {
+    /// By the number of subscribers.
+    logins: HashMap<u64, Script>,
+    records: Script,
+}
+
+impl Scripts {
+    fn new(contenders: &[Contender]) -> Self {
+        let at_nas = |packet: Packet, serial: u64| {
+            packet.with(kind::NAS_IP_ADDRESS, [192, 0, 2, 1]).number(kind::NAS_PORT, serial as u32)
+        };
+        let logins = |subscribers| {
+            let mut random = fastrand::Rng::with_seed(1812);
+            Script::new(SOCKETS, SCRIPT_LENGTH, |serial| {
+                let (name, password) = user(random.u64(..subscribers));
+                at_nas(Packet::login(&name, &password), serial)
+            })
+        };
+        let record = |serial: u64| {
+            let interim =
+                Packet::record(status::INTERIM, &user(serial % 1000).0, &format!("{serial:016X}"));
+            let counters =
+                [kind::ACCT_SESSION_TIME, kind::ACCT_INPUT_OCTETS, kind::ACCT_OUTPUT_OCTETS];
+            counters
+                .into_iter()
+                .fold(at_nas(interim, serial), |packet, kind| packet.number(kind, 600))
+        };
+        let sizes: HashSet<_> =
+            contenders.iter().map(|contender| contender.subscribers()).collect();
+        Self {
+            logins: sizes.into_iter().map(|size| (size, logins(size))).collect(),
+            records: Script::new(SOCKETS, SCRIPT_LENGTH, record),
+        }
+    }
+}
+
+fn sample(contender: Contender, scripts: &Scripts, duration: Duration) -> Sample {
+    let (server, login_script) = (contender.start(), &scripts.logins[&contender.subscribers()]);
+    let bulk = Shape { sockets: SOCKETS, window: 64, duration };
     // Fills the caches and the tables.
-    measure(&server, (load::WINDOW, duration), &mut login);
-    let logins = measure(&server, (load::WINDOW, duration), &mut login);
-    let lone_logins = measure(&server, (1, duration / 2), &mut login);
-    let records = measure(&server, (load::WINDOW, duration), record);
+    measure(&server, bulk, login_script);
+    let logins = measure(&server, bulk, login_script);
+    let lone_logins =
+        measure(&server, Shape { sockets: 1, window: 1, duration: duration / 2 }, login_script);
+    let records = measure(&server, bulk, &scripts.records);
     assert_eq!(server.stored_records(), records.count);
     Sample { contender, logins, lone_logins, records, import_seconds: server.import_seconds }
 }
 
-fn measure(
-    server: &Server,
-    shape: (usize, Duration),
-    mut request: impl FnMut(u64) -> Packet,
-) -> Measured {
-    let is_login = request(0).code == code::ACCESS_REQUEST;
-    let (port, expected) =
-        if is_login { (1812, code::ACCEPT) } else { (1813, code::ACCOUNTING_RESPONSE) };
+fn measure(server: &Server, shape: Shape, script: &Script) -> Measured {
+    let (port, expected) = if script.is_of_logins() {
+        (1812, code::ACCEPT)
+    } else {
+        (1813, code::ACCOUNTING_RESPONSE)
+    };
     let before = server.process.cpu_seconds();
-    let (count, seconds) = load::run(([127, 0, 0, 1], port).into(), shape, expected, request);
+    let (count, seconds) = load::run(([127, 0, 0, 1], port).into(), shape, expected, script);
     Measured {
         count,
         rate: count / seconds,

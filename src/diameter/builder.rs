@@ -109,7 +109,7 @@ impl MessageBuilder {
 
     /// A message with this header and no AVP yet.
     pub fn new(header: Header) -> Self {
-        let mut bytes = Vec::with_capacity(256);
+        let mut bytes = Vec::with_capacity(384);
         header.write(&mut bytes);
         Self(AvpWriter(bytes))
     }

@@ -133,6 +133,18 @@ impl<'a> Avps<'a> {
         self.with_id(key.id()).filter_map(|avp| K::decode(avp.data).ok())
     }
 
+    /// The data of the first AVP with each of these ids, found in one pass.
+    #[inline]
+    pub(crate) fn firsts<const N: usize>(self, ids: [AvpId; N]) -> [Option<&'a [u8]>; N] {
+        let mut found = [None; N];
+        for avp in self.iter() {
+            if let Some(at) = ids.iter().position(|id| *id == avp.id) {
+                found[at] = found[at].or(Some(avp.data));
+            }
+        }
+        found
+    }
+
     pub(crate) fn result_code(self) -> Option<u32> {
         let experimental =
             || self.get(avp::EXPERIMENTAL_RESULT)?.get(avp::EXPERIMENTAL_RESULT_CODE);

@@ -131,11 +131,7 @@ impl Dictionary {
             // Section 7.1.5 allows the E flag where the command's own grammar cannot be met.
             (3, _) | (5, None) => drop(answer.add_flags(Flags::ERROR)),
             (_, Some(command)) if command.proxiable => {
-                let written = [avp::SESSION_ID.id(), avp::ORIGIN_HOST.id(), avp::ORIGIN_REALM.id()];
-                let repeated = (command.answer.required()).filter(|id| {
-                    !written.contains(id) && command.request.required().any(|r| r == *id)
-                });
-                for definition in repeated.filter_map(|id| self.avps.get(&id)) {
+                for definition in command.repeated.iter().filter_map(|id| self.avps.get(id)) {
                     repeat(definition, avps, &header, &mut answer);
                 }
             }
@@ -168,16 +164,18 @@ pub(crate) fn return_proxy_info(request: &[u8], answer: &mut AvpWriter) {
 /// Copies the request's value or, where that is what was wrong, puts a valid one in its place.
 fn repeat(definition: &AvpDefinition, request: Avps<'_>, header: &Header, answer: &mut AvpWriter) {
     let id = definition.id;
-    let first_named = definition.values.iter().map(|(_, number)| *number as u32).min();
-    let stand_in = if [avp::AUTH_APPLICATION_ID.id(), avp::ACCT_APPLICATION_ID.id()].contains(&id) {
-        header.application.to_be_bytes().into()
-    } else if let Some(avp) = request.first(id).filter(|avp| definition.accepts(avp.data()).is_ok())
-    {
-        avp.data().into()
-    } else if let Some(number) = first_named {
-        number.to_be_bytes().into()
-    } else {
-        vec![0; definition.data_type.minimum_length()]
-    };
-    answer.put_data(id, definition.sends_mandatory(), &stand_in);
+    let given =
+        request.first(id).map(|avp| avp.data()).filter(|data| definition.accepts(data).is_ok());
+    let first_named = || definition.values.iter().map(|(_, number)| *number as u32).min();
+    let stand_in: &[u8] =
+        if [avp::AUTH_APPLICATION_ID.id(), avp::ACCT_APPLICATION_ID.id()].contains(&id) {
+            &header.application.to_be_bytes()
+        } else if let Some(data) = given {
+            data
+        } else if let Some(number) = first_named() {
+            &number.to_be_bytes()
+        } else {
+            &vec![0; definition.data_type.minimum_length()]
+        };
+    answer.put_data(id, definition.sends_mandatory(), stand_in);
 }

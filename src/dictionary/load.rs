@@ -4,7 +4,7 @@ use anyhow::anyhow;
 
 use super::schema::{AvpEntry, CommandEntry, DataType, File};
 use super::{AvpDefinition, CommandDefinition, Dictionary, Grammar};
-use crate::diameter::{AvpId, application};
+use crate::diameter::{AvpId, application, avp};
 use crate::text;
 
 impl Dictionary {
@@ -85,6 +85,7 @@ impl Dictionary {
                 proxiable: entry.proxiable.unwrap_or(true),
                 request: Grammar::default(),
                 answer: Grammar::default(),
+                repeated: Vec::new(),
             },
             None => {
                 let base = self.commands.iter().find(|base| base.name == entry.name);
@@ -98,6 +99,10 @@ impl Dictionary {
         }
         command.request.extend(&entry.request, self)?;
         command.answer.extend(&entry.answer, self)?;
+        let own = [avp::SESSION_ID.id(), avp::ORIGIN_HOST.id(), avp::ORIGIN_REALM.id()];
+        let is_repeated =
+            |id: &AvpId| !own.contains(id) && command.request.required().any(|asked| asked == *id);
+        command.repeated = command.answer.required().filter(is_repeated).collect();
         Ok(command)
     }
 }

@@ -71,6 +71,8 @@ struct CommandDefinition {
     proxiable: bool,
     request: Grammar,
     answer: Grammar,
+    /// What every answer repeats of its request, besides Session-Id.
+    repeated: Vec<AvpId>,
 }
 
 impl Dictionary {

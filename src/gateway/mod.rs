@@ -4,6 +4,7 @@
 //! It has no socket and no clock. Packets, connection events and the time go in, and [`Orders`]
 //! come out. It works on the I/O thread, beside the router.
 
+mod chains;
 mod channels;
 mod counts;
 mod duplicates;

@@ -4,9 +4,9 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use hashlink::LruCache;
 use smallvec::SmallVec;
 
+use super::chains::Chains;
 use crate::radius::attribute::*;
 use crate::radius::{Packet, type_length_values};
 
@@ -28,8 +28,6 @@ pub(super) const IDENTIFYING: [u8; 14] = [
     CHARGEABLE_USER_IDENTITY,
 ];
 const INDEXED: [u8; 3] = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS, USER_NAME];
-/// Only so many of the latest sessions can be found by one value.
-const MAX_NAMESAKES: usize = 16;
 
 /// A session's identifying attributes, each at most once.
 #[derive(Clone, Default)]
@@ -77,89 +75,182 @@ pub(super) struct Session<T> {
     pub detail: T,
 }
 
-/// When it is full, the session longest unheard of goes.
+struct Entry<T> {
+    id: Arc<str>,
+    session: Session<T>,
+    /// Whether it has been heard of since the hand last passed.
+    is_fresh: bool,
+}
+
+/// When it is full, a hand goes round to a session that has long not been heard of, which goes.
 pub(super) struct Sessions<T> {
-    by_id: LruCache<Arc<str>, Session<T>>,
-    /// By the hash of an attribute, latest last. What it gives is checked, so it may be stale.
-    index: LruCache<u64, SmallVec<[Arc<str>; 1]>>,
+    slots: Vec<Option<Entry<T>>>,
+    free: Vec<usize>,
+    capacity: usize,
+    hand: usize,
+    by_id: Chains,
+    by_mark: [Chains; INDEXED.len()],
     hasher: foldhash::fast::RandomState,
 }
 
 impl<T> Sessions<T> {
     pub fn new(capacity: usize) -> Self {
-        let mut sessions =
-            Self { by_id: LruCache::new(0), index: LruCache::new(0), hasher: Default::default() };
-        sessions.set_capacity(capacity);
-        sessions
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            capacity,
+            hand: 0,
+            by_id: Chains::new(capacity),
+            by_mark: INDEXED.map(|_| Chains::new(capacity)),
+            hasher: Default::default(),
+        }
     }
 
     pub fn set_capacity(&mut self, capacity: usize) {
-        self.by_id.set_capacity(capacity);
-        self.index.set_capacity(capacity * INDEXED.len());
+        if capacity != self.capacity {
+            let old = std::mem::replace(self, Self::new(capacity));
+            old.slots.into_iter().flatten().for_each(|entry| self.insert(entry));
+        }
     }
 
     pub fn len(&self) -> usize {
-        self.by_id.len()
+        self.slots.len() - self.free.len()
+    }
+
+    fn slot_of(&self, id: &str) -> Option<usize> {
+        let mut slots = self.by_id.with_hash(self.hasher.hash_one(id));
+        slots.find(|slot| self.slots[*slot].as_ref().is_some_and(|entry| &*entry.id == id))
     }
 
     pub fn get(&self, id: &str) -> Option<&Session<T>> {
-        self.by_id.peek(id)
+        Some(&self.slots[self.slot_of(id)?].as_ref()?.session)
     }
 
     pub fn detail_mut(&mut self, id: &str) -> Option<&mut T> {
-        self.by_id.peek_mut(id).map(|session| &mut session.detail)
+        let slot = self.slot_of(id)?;
+        Some(&mut self.slots[slot].as_mut()?.session.detail)
     }
 
     /// Adds a session, or gives a known one these marks in place of its own. `detail` is shown
     /// what it had.
     pub fn note(&mut self, id: &Arc<str>, mut marks: Marks, detail: impl FnOnce(Option<T>) -> T) {
-        let earlier = self.by_id.remove(id);
+        let earlier = self.remove(id);
         if let Some(earlier) = &earlier {
             marks = Marks::from_attributes(marks.iter().chain(earlier.marks.iter()));
         }
-        for attribute in marks.iter().filter(|(kind, _)| INDEXED.contains(kind)) {
-            let key = self.hasher.hash_one(attribute);
-            match self.index.get_mut(&key) {
-                Some(ids) if earlier.is_some() && ids.contains(id) => {}
-                Some(ids) => {
-                    ids.drain(..(ids.len() + 1).saturating_sub(MAX_NAMESAKES));
-                    ids.push(id.clone());
-                }
-                None => _ = self.index.insert(key, [id.clone()].into()),
+        let is_fresh = earlier.is_some();
+        let detail = detail(earlier.map(|earlier| earlier.detail));
+        self.insert(Entry { id: id.clone(), session: Session { marks, detail }, is_fresh });
+    }
+
+    fn insert(&mut self, entry: Entry<T>) {
+        while self.len() >= self.capacity {
+            let slot = self.hand;
+            self.hand = (slot + 1) % self.slots.len();
+            if !self.slots[slot].as_mut().is_some_and(|old| std::mem::take(&mut old.is_fresh)) {
+                self.vacate(slot);
             }
         }
-        let detail = detail(earlier.map(|earlier| earlier.detail));
-        self.by_id.insert(id.clone(), Session { marks, detail });
+        let slot =
+            self.free.pop().unwrap_or_else(|| (self.slots.push(None), self.slots.len() - 1).1);
+        self.by_id.link(slot, self.hasher.hash_one(&*entry.id));
+        for (kind, chains) in INDEXED.into_iter().zip(&mut self.by_mark) {
+            entry
+                .session
+                .marks
+                .get(kind)
+                .into_iter()
+                .for_each(|value| chains.link(slot, self.hasher.hash_one(value)));
+        }
+        self.slots[slot] = Some(entry);
     }
 
     pub fn remove(&mut self, id: &str) -> Option<Session<T>> {
-        let session = self.by_id.remove(id)?;
-        for attribute in session.marks.iter().filter(|(kind, _)| INDEXED.contains(kind)) {
-            let key = self.hasher.hash_one(attribute);
-            let ids = self.index.peek_mut(&key);
-            if ids.is_some_and(|ids| (ids.retain(|other| **other != *id), ids.is_empty()).1) {
-                self.index.remove(&key);
-            }
-        }
-        Some(session)
+        self.vacate(self.slot_of(id)?)
+    }
+
+    fn vacate(&mut self, slot: usize) -> Option<Session<T>> {
+        let entry = self.slots[slot].take()?;
+        self.by_mark.iter_mut().chain([&mut self.by_id]).for_each(|chains| chains.unlink(slot));
+        self.free.push(slot);
+        Some(entry.session)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Arc<str>, &Session<T>)> {
-        self.by_id.iter()
+        self.slots.iter().flatten().map(|entry| (&entry.id, &entry.session))
     }
 
     /// Those that `fits` passes, latest first, among those that share with `marks` the most
-    /// telling attribute that finds any.
-    pub fn find(&self, marks: &Marks, fits: impl Fn(&Session<T>) -> bool) -> Vec<Arc<str>> {
-        let sharing = |kind: u8| {
+    /// telling attribute that finds any. Only the `most` latest with one value are looked at.
+    pub fn find(
+        &self,
+        marks: &Marks,
+        most: usize,
+        fits: impl Fn(&Session<T>) -> bool,
+    ) -> Vec<Arc<str>> {
+        let sharing = |(kind, chains): (u8, &Chains)| {
             let value = marks.get(kind)?;
-            let ids = self.index.peek(&self.hasher.hash_one((kind, value)))?.iter().rev();
-            let is_found =
-                |session: &Session<T>| session.marks.get(kind) == Some(value) && fits(session);
-            let found: Vec<_> =
-                ids.filter(|id| self.get(id).is_some_and(is_found)).cloned().collect();
+            let slots = chains.with_hash(self.hasher.hash_one(value)).take(most);
+            let found: Vec<_> = (slots.filter_map(|slot| self.slots[slot].as_ref()))
+                .filter(|entry| {
+                    entry.session.marks.get(kind) == Some(value) && fits(&entry.session)
+                })
+                .map(|entry| entry.id.clone())
+                .collect();
             (!found.is_empty()).then_some(found)
         };
-        INDEXED.into_iter().find_map(sharing).unwrap_or_default()
+        INDEXED.into_iter().zip(&self.by_mark).find_map(sharing).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn of_user(user: u8) -> Marks {
+        Marks::from_attributes([(USER_NAME, &[user][..])].into_iter())
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(300))]
+
+        #[test]
+        fn what_it_holds_is_found_by_id_and_by_name_and_it_stays_within_its_bound(
+            steps in proptest::collection::vec((0..24u8, 0..3u8, 0..4u8), 0..200),
+        ) {
+            let (mut sessions, mut model) = (Sessions::new(8), HashMap::new());
+            for (id, user, action) in steps {
+                let id: Arc<str> = id.to_string().into();
+                if action == 0 {
+                    prop_assert_eq!(sessions.remove(&id).map(|session| session.detail), model.remove(&id));
+                } else {
+                    sessions.note(&id, of_user(user), |_| user);
+                    model.insert(id.clone(), user);
+                    let expected = model.len().min(8);
+                    model.retain(|id, _| sessions.get(id).is_some());
+                    prop_assert!(model.len() == expected && model.contains_key(&id));
+                }
+                prop_assert_eq!(sessions.len(), model.len());
+                let found = sessions.find(&of_user(user), 8, |_| true);
+                prop_assert!(found.iter().all(|id| model[id] == user));
+                prop_assert_eq!(found.len(), model.values().filter(|theirs| **theirs == user).count());
+            }
+        }
+    }
+
+    #[test]
+    fn a_session_that_is_heard_of_outlasts_a_flood_of_logins() {
+        let (mut sessions, kept) = (Sessions::new(8), Arc::from("kept"));
+        for number in 0..100 {
+            if number % 5 == 0 {
+                sessions.note(&kept, of_user(0), |_| ());
+            }
+            sessions.note(&number.to_string().into(), of_user(1), |_| ());
+            assert!(sessions.get(&kept).is_some(), "{number}");
+        }
     }
 }

@@ -77,7 +77,7 @@ fn end_sessions_of_nas(event: &Message, context: &Context<'_>) -> anyhow::Result
     let ended =
         context.tables.end_sessions_of(&nas, &realm, happened_ms, context.now.as_second())?;
     if ended > 0 {
-        tracing::info!(client = nas.client, address = nas.address, name = %Printable::of(&nas.name), ended, "a NAS has restarted");
+        tracing::info!(client = nas.client, address = nas.address.map(tracing::field::display), name = %Printable::of(&nas.name), ended, "a NAS has restarted");
     }
     Ok(())
 }

@@ -39,10 +39,10 @@ impl Checker {
                 {
                     let password = request.message().get(avp::USER_PASSWORD).unwrap_or_default();
                     let matches = Hash::parse(&hash).is_ok_and(|hash| hash.matches(password));
-                    let _ = jobs.send(Job::Serve(Task {
+                    let _ = jobs.send(Job::Serve(vec![Task {
                         request,
                         verdict: Some(Box::new(Verdict { hash, matches })),
-                    }));
+                    }]));
                 }
             })?;
         }

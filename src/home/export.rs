@@ -60,7 +60,7 @@ pub(crate) fn record(
         "output_packets": request.get(avp::ACCOUNTING_OUTPUT_PACKETS),
         "acct_session_id": request.get(avp::ACCT_SESSION_ID).map(as_text),
         "nas_event": nas_event,
-        "nas_address": Some(nas_of(request.avps()).address).filter(|address| !address.is_empty()),
+        "nas_address": nas_of(request.avps()).address,
         "nas_identifier": request.get(avp::NAS_IDENTIFIER),
         "address": address.map(std::net::Ipv4Addr::from),
         "called_station_id": request.get(avp::CALLED_STATION_ID),

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::sessions::nas_of;
+use super::sessions::{kept_text, nas_of};
 use super::settings::Profile;
 use super::worker::{Context, Failure, Outcome};
 use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
@@ -22,8 +22,6 @@ const OF_TIME: [AvpId; 4] = [
     avp::ACCT_INTERIM_INTERVAL.id(),
 ];
 const UNLIMITED: u32 = u32::MAX;
-/// Of the text from a request that a session keeps, as RADIUS allows it.
-const MAX_TEXT: usize = 253;
 
 pub(super) struct Login<'a> {
     pub request: &'a Request,
@@ -96,7 +94,7 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
         if let Some(cap) = cap.filter(|_| live.is_none()) {
             make_room(&session, cap, context)?;
         }
-        context.tables.put_session(&session)?;
+        context.tables.put_session(session)?;
     }
 
     let mut answer = request.answer(result::SUCCESS);
@@ -184,22 +182,27 @@ fn session_for(
     context: &Context<'_>,
 ) -> Session {
     let (message, now) = (login.request.message(), context.now.as_second());
-    let text = |key| message.get::<kind::DiameterIdentity>(key).unwrap_or_default();
+    let [host, realm, station, port] = message.avps().firsts([
+        avp::ORIGIN_HOST.id(),
+        avp::ORIGIN_REALM.id(),
+        avp::CALLING_STATION_ID.id(),
+        avp::NAS_PORT.id(),
+    ]);
     let timeout_at = now + i64::from(limits.timeout);
     let authorized_until = now + i64::from(limits.lifetime.unwrap_or(limits.timeout));
     // A client that is to log in again has the grace period to do it in: RFC 6733 section 8.10.
     let ends = limits.lifetime.map_or(timeout_at, |_| authorized_until + i64::from(limits.grace));
-    let station = message.get(avp::CALLING_STATION_ID).unwrap_or_default();
+
     let fresh = Session {
         id: message.get(avp::SESSION_ID).unwrap_or_default().to_owned(),
         subscriber: login.subscriber.name.clone(),
         application: message.header().application,
-        origin_host: text(avp::ORIGIN_HOST).to_owned(),
-        origin_realm: text(avp::ORIGIN_REALM).to_ascii_lowercase(),
+        origin_host: kept_text(host).to_owned(),
+        origin_realm: kept_text(realm).to_ascii_lowercase(),
         via: login.request.peer().map(str::to_owned),
         nas: nas_of(message.avps()),
-        station: station[..station.floor_char_boundary(MAX_TEXT)].to_owned(),
-        port: message.get(avp::NAS_PORT),
+        station: kept_text(station).to_owned(),
+        port: port.and_then(|port| port.try_into().ok()).map(u32::from_be_bytes),
         address: login.subscriber.address,
         started_ms: context.now.as_millisecond(),
         authorized_until,

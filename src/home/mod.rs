@@ -31,7 +31,10 @@ pub(crate) use settings::{HomeSettings, Policy};
 
 /// The home server as the router sees it. The work is done on a thread that owns the store, and
 /// that ends when this is dropped.
-pub(crate) struct HomeServer(HomeHandle);
+pub(crate) struct HomeServer {
+    jobs: Sender<Job>,
+    gathered: Vec<Task>,
+}
 
 /// The same, as the operator reaches it.
 #[derive(Clone)]
@@ -43,8 +46,8 @@ pub(crate) struct HomeHandle {
 impl HomeServer {
     /// A database that is away is no reason not to start, but one that refuses us is.
     pub fn start(policy: Arc<Policy>, location: Location) -> anyhow::Result<(Self, HomeHandle)> {
-        let handle = HomeHandle { jobs: worker::spawn(policy, location)? };
-        Ok((Self(handle.clone()), handle))
+        let jobs = worker::spawn(policy, location)?;
+        Ok((Self { jobs: jobs.clone(), gathered: Vec::new() }, HomeHandle { jobs }))
     }
 }
 
@@ -57,14 +60,20 @@ impl Application for HomeServer {
     }
 
     fn handle(&mut self, request: Request) {
-        // If the thread has gone, dropping the request answers it.
-        let _ = self.0.jobs.send(Job::Serve(Task { request, verdict: None }));
+        self.gathered.push(Task { request, verdict: None });
+    }
+
+    fn flush(&mut self) {
+        if !self.gathered.is_empty() {
+            // If the thread has gone, dropping the requests answers them.
+            let _ = self.jobs.send(Job::Serve(self.gathered.drain(..).collect()));
+        }
     }
 }
 
 impl Drop for HomeServer {
     fn drop(&mut self) {
-        let _ = self.0.jobs.send(Job::Stop);
+        let _ = self.jobs.send(Job::Stop);
     }
 }
 

@@ -6,11 +6,13 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::worker::{Context, Outcome};
+use crate::diameter::kind::{Kind, Utf8String};
+use crate::diameter::name::MAX_NAME_LEN;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_ONLY;
 use crate::diameter::{Avps, Malformed, Message, MessageBuilder, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
-use crate::radius::MAX_VALUE_LEN;
+
 use crate::routing::Request;
 use crate::store::{Nas, Session};
 
@@ -34,27 +36,27 @@ pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
 
 /// A gateway names its client in the first Route-Record.
 pub(super) fn nas_of(request: Avps<'_>) -> Nas {
-    let is_of_gateway = request.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
-    let v4 = request
-        .get(avp::NAS_IP_ADDRESS)
-        .and_then(|octets| <[u8; 4]>::try_from(octets).ok())
-        .map(IpAddr::from);
-    let v6 = || {
-        request
-            .get(avp::NAS_IPV6_ADDRESS)
-            .and_then(|octets| <[u8; 16]>::try_from(octets).ok())
-            .map(IpAddr::from)
-    };
-    let name = request.get(avp::NAS_IDENTIFIER).unwrap_or_default();
+    let [protocol, client, v4, v6, name] = request.firsts([
+        avp::ORIGIN_AAA_PROTOCOL.id(),
+        avp::ROUTE_RECORD.id(),
+        avp::NAS_IP_ADDRESS.id(),
+        avp::NAS_IPV6_ADDRESS.id(),
+        avp::NAS_IDENTIFIER.id(),
+    ]);
+    let v4 = v4.and_then(|octets| <[u8; 4]>::try_from(octets).ok()).map(IpAddr::from);
+    let v6 = || v6.and_then(|octets| <[u8; 16]>::try_from(octets).ok()).map(IpAddr::from);
     Nas {
-        client: request
-            .get(avp::ROUTE_RECORD)
-            .filter(|_| is_of_gateway)
-            .unwrap_or_default()
+        client: kept_text(client.filter(|_| protocol == Some(&RADIUS.to_be_bytes())))
             .to_ascii_lowercase(),
-        address: v4.or_else(v6).map(|address| address.to_string()).unwrap_or_default(),
-        name: name[..name.floor_char_boundary(MAX_VALUE_LEN)].to_owned(),
+        address: v4.or_else(v6),
+        name: kept_text(name).to_owned(),
     }
+}
+
+/// As much of a request's text as a name or a RADIUS attribute can hold.
+pub(super) fn kept_text(data: Option<&[u8]>) -> &str {
+    let text = data.and_then(|data| Utf8String::decode(data).ok()).unwrap_or_default();
+    &text[..text.floor_char_boundary(MAX_NAME_LEN)]
 }
 
 /// What the operator can ask of a session's client.
@@ -113,7 +115,7 @@ impl Session {
             "origin_realm": self.origin_realm,
             "via": self.via,
             "radius_client": given(&self.nas.client),
-            "nas_address": given(&self.nas.address),
+            "nas_address": self.nas.address,
             "nas_identifier": given(&self.nas.name),
             "nas_port": self.port,
             "calling_station_id": given(&self.station),

@@ -1,6 +1,7 @@
 //! Serves requests in batches: one commit for all that are waiting, and only then the answers.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
@@ -30,7 +31,7 @@ const SWEEP_SIZE: u32 = 5000;
 const MAX_SESSION_ID: usize = 1024;
 
 pub(super) enum Job {
-    Serve(Task),
+    Serve(Vec<Task>),
     Reconfigure(Arc<Policy>),
     Call(Box<dyn FnOnce(&mut Store) + Send>),
     Stop,
@@ -146,16 +147,20 @@ struct Worker {
 impl Worker {
     fn run(mut self, jobs: &Receiver<Job>) {
         let most = if self.store.is_shared() { MAX_SHARED_BATCH } else { MAX_BATCH };
-        let (mut sweep_at, mut batch) = (Instant::now() + SWEEP_INTERVAL, Vec::new());
+        let (mut sweep_at, mut waiting) = (Instant::now() + SWEEP_INTERVAL, VecDeque::new());
         loop {
-            let first = match jobs.recv_timeout(sweep_at.saturating_duration_since(Instant::now()))
-            {
+            let patience = if waiting.is_empty() {
+                sweep_at.saturating_duration_since(Instant::now())
+            } else {
+                Duration::ZERO
+            };
+            let first = match jobs.recv_timeout(patience) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok(),
             };
-            for job in first.into_iter().chain(jobs.try_iter()).take(most) {
+            for job in first.into_iter().chain(jobs.try_iter()) {
                 match job {
-                    Job::Serve(task) => batch.push(task),
+                    Job::Serve(tasks) => waiting.extend(tasks),
                     Job::Reconfigure(policy) => {
                         self.caps_are_new |=
                             policy.capped_profiles() != self.policy.capped_profiles();
@@ -165,8 +170,8 @@ impl Worker {
                     Job::Stop => return,
                 }
             }
-            if !batch.is_empty() {
-                self.serve_batch(&mut batch);
+            if !waiting.is_empty() {
+                self.serve_batch(waiting.drain(..most.min(waiting.len())).collect());
             }
             if sweep_at <= Instant::now() {
                 self.sweep();
@@ -186,7 +191,7 @@ impl Worker {
         }
     }
 
-    fn serve_batch(&mut self, batch: &mut Vec<Task>) {
+    fn serve_batch(&mut self, batch: Vec<Task>) {
         if std::mem::take(&mut self.caps_are_new) {
             self.apply_caps();
         }
@@ -197,7 +202,7 @@ impl Worker {
             if has_record { Access::Write } else { Access::WriteUnflushed },
             |tables| {
                 if is_shared {
-                    announce(batch, policy, tables)?;
+                    announce(&batch, policy, tables)?;
                 }
                 let context = Context { policy, tables, now: Timestamp::now(), is_shared };
                 let outcome = |task| match serve(task, &context) {
@@ -207,14 +212,18 @@ impl Worker {
                 batch.iter().map(outcome).collect::<anyhow::Result<Vec<_>>>()
             },
         );
-        let requests = batch.drain(..).map(|task| task.request);
+        let requests = batch.into_iter().map(|task| task.request);
         match committed {
-            Ok(outcomes) => {
-                requests.zip(outcomes).for_each(|(request, outcome)| self.answer(request, outcome))
-            }
+            Ok(outcomes) => Request::reply_to_all(
+                requests
+                    .zip(outcomes)
+                    .filter_map(|(request, outcome)| self.answer(request, outcome)),
+            ),
             Err(error) => {
                 self.report(&error);
-                requests.for_each(|request| refuse_for_now(request, "the store is not available"));
+                Request::reply_to_all(
+                    requests.map(|request| refuse_for_now(request, "the store is not available")),
+                );
             }
         }
     }
@@ -228,25 +237,29 @@ impl Worker {
         }
     }
 
-    fn answer(&mut self, request: Request, outcome: Outcome) {
-        match outcome {
-            Ok(answer) => request.reply(answer),
+    /// `None` for a request that is to come back.
+    fn answer(&mut self, request: Request, outcome: Outcome) -> Option<(Request, MessageBuilder)> {
+        Some(match outcome {
+            Ok(answer) => (request, answer),
             Err(Failure::Refused(refused)) => self.refuse(request, &refused),
             Err(Failure::Unchecked(hash)) => {
-                if let Some(request) = self.checker.check(request, hash) {
-                    warn_throttled!(
-                        self.failures,
-                        Instant::now(),
-                        "logins come faster than their password hashes can be checked"
-                    );
-                    refuse_for_now(request, "too many passwords are being checked");
-                }
+                let request = self.checker.check(request, hash)?;
+                warn_throttled!(
+                    self.failures,
+                    Instant::now(),
+                    "logins come faster than their password hashes can be checked"
+                );
+                refuse_for_now(request, "too many passwords are being checked")
             }
             Err(Failure::Store(_)) => refuse_for_now(request, "the store is not available"),
-        }
+        })
     }
 
-    fn refuse(&mut self, request: Request, Refused { refusal, audience }: &Refused) {
+    fn refuse(
+        &mut self,
+        request: Request,
+        Refused { refusal, audience }: &Refused,
+    ) -> (Request, MessageBuilder) {
         // A gateway sends an STR for every Stop, whether or not we had the login.
         if refusal.code != result::UNKNOWN_SESSION_ID
             && let Some(suppressed) = self.refusals.admit(Instant::now())
@@ -257,12 +270,11 @@ impl Worker {
                 if let Audience::Log(detail) = audience { detail } else { &*refusal.reason };
             tracing::info!(suppressed, %user, %from, code = refusal.code, "rejected: {reason}");
         }
-        let mut answer = request.answer(refusal.code);
-        refusal.write(&mut answer);
+        let mut answer = request.refusal(refusal);
         if let Audience::User = audience {
             answer.put(avp::REPLY_MESSAGE, &refusal.reason);
         }
-        request.reply(answer);
+        (request, answer)
     }
 
     fn report(&mut self, error: &anyhow::Error) {
@@ -305,10 +317,11 @@ fn serve(task: &Task, context: &Context<'_>) -> Outcome {
 }
 
 /// Both codes tell the sender to keep the request and try again: RFC 6733 section 7.1.
-fn refuse_for_now(request: Request, reason: &str) {
+fn refuse_for_now(request: Request, reason: &str) -> (Request, MessageBuilder) {
     let code = match request.message().header().command {
         command::ACCOUNTING => result::OUT_OF_SPACE,
         _ => result::TOO_BUSY,
     };
-    request.reject(code, reason);
+    let answer = request.refusal(&Refusal::new(code, reason));
+    (request, answer)
 }

@@ -18,7 +18,7 @@ pub(super) enum Input {
     Accepted(Box<(Stream, ConnectionInfo)>, Vec<u8>),
     Dialled(Box<(Dial, Established)>),
     Secured(LinkId, Box<Established>),
-    Reply(Reply),
+    Replies(Vec<Reply>),
     Call(Box<dyn FnOnce(&mut Router) + Send>),
     RadiusAccepted(Box<Connection>),
     Gateway(Box<GatewayCall>),

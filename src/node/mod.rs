@@ -103,7 +103,7 @@ impl NodeBuilder {
         let poll = mio::Poll::new()?;
         let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
         let replies = mailbox.clone();
-        let send = Box::new(move |reply| replies.post_now(Input::Reply(reply)));
+        let send = Box::new(move |batch| replies.post_now(Input::Replies(batch)));
         let sink = ReplySink {
             origin: settings.origin(),
             dictionary: dictionary.clone(),

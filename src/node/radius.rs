@@ -151,7 +151,7 @@ impl Radius {
             self.spawn(channel, errands, move |packets| open(destination, channel, packets, own));
         }
         let orders = self.gateway.orders();
-        for (listening, index) in self.sockets.iter().zip(0..) {
+        for (listening, index) in self.sockets.iter_mut().zip(0..) {
             let datagrams = orders.packets().filter_map(|(path, bytes)| match path {
                 Path::Datagram { socket, addresses } if socket == index => Some((addresses, bytes)),
                 _ => None,

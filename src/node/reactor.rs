@@ -135,6 +135,7 @@ impl Reactor {
                 self.flush(link, now);
             }
             if !self.radius.gateway.collect(&mut self.router) {
+                self.router.flush_applications();
                 return self.radius.carry_out_orders(&self.errands, now);
             }
         }
@@ -253,7 +254,9 @@ impl Reactor {
         for _ in 0..LETTERS_PER_TURN {
             let Ok((input, _place)) = self.inbox.try_recv() else { return };
             match input {
-                Input::Reply(reply) => self.router.reply(reply),
+                Input::Replies(replies) => {
+                    replies.into_iter().for_each(|reply| self.router.reply(reply))
+                }
                 Input::Call(work) => work(&mut self.router),
                 Input::Gateway(work) => work(&mut self.radius.gateway, &mut self.router),
                 Input::RadiusAccepted(connection) if self.is_revoked(&connection.info) => {}

@@ -19,19 +19,25 @@ pub trait Application: Send + 'static {
     /// request to another thread or task and answer it from there. The node bounds how many
     /// requests are unanswered, so a queue of them needs no bound of its own.
     fn handle(&mut self, request: Request);
+
+    /// Is called when no more requests are at hand. One that passes them to another thread can
+    /// gather them until then, and wake that thread once.
+    fn flush(&mut self) {}
 }
 
 /// An application's answer, on its way to the I/O thread.
 pub(crate) struct Reply {
     pub(super) fingerprint: u128,
     pub(super) answer: Vec<u8>,
+    /// Goes along where it can, since the thread that made it frees it most cheaply.
+    _request: Option<Request>,
 }
 
 /// What every [`Request`] needs in order to be answered.
 pub(crate) struct ReplySink {
     pub origin: Origin,
     pub dictionary: Arc<Dictionary>,
-    pub send: Box<dyn Fn(Reply) + Send + Sync>,
+    pub send: Box<dyn Fn(Vec<Reply>) + Send + Sync>,
     /// The cost of the requests that applications hold, even past their deadline.
     pub held: AtomicUsize,
 }
@@ -67,6 +73,24 @@ impl Request {
         self.send(answer);
     }
 
+    /// Sends the answers to many requests of one node, and wakes its I/O thread once.
+    pub(crate) fn reply_to_all(answers: impl Iterator<Item = (Self, MessageBuilder)>) {
+        let mut answers = answers.peekable();
+        let Some(sink) = answers.peek().map(|(request, _)| request.sink.clone()) else { return };
+        let reply = |(mut request, answer): (Self, MessageBuilder)| {
+            let fingerprint = request.fingerprint.take()?;
+            Some(Reply { fingerprint, answer: answer.into_bytes(), _request: Some(request) })
+        };
+        (sink.send)(answers.filter_map(reply).collect());
+    }
+
+    /// The whole answer for a refusal.
+    pub(crate) fn refusal(&self, refusal: &Refusal) -> MessageBuilder {
+        let mut answer = self.answer(refusal.code);
+        refusal.write(&mut answer);
+        answer
+    }
+
     /// Sends an answer that has only this Result-Code and Error-Message to add.
     pub fn reject(self, result_code: u32, reason: &str) {
         self.refuse(&Refusal::new(result_code, reason));
@@ -77,14 +101,16 @@ impl Request {
     }
 
     fn send_refusal(&mut self, refusal: &Refusal) {
-        let mut answer = self.answer(refusal.code);
-        refusal.write(&mut answer);
-        self.send(answer);
+        self.send(self.refusal(refusal));
     }
 
     fn send(&mut self, answer: MessageBuilder) {
         if let Some(fingerprint) = self.fingerprint.take() {
-            (self.sink.send)(Reply { fingerprint, answer: answer.into_bytes() });
+            (self.sink.send)(vec![Reply {
+                fingerprint,
+                answer: answer.into_bytes(),
+                _request: None,
+            }]);
         }
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest;
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use super::application::{Application, Reply, ReplySink, Request};
 use super::pending::{Requester, Waiter, cost, has_room};
@@ -37,7 +38,7 @@ pub(crate) struct Applications {
 }
 
 struct Work {
-    waiting: Vec<(Requester, Message)>,
+    waiting: SmallVec<[(Requester, Message); 1]>,
     began: Instant,
     deadline: Instant,
 }
@@ -97,19 +98,20 @@ impl Applications {
 impl Router {
     pub(super) fn serve(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
         self.overload.arrivals += 1;
-        let handler = match self.admit(request, sender.owed) {
+        let ticket = match requester {
+            Requester::Program(Waiter::Ticket(ticket)) => Some(u128::from(ticket)),
+            _ => None,
+        };
+        let handler = match self.admit(request, sender.owed, ticket.is_none()) {
             Ok(handler) => handler,
             Err(refusal) => return self.refuse(&mut requester, request, &refusal),
         };
         let local = &mut self.applications;
-        let fingerprint = match requester {
-            Requester::Program(Waiter::Ticket(ticket)) => ticket.into(),
-            _ => fingerprint(request),
-        };
+        let fingerprint = ticket.unwrap_or_else(|| fingerprint(request));
         if !is_ticket(fingerprint)
             && let Some(answer) = local.answered.by_fingerprint.get(&fingerprint)
         {
-            let answer = with_proxy_info(answer, request);
+            let answer = with_proxy_info(answer.to_vec(), request);
             self.totals.duplicates += 1;
             return self.send_served(&mut requester, request, answer);
         }
@@ -122,7 +124,7 @@ impl Router {
             }
             Entry::Vacant(slot) => {
                 slot.insert(Work {
-                    waiting: vec![(requester, message.clone())],
+                    waiting: [(requester, message.clone())].into(),
                     began: self.peers.now,
                     deadline: self.deadline,
                 });
@@ -134,12 +136,15 @@ impl Router {
         }
     }
 
-    fn admit(&self, request: &[u8], sender_owed: usize) -> Result<usize, Refusal> {
+    /// A role that has a ticket has made its request by the dictionary, so that is not `validated`.
+    fn admit(&self, request: &[u8], sender_owed: usize, validated: bool) -> Result<usize, Refusal> {
         let (local, header) = (&self.applications, Header::of(request));
         let access_device = local.access_device.filter(|_| local.is_for_access_device(&header));
         let handler = access_device.or(local.handler_of(header.application));
         let handler = handler.ok_or_else(|| self.unsupported_application(&header))?;
-        local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
+        if validated {
+            local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
+        }
         if access_device.is_none() {
             self.check_destination(Avps::of_message(request))?;
         }
@@ -188,18 +193,28 @@ impl Router {
     }
 
     /// Takes an application's answer. One that comes after the deadline is dropped.
-    pub fn reply(&mut self, Reply { fingerprint, answer }: Reply) {
+    pub fn reply(&mut self, Reply { fingerprint, mut answer, .. }: Reply) {
         let Some(work) = self.applications.working.remove(&fingerprint) else { return };
-        self.finish(work, |router, requester, request| {
-            router.send_served(requester, request, with_proxy_info(&answer, request));
-        });
         // A failure of the moment must not be replayed to a sender who tries again.
-        let code = Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0);
-        let is_passing =
-            code / 1000 == 3 || matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY);
-        if !is_passing && !is_ticket(fingerprint) {
-            self.applications.answered.insert(fingerprint, answer, self.peers.now);
+        let is_lasting = |code: u32| {
+            code / 1000 != 3 && !matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY)
+        };
+        if !is_ticket(fingerprint)
+            && is_lasting(Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0))
+        {
+            self.applications.answered.insert(fingerprint, answer.clone(), self.peers.now);
         }
+        let mut left = work.waiting.len();
+        self.finish(work, |router, requester, request| {
+            left -= 1;
+            let own = if left == 0 { std::mem::take(&mut answer) } else { answer.clone() };
+            router.send_served(requester, request, with_proxy_info(own, request));
+        });
+    }
+
+    /// Tells the applications that no more requests are at hand.
+    pub fn flush_applications(&mut self) {
+        self.applications.handlers.iter_mut().for_each(|handler| handler.flush());
     }
 
     fn send_served(&mut self, requester: &mut Requester, request: &[u8], mut answer: Vec<u8>) {
@@ -222,7 +237,7 @@ impl Router {
         self.settle();
     }
 
-    fn finish(&mut self, work: Work, answer: impl Fn(&mut Self, &mut Requester, &[u8])) {
+    fn finish(&mut self, work: Work, mut answer: impl FnMut(&mut Self, &mut Requester, &[u8])) {
         let (count, time) = self.overload.served;
         self.overload.served = (count.saturating_add(1), time + (self.peers.now - work.began));
         for (mut requester, request) in work.waiting {
@@ -255,10 +270,10 @@ fn is_ticket(fingerprint: u128) -> bool {
 }
 
 /// A duplicate may have come by another path, so each copy gets its own Proxy-Info back.
-fn with_proxy_info(answer: &[u8], request: &[u8]) -> Vec<u8> {
-    let mut returned = AvpWriter::default();
-    return_proxy_info(request, &mut returned);
-    let mut answer = [answer, &returned.into_bytes()].concat();
+fn with_proxy_info(answer: Vec<u8>, request: &[u8]) -> Vec<u8> {
+    let mut answer = AvpWriter::from_bytes(answer);
+    return_proxy_info(request, &mut answer);
+    let mut answer = answer.into_bytes();
     patch::length(&mut answer);
     answer
 }

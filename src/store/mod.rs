@@ -108,9 +108,9 @@ impl Store {
         work: impl FnOnce(&Tables<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
         match &mut self.0 {
-            Backend::Sqlite(sqlite) => sqlite.transact(access, |link| work(&Tables::new(link))),
+            Backend::Sqlite(sqlite) => sqlite.transact(access, |link| Tables::run(link, work)),
             Backend::Postgres(postgres) => {
-                postgres.transact(access, |link| work(&Tables::new(link)))
+                postgres.transact(access, |link| Tables::run(link, work))
             }
         }
     }

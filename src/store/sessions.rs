@@ -1,9 +1,11 @@
 //! Authorised sessions.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::LazyLock;
 
 use super::Tables;
-use super::value::{Row, ToValue, values};
+use super::tables::upsert;
+use super::value::{Row, ToValue, Value, values};
 
 /// A session that has ended is kept for as long as its STR, or a duplicate, may still come:
 /// RFC 6733 section 3.
@@ -41,7 +43,7 @@ pub(crate) struct Session {
 pub(crate) struct Nas {
     /// The RADIUS client that a gateway has had the request from.
     pub client: String,
-    pub address: String,
+    pub address: Option<IpAddr>,
     pub name: String,
 }
 
@@ -61,6 +63,30 @@ macro_rules! select {
 impl Session {
     pub fn is_live(&self, now: i64) -> bool {
         now < self.ends
+    }
+
+    fn values(&self) -> [Value<'_>; 19] {
+        values![
+            self.id,
+            self.subscriber,
+            self.application,
+            self.origin_host,
+            self.origin_realm,
+            self.via,
+            self.nas.client,
+            self.nas.address,
+            self.nas.name,
+            self.station,
+            self.port,
+            self.address,
+            self.started_ms,
+            self.authorized_until,
+            self.timeout_at,
+            self.ends,
+            self.counted,
+            self.opened_by,
+            self.closed_by,
+        ]
     }
 
     fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
@@ -86,18 +112,70 @@ impl Session {
     }
 }
 
+/// A client's Session-Ids count up, so a batch of logins falls into one gap between the stored
+/// ones. It takes one look at the table, and goes into it by a few statements.
+#[derive(Default)]
+pub(super) struct NewSessions {
+    unwritten: Vec<Session>,
+    /// No id lies between these two, or above the first if there is no second.
+    gap: Option<(String, Option<String>)>,
+}
+
+const ROWS_IN_ONE_STATEMENT: usize = 16;
+
+impl NewSessions {
+    /// Returns whether `id` is in the gap, which then starts after it.
+    fn step_into_gap(&mut self, id: &str) -> bool {
+        let gap = self
+            .gap
+            .as_mut()
+            .filter(|(from, to)| **from < *id && to.as_deref().is_none_or(|to| id < to));
+        gap.map(|(from, _)| id.clone_into(from)).is_some()
+    }
+}
+
 impl Tables<'_> {
     /// It may have ended, but not long before `now`.
     pub fn session(&self, id: &str, now: i64) -> anyhow::Result<Option<Session>> {
-        let read = || self.find(select!("WHERE id = ?1"), &values![id], Session::read);
-        Ok(self
-            .sessions
-            .take(id)
-            .map_or_else(read, Ok)?
-            .filter(|session| session.is_live(now - KEPT_SECONDS)))
+        let found = self.sessions.take(id).map_or_else(|| self.seek_session(id), Ok)?;
+        Ok(found.filter(|session| session.is_live(now - KEPT_SECONDS)))
+    }
+
+    fn seek_session(&self, id: &str) -> anyhow::Result<Option<Session>> {
+        if self.new_sessions.borrow_mut().step_into_gap(id) {
+            return Ok(None);
+        }
+        self.write_new_sessions()?;
+        let next =
+            self.find(select!("WHERE id >= ?1 ORDER BY id LIMIT 1"), &values![id], Session::read)?;
+        if next.as_ref().is_some_and(|next| next.id == id) {
+            return Ok(next);
+        }
+        self.new_sessions.borrow_mut().gap =
+            (!self.link.is_shared()).then(|| (id.to_owned(), next.map(|next| next.id)));
+        Ok(None)
+    }
+
+    /// To be called before any other statement on the table.
+    pub(super) fn write_new_sessions(&self) -> anyhow::Result<()> {
+        static SQL: LazyLock<[String; 2]> = LazyLock::new(|| {
+            [ROWS_IN_ONE_STATEMENT, 1].map(|rows| upsert("session", columns!(), rows))
+        });
+        let unwritten = &mut self.new_sessions.borrow_mut().unwritten;
+        match unwritten.len() {
+            ROWS_IN_ONE_STATEMENT => self
+                .link
+                .queue(&SQL[0], &unwritten.iter().flat_map(Session::values).collect::<Vec<_>>())?,
+            _ => unwritten
+                .iter()
+                .try_for_each(|session| self.link.queue(&SQL[1], &session.values()))?,
+        }
+        unwritten.clear();
+        Ok(())
     }
 
     pub(super) fn sessions_with_ids(&self, ids: &[&str]) -> anyhow::Result<Vec<Session>> {
+        self.write_new_sessions()?;
         let keys: Vec<_> = ids.iter().map(ToValue::to_value).collect();
         self.find_each(select!("WHERE id = ?1"), &keys, Session::read)
     }
@@ -109,6 +187,7 @@ impl Tables<'_> {
         now: i64,
         visit: impl FnMut(Session) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
+        self.write_new_sessions()?;
         let sql =
             select!("WHERE ends > ?1 AND (subscriber = ?2 OR ?2 = '') ORDER BY started_ms, id");
         self.for_each(sql, &values![now, subscriber.unwrap_or_default()], Session::read, visit)
@@ -116,6 +195,7 @@ impl Tables<'_> {
 
     /// The live ones of a subscriber who has a cap.
     pub fn counted_sessions(&self, subscriber: &str, now: i64) -> anyhow::Result<Vec<Session>> {
+        self.write_new_sessions()?;
         let (sql, mut found) =
             (select!("WHERE counted = 1 AND subscriber = ?1 AND ends > ?2"), Vec::new());
         self.for_each(sql, &values![subscriber, now], Session::read, |session| {
@@ -131,6 +211,7 @@ impl Tables<'_> {
         capped_profiles: &[&str],
         now: i64,
     ) -> anyhow::Result<()> {
+        self.write_new_sessions()?;
         self.sessions.clear();
         let sql = "UPDATE session SET counted = 1 WHERE counted = 0 AND ends > ?1 AND EXISTS (
             SELECT 1 FROM subscriber WHERE name = session.subscriber
@@ -144,44 +225,20 @@ impl Tables<'_> {
     }
 
     /// Adds the session, or replaces the one with that id.
-    pub fn put_session(&self, session: &Session) -> anyhow::Result<()> {
+    pub fn put_session(&self, session: Session) -> anyhow::Result<()> {
         self.sessions.take(&session.id);
-        self.link.queue(
-            concat!(
-                "INSERT INTO session (",
-                columns!(),
-                ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19) \
-                 ON CONFLICT (id) DO UPDATE SET subscriber = ?2, application = ?3, origin_host = ?4, \
-                 origin_realm = ?5, via = ?6, client = ?7, nas_address = ?8, nas_name = ?9, station = ?10, \
-                 port = ?11, address = ?12, started_ms = ?13, authorized_until = ?14, timeout_at = ?15, \
-                 ends = ?16, counted = ?17, opened_by = ?18, closed_by = ?19"
-            ),
-            &values![
-                session.id,
-                session.subscriber,
-                session.application,
-                session.origin_host,
-                session.origin_realm,
-                session.via,
-                session.nas.client,
-                session.nas.address,
-                session.nas.name,
-                session.station,
-                session.port,
-                session.address,
-                session.started_ms,
-                session.authorized_until,
-                session.timeout_at,
-                session.ends,
-                session.counted,
-                session.opened_by,
-                session.closed_by,
-            ],
-        )
+        let mut new = self.new_sessions.borrow_mut();
+        new.step_into_gap(&session.id);
+        new.unwritten.retain(|earlier| earlier.id != session.id);
+        new.unwritten.push(session);
+        let is_full = new.unwritten.len() == ROWS_IN_ONE_STATEMENT;
+        drop(new);
+        if is_full { self.write_new_sessions() } else { Ok(()) }
     }
 
     /// Without `closed_by`, its client's STR is still to come.
     pub fn end_session(&self, id: &str, now: i64, closed_by: Option<u32>) -> anyhow::Result<()> {
+        self.write_new_sessions()?;
         self.sessions.take(id);
         let sql = "UPDATE session SET ends = ?2, closed_by = COALESCE(closed_by, ?3), counted = 0 WHERE id = ?1";
         self.link.queue(sql, &values![id, now, closed_by])
@@ -195,12 +252,13 @@ impl Tables<'_> {
         restarted_ms: i64,
         now: i64,
     ) -> anyhow::Result<u64> {
+        self.write_new_sessions()?;
         self.sessions.clear();
         self.link.execute(
             "UPDATE session SET ends = ?1, counted = 0
              WHERE ends > ?1 AND started_ms <= ?2 AND client = ?3 AND origin_realm = ?4
-               AND (nas_address IN (?5, '') OR ?5 = '') AND (nas_name IN (?6, '') OR ?6 = '')
-               AND (nas_address = ?5 AND ?5 <> '' OR nas_name = ?6 AND ?6 <> '')",
+               AND COALESCE(nas_address = ?5, TRUE) AND (nas_name IN (?6, '') OR ?6 = '')
+               AND (nas_address = ?5 OR nas_name = ?6 AND ?6 <> '')",
             &values![now, restarted_ms, nas.client, realm, nas.address, nas.name],
         )
     }
@@ -213,6 +271,7 @@ impl Tables<'_> {
         count: u32,
         now: i64,
     ) -> anyhow::Result<Option<String>> {
+        self.write_new_sessions()?;
         let sql = "SELECT id FROM session WHERE id > ?1 ORDER BY id LIMIT 1 OFFSET ?2";
         let last: Option<String> =
             self.find(sql, &values![after, count.saturating_sub(1)], |row| row.next())?;

@@ -1,11 +1,12 @@
 //! The store as one file, with one writer at a time.
 
+use std::cell::{RefCell, RefMut};
 use std::fs::{DirBuilder, OpenOptions};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
 use rusqlite::types::{Assign, ValueRef};
-use rusqlite::{Connection, ToSql, TransactionBehavior, params_from_iter};
+use rusqlite::{CachedStatement, Connection, ToSql, TransactionBehavior, params_from_iter};
 
 use super::tables::Link;
 use super::value::{Row, Value, Visit};
@@ -16,6 +17,8 @@ pub(super) const FILE_NAME: &str = "home.sqlite";
 const MIGRATIONS: &[&str] = &[include_str!("migrations/sqlite/001-first.sql")];
 /// Holds a million subscribers. It is taken only as pages are read.
 const CACHE_KIB: i64 = 128 << 10;
+/// Between checkpoints. A page that changes several times within them is copied once.
+const LOG_PAGES: i64 = 10_000;
 /// What the log is cut back to after an import has swollen it.
 const LOG_BYTES: i64 = 64 << 20;
 
@@ -40,6 +43,7 @@ impl Sqlite {
         connection.pragma_update(None, "synchronous", "FULL")?;
         connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
         connection.pragma_update(None, "journal_size_limit", LOG_BYTES)?;
+        connection.pragma_update(None, "wal_autocheckpoint", LOG_PAGES)?;
         migrate(&mut connection)?;
         Ok(Self { connection, flushes: true })
     }
@@ -64,7 +68,7 @@ impl Sqlite {
             TransactionBehavior::Immediate
         };
         let transaction = self.connection.transaction_with_behavior(behavior)?;
-        let outcome = work(&*transaction)?;
+        let outcome = work(&Statements { connection: &transaction, in_use: RefCell::default() })?;
         transaction.commit()?;
         Ok(outcome)
     }
@@ -86,13 +90,36 @@ fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
     Ok(transaction.commit()?)
 }
 
-impl Link for Connection {
-    fn execute(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<u64> {
-        Ok(self.prepare_cached(sql)?.execute(params_from_iter(parameters))? as u64)
+/// Keeps a transaction's statements by the address of their text, which spares hashing it.
+struct Statements<'a> {
+    connection: &'a Connection,
+    in_use: RefCell<Vec<(&'static str, CachedStatement<'a>)>>,
+}
+
+impl<'a> Statements<'a> {
+    fn prepared(&self, sql: &'static str) -> anyhow::Result<RefMut<'_, CachedStatement<'a>>> {
+        let mut in_use = self.in_use.try_borrow_mut()?;
+        let at =
+            in_use.iter().position(|(known, _)| std::ptr::eq(*known, sql)).unwrap_or(in_use.len());
+        if at == in_use.len() {
+            in_use.push((sql, self.connection.prepare_cached(sql)?));
+        }
+        Ok(RefMut::map(in_use, |in_use| &mut in_use[at].1))
+    }
+}
+
+impl Link for Statements<'_> {
+    fn execute(&self, sql: &'static str, parameters: &[Value<'_>]) -> anyhow::Result<u64> {
+        Ok(self.prepared(sql)?.execute(params_from_iter(parameters))? as u64)
     }
 
-    fn query(&self, sql: &str, parameters: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()> {
-        let mut statement = self.prepare_cached(sql)?;
+    fn query(
+        &self,
+        sql: &'static str,
+        parameters: &[Value<'_>],
+        visit: Visit<'_>,
+    ) -> anyhow::Result<()> {
+        let mut statement = self.prepared(sql)?;
         let mut rows = statement.query(params_from_iter(parameters))?;
         while let Some(row) = rows.next()? {
             visit(&mut Row::new(&|column| match row.get_ref(column).ok()? {
@@ -115,6 +142,7 @@ impl ToSql for Value<'_> {
             Self::Integer(number) => number.to_sql(parameter),
             Self::Text(text) => text.to_sql(parameter),
             Self::Bytes(bytes) => bytes.to_sql(parameter),
+            Self::Address(octets) => octets[..].to_sql(parameter),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use zeroize::Zeroizing;
 
 use super::Tables;
+use super::tables::upsert;
 use super::value::{Row, ToValue, Value, values};
 
 /// Has no `Debug`, so that it cannot be logged.
@@ -104,22 +105,6 @@ impl Subscriber {
     }
 }
 
-fn upsert(rows: usize) -> String {
-    let row = |row: usize| {
-        let numbers: Vec<_> =
-            (1..=COLUMNS).map(|column| format!("?{}", row * COLUMNS + column)).collect();
-        format!("({})", numbers.join(", "))
-    };
-    let updates: Vec<_> =
-        columns!().split(", ").skip(1).map(|name| format!("{name} = excluded.{name}")).collect();
-    format!(
-        "INSERT INTO subscriber ({}) VALUES {} ON CONFLICT (name) DO UPDATE SET {}",
-        columns!(),
-        (0..rows).map(row).collect::<Vec<_>>().join(", "),
-        updates.join(", ")
-    )
-}
-
 impl Tables<'_> {
     pub fn subscriber(&self, name: &str) -> anyhow::Result<Option<Subscriber>> {
         let read = || self.find(select!("WHERE name = ?1"), &values![name], Subscriber::read);
@@ -148,8 +133,9 @@ impl Tables<'_> {
 
     /// Adds each subscriber, or replaces the one of that name. No name may be there twice.
     pub fn put_subscribers(&self, subscribers: &[Subscriber]) -> anyhow::Result<()> {
-        static SQL: LazyLock<[String; 2]> =
-            LazyLock::new(|| [ROWS_IN_ONE_STATEMENT, 1].map(upsert));
+        static SQL: LazyLock<[String; 2]> = LazyLock::new(|| {
+            [ROWS_IN_ONE_STATEMENT, 1].map(|rows| upsert("subscriber", columns!(), rows))
+        });
         self.subscribers.clear();
         let (full, rest) = subscribers.as_chunks::<ROWS_IN_ONE_STATEMENT>();
         for chunk in full {

@@ -4,30 +4,45 @@ use std::cell::RefCell;
 
 use foldhash::HashMap;
 
+use super::sessions::NewSessions;
 use super::value::{Row, Value, Visit};
 use super::{Session, Subscriber};
 
 /// A database within one transaction. Statements number their parameters `?1`, `?2` and so on.
 pub(super) trait Link {
     /// Returns how many rows changed.
-    fn execute(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<u64>;
+    fn execute(&self, sql: &'static str, parameters: &[Value<'_>]) -> anyhow::Result<u64>;
 
     /// The same, but it may wait for the next statement whose outcome is needed, and fail that.
-    fn queue(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<()> {
+    fn queue(&self, sql: &'static str, parameters: &[Value<'_>]) -> anyhow::Result<()> {
         self.execute(sql, parameters).map(drop)
     }
 
-    fn query(&self, sql: &str, parameters: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()>;
+    fn query(
+        &self,
+        sql: &'static str,
+        parameters: &[Value<'_>],
+        visit: Visit<'_>,
+    ) -> anyhow::Result<()>;
 
     /// Runs a query that ends in `= ?1` for each of `keys`.
-    fn query_each(&self, sql: &str, keys: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()> {
+    fn query_each(
+        &self,
+        sql: &'static str,
+        keys: &[Value<'_>],
+        visit: Visit<'_>,
+    ) -> anyhow::Result<()> {
         keys.iter().try_for_each(|key| self.query(sql, &[*key], visit))
     }
 
     /// Keeps other writers away from what these keys stand for, until the transaction ends.
-    /// Returns false where there can be no other writer.
-    fn hold(&self, _keys: &mut dyn Iterator<Item = (Subject, &str)>) -> anyhow::Result<bool> {
-        Ok(false)
+    fn hold(&self, _keys: &mut dyn Iterator<Item = (Subject, &str)>) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// Whether others may write during the transaction.
+    fn is_shared(&self) -> bool {
+        false
     }
 }
 
@@ -43,6 +58,7 @@ pub(crate) struct Tables<'a> {
     pub(super) link: &'a dyn Link,
     pub(super) subscribers: ReadAhead<Subscriber>,
     pub(super) sessions: ReadAhead<Session>,
+    pub(super) new_sessions: RefCell<NewSessions>,
 }
 
 /// Rows, or their absence, by key. Each is given once, and forgotten when it is written.
@@ -67,12 +83,18 @@ impl<T> ReadAhead<T> {
 }
 
 impl<'a> Tables<'a> {
-    pub(super) fn new(link: &'a dyn Link) -> Self {
-        Self {
+    pub(super) fn run<T>(
+        link: &'a dyn Link,
+        work: impl FnOnce(&Self) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let tables = Self {
             link,
             subscribers: ReadAhead(RefCell::default()),
             sessions: ReadAhead(RefCell::default()),
-        }
+            new_sessions: RefCell::default(),
+        };
+        let outcome = work(&tables)?;
+        tables.write_new_sessions().map(|()| outcome)
     }
 
     /// Names all the subscribers and sessions that a transaction will decide about, before it
@@ -85,10 +107,9 @@ impl<'a> Tables<'a> {
         records: &[&str],
     ) -> anyhow::Result<()> {
         let of_sessions = session_ids.iter().chain(records).map(|id| (Subject::Session, *id));
-        if self
-            .link
-            .hold(&mut names.iter().map(|name| (Subject::Subscriber, *name)).chain(of_sessions))?
-        {
+        self.link
+            .hold(&mut names.iter().map(|name| (Subject::Subscriber, *name)).chain(of_sessions))?;
+        if self.link.is_shared() {
             self.subscribers
                 .fill(names, self.subscribers_named(names)?, |subscriber| &subscriber.name);
             self.sessions
@@ -99,12 +120,12 @@ impl<'a> Tables<'a> {
 
     /// For a command that reads subscribers and then writes them back.
     pub fn expect_subscriber_changes(&self) -> anyhow::Result<()> {
-        self.link.hold(&mut [(Subject::AllSubscribers, "")].into_iter()).map(drop)
+        self.link.hold(&mut [(Subject::AllSubscribers, "")].into_iter())
     }
 
     pub(super) fn find<T>(
         &self,
-        sql: &str,
+        sql: &'static str,
         parameters: &[Value<'_>],
         read: ReadRow<T>,
     ) -> anyhow::Result<Option<T>> {
@@ -116,7 +137,7 @@ impl<'a> Tables<'a> {
     /// `sql` ends in `= ?1`.
     pub(super) fn find_each<T>(
         &self,
-        sql: &str,
+        sql: &'static str,
         keys: &[Value<'_>],
         read: ReadRow<T>,
     ) -> anyhow::Result<Vec<T>> {
@@ -128,7 +149,7 @@ impl<'a> Tables<'a> {
     /// `visit` must not use the store.
     pub(super) fn for_each<T>(
         &self,
-        sql: &str,
+        sql: &'static str,
         parameters: &[Value<'_>],
         read: ReadRow<T>,
         mut visit: impl FnMut(T) -> anyhow::Result<()>,
@@ -138,3 +159,20 @@ impl<'a> Tables<'a> {
 }
 
 type ReadRow<T> = fn(&mut Row<'_>) -> anyhow::Result<T>;
+
+/// A statement that adds so many rows to a table, or replaces those with the same first column.
+pub(super) fn upsert(table: &str, columns: &str, rows: usize) -> String {
+    let names: Vec<_> = columns.split(", ").collect();
+    let row = |row: usize| {
+        let numbers: Vec<_> =
+            (1..=names.len()).map(|column| format!("?{}", row * names.len() + column)).collect();
+        format!("({})", numbers.join(", "))
+    };
+    let updates: Vec<_> =
+        names[1..].iter().map(|name| format!("{name} = excluded.{name}")).collect();
+    let (values, key) = ((0..rows).map(row).collect::<Vec<_>>().join(", "), names[0]);
+    format!(
+        "INSERT INTO {table} ({columns}) VALUES {values} ON CONFLICT ({key}) DO UPDATE SET {}",
+        updates.join(", ")
+    )
+}

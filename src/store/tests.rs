@@ -34,6 +34,7 @@ suite!(
     no_two_subscribers_have_one_address,
     what_was_read_ahead_is_not_given_after_a_write,
     a_session_is_found_until_long_over_and_then_swept,
+    sessions_read_back_as_written_in_any_order,
     only_sessions_under_a_cap_are_counted,
     a_restart_ends_the_sessions_of_that_nas_alone,
     a_record_is_stored_once_and_read_by_period,
@@ -107,7 +108,11 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         origin_host: "host".into(),
         origin_realm: "realm".into(),
         via: Some("agent".into()),
-        nas: Nas { client: "client".into(), address: "address".into(), name: "name".into() },
+        nas: Nas {
+            client: "client".into(),
+            address: "2001:db8::1".parse().ok(),
+            name: "name".into(),
+        },
         station: "station".into(),
         port: Some(u32::MAX),
         address: subscriber.address,
@@ -124,10 +129,10 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         let write = |tables: &Tables<'_>| {
             if !is_new {
                 tables.put_subscribers(&[named(&subscriber.name)])?;
-                tables.put_session(&Session { id: session.id.clone(), ..Session::default() })?;
+                tables.put_session(Session { id: session.id.clone(), ..Session::default() })?;
             }
             tables.put_subscribers(std::slice::from_ref(&subscriber))?;
-            tables.put_session(&session)
+            tables.put_session(session.clone())
         };
         open(location).write(write).unwrap();
         let found = open(location)
@@ -185,11 +190,11 @@ fn no_two_subscribers_have_one_address(location: &Location) {
 fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
     let check = |tables: &Tables<'_>| {
         tables.put_subscribers(&[named("alice")])?;
-        tables.put_session(&session("old", "alice", 100))?;
+        tables.put_session(session("old", "alice", 100))?;
         tables.expect(&["alice", "nobody"], &["old", "new"], &["record"])?;
         let failures = Failures { count: 7, ..Failures::default() };
         tables.set_failures("alice", failures)?;
-        tables.put_session(&session("new", "alice", 100))?;
+        tables.put_session(session("new", "alice", 100))?;
         tables.end_session("old", 50, Some(9))?;
         assert_eq!(tables.subscriber("alice")?.map(|alice| alice.failures), Some(failures));
         assert!(tables.subscriber("nobody")?.is_none());
@@ -206,7 +211,7 @@ fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
 fn a_session_is_found_until_long_over_and_then_swept(location: &Location) {
     let check = |tables: &Tables<'_>| {
         for (id, ends) in [("a", 20), ("b", 1000), ("c", 20), ("d", 20), ("e", 20)] {
-            tables.put_session(&session(id, if id == "a" { "alice" } else { "bob" }, ends))?;
+            tables.put_session(session(id, if id == "a" { "alice" } else { "bob" }, ends))?;
         }
         assert_eq!(live(tables, Some("alice"), 19)?, ["a"]);
         assert_eq!(live(tables, None, 20)?, ["b"]);
@@ -225,6 +230,39 @@ fn a_session_is_found_until_long_over_and_then_swept(location: &Location) {
     open(location).transact(Access::WriteUnflushed, check).unwrap();
 }
 
+fn sessions_read_back_as_written_in_any_order(location: &Location) {
+    let (mut store, mut random, mut model) =
+        (open(location), fastrand::Rng::with_seed(3868), std::collections::HashMap::new());
+    for _ in 0..30 {
+        let batch = |tables: &Tables<'_>| {
+            let mut number = random.u32(..1000);
+            for ends in 1..60 {
+                // Mostly counting up, as a client's ids do.
+                number = if random.u8(..20) == 0 {
+                    number.saturating_sub(random.u32(..9))
+                } else {
+                    number + random.u32(..3)
+                };
+                let id = format!("nas;{number}");
+                if random.u8(..4) > 0 {
+                    assert_eq!(
+                        tables.session(&id, 0)?.map(|found| found.ends),
+                        model.get(&id).copied(),
+                        "{id}"
+                    );
+                }
+                if random.bool() {
+                    tables.put_session(session(&id, "alice", ends))?;
+                    model.insert(id, ends);
+                }
+            }
+            Ok(())
+        };
+        store.transact(Access::WriteUnflushed, batch).unwrap();
+    }
+    assert_eq!(store.read(|tables| live(tables, None, 0)).unwrap().len(), model.len());
+}
+
 fn only_sessions_under_a_cap_are_counted(location: &Location) {
     let in_profile = |name: &str| Subscriber { profile: Some(name.into()), ..named(name) };
     let all = [
@@ -240,7 +278,7 @@ fn only_sessions_under_a_cap_are_counted(location: &Location) {
                 .collect::<anyhow::Result<Vec<_>>>()
         };
         tables.put_subscribers(&all)?;
-        all.iter().try_for_each(|one| tables.put_session(&session(&one.name, &one.name, 100)))?;
+        all.iter().try_for_each(|one| tables.put_session(session(&one.name, &one.name, 100)))?;
         assert_eq!(counted(0)?, [0; 4]);
         tables.count_sessions_under_caps(&["gold", "silver"], 0)?;
         assert_eq!(counted(0)?, [1, 1, 0, 0]);
@@ -255,7 +293,7 @@ fn only_sessions_under_a_cap_are_counted(location: &Location) {
 fn a_restart_ends_the_sessions_of_that_nas_alone(location: &Location) {
     let nas = |[client, address, name]: [&str; 3]| Nas {
         client: client.into(),
-        address: address.into(),
+        address: address.parse().ok(),
         name: name.into(),
     };
     let on = |id, place| Session { nas: nas(place), ..session(id, "alice", 100) };
@@ -270,7 +308,7 @@ fn a_restart_ends_the_sessions_of_that_nas_alone(location: &Location) {
         Session { started_ms: 5001, ..on("begun since", ["ggsn", "10.0.0.1", "one"]) },
     ];
     let check = |tables: &Tables<'_>| {
-        sessions.iter().try_for_each(|session| tables.put_session(session))?;
+        sessions.iter().try_for_each(|session| tables.put_session(session.clone()))?;
         assert_eq!(
             tables.end_sessions_of(&nas(["ggsn", "10.0.0.1", "one"]), "visited", 5000, 6)?,
             3

@@ -1,6 +1,6 @@
 //! Values on their way into a statement and out of a row, alike for both databases.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Context;
 use zeroize::Zeroizing;
@@ -11,6 +11,8 @@ pub(super) enum Value<'a> {
     Integer(i64),
     Text(&'a str),
     Bytes(&'a [u8]),
+    /// Stored as bytes, with IPv4 in its mapped form.
+    Address([u8; 16]),
 }
 
 /// Leaves out the content, which may be a password.
@@ -56,6 +58,22 @@ convert! {
     &[u8]: Bytes, |bytes| bytes;
     Vec<u8>: Bytes, |bytes| bytes, |bytes| Some(bytes.to_vec());
     Zeroizing<Vec<u8>>: Bytes, |bytes| bytes, |bytes| Some(bytes.to_vec().into());
+}
+
+impl ToValue for IpAddr {
+    fn to_value(&self) -> Value<'_> {
+        Value::Address(match self {
+            Self::V4(address) => address.to_ipv6_mapped().octets(),
+            Self::V6(address) => address.octets(),
+        })
+    }
+}
+
+impl FromValue for IpAddr {
+    fn from_value(value: Value<'_>) -> Option<Self> {
+        let Value::Bytes(bytes) = value else { return None };
+        <[u8; 16]>::try_from(bytes).ok().map(|octets| Ipv6Addr::from(octets).to_canonical())
+    }
 }
 
 impl<T: ToValue> ToValue for Option<T> {

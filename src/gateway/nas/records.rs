@@ -36,6 +36,8 @@ const OF_ONE_LOGIN: [u8; 7] = [
     CALLING_STATION_ID,
     ACCT_SESSION_ID,
 ];
+/// How many of a user's latest logins such a record is held against.
+const MAX_NAMESAKES: usize = 8;
 /// The Acct-Session-Ids that one session is known to have at once.
 const MAX_OPEN: usize = 16;
 
@@ -120,7 +122,7 @@ impl NasSide {
             session.detail.client.name == arrival.client.name
                 && session.marks.agree_on(&marks, &OF_ONE_LOGIN)
         };
-        self.sessions.find(&marks, fits).into_iter().next()
+        self.sessions.find(&marks, MAX_NAMESAKES, fits).into_iter().next()
     }
 
     /// A Class gives a client no hold on the sessions of another visited realm.

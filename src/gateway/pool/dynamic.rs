@@ -34,6 +34,9 @@ const OF_REQUEST: [u8; 7] = [
     ACCT_TERMINATE_CAUSE,
 ];
 
+/// How many of the latest sessions with one name or id a request is held against.
+const MAX_NAMESAKES: usize = 4096;
+
 pub(super) struct Awaited {
     asked: Asked,
     secret: Arc<SharedSecret>,
@@ -115,7 +118,7 @@ impl Pools {
             .flat_map(|id| {
                 self.links[*id]
                     .sessions
-                    .find(&marks, fits)
+                    .find(&marks, MAX_NAMESAKES, fits)
                     .into_iter()
                     .map(|session| (*id, session))
             })

@@ -147,7 +147,9 @@ impl Rig {
         let sink = ReplySink {
             origin: regime.roster.local.origin.clone(),
             dictionary: Arc::new(Dictionary::builtin().clone()),
-            send: Box::new(move |reply| drop(sender.send(reply))),
+            send: Box::new(move |replies| {
+                replies.into_iter().for_each(|reply| drop(sender.send(reply)))
+            }),
             held: 0.into(),
         };
         let router = Router::new(

@@ -232,7 +232,7 @@ impl<'a> Transaction<'a> {
 }
 
 impl Link for Transaction<'_> {
-    fn execute(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<u64> {
+    fn execute(&self, sql: &'static str, parameters: &[Value<'_>]) -> anyhow::Result<u64> {
         self.runtime.block_on(async {
             let statement = self.prepare(sql).await?;
             self.connection
@@ -241,7 +241,7 @@ impl Link for Transaction<'_> {
         })
     }
 
-    fn queue(&self, sql: &str, parameters: &[Value<'_>]) -> anyhow::Result<()> {
+    fn queue(&self, sql: &'static str, parameters: &[Value<'_>]) -> anyhow::Result<()> {
         let statement = self.runtime.block_on(self.connection.statement(sql))?;
         self.queued.borrow_mut().push((statement, encode(parameters)));
         self.queued_values.update(|count| count + parameters.len());
@@ -249,12 +249,22 @@ impl Link for Transaction<'_> {
         if is_full { self.runtime.block_on(self.send_queued()) } else { Ok(()) }
     }
 
-    fn query(&self, sql: &str, parameters: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()> {
+    fn query(
+        &self,
+        sql: &'static str,
+        parameters: &[Value<'_>],
+        visit: Visit<'_>,
+    ) -> anyhow::Result<()> {
         let encoded = encode(parameters);
         self.stream(sql, &encoded.iter().map(|value| value as _).collect::<Vec<_>>(), visit)
     }
 
-    fn query_each(&self, sql: &str, keys: &[Value<'_>], visit: Visit<'_>) -> anyhow::Result<()> {
+    fn query_each(
+        &self,
+        sql: &'static str,
+        keys: &[Value<'_>],
+        visit: Visit<'_>,
+    ) -> anyhow::Result<()> {
         if keys.is_empty() {
             return Ok(());
         }
@@ -262,11 +272,15 @@ impl Link for Transaction<'_> {
     }
 
     /// All take their locks in one order, so that none waits for another in a ring.
-    fn hold(&self, keys: &mut dyn Iterator<Item = (Subject, &str)>) -> anyhow::Result<bool> {
+    fn hold(&self, keys: &mut dyn Iterator<Item = (Subject, &str)>) -> anyhow::Result<()> {
         let keys: Vec<_> =
             keys.map(lock_key).collect::<std::collections::BTreeSet<_>>().into_iter().collect();
         let sql = "SELECT COUNT(pg_advisory_xact_lock(key)) FROM unnest(?1::BIGINT[]) AS key";
-        self.stream(sql, &[&keys], &mut |_| Ok(())).map(|()| true)
+        self.stream(sql, &[&keys], &mut |_| Ok(()))
+    }
+
+    fn is_shared(&self) -> bool {
+        true
     }
 }
 
@@ -297,6 +311,7 @@ fn encode(values: &[Value<'_>]) -> Vec<Encoded> {
         Value::Integer(number) => Some((Type::INT8, number.to_be_bytes().to_vec().into())),
         Value::Text(text) => Some((Type::TEXT, text.as_bytes().to_vec().into())),
         Value::Bytes(bytes) => Some((Type::BYTEA, bytes.to_vec().into())),
+        Value::Address(octets) => Some((Type::BYTEA, octets.to_vec().into())),
     };
     values.iter().map(encode).map(Encoded).collect()
 }

@@ -30,7 +30,7 @@ CREATE TABLE session (
     origin_realm     TEXT COLLATE "C" NOT NULL,
     via              TEXT COLLATE "C",
     client           TEXT COLLATE "C" NOT NULL,
-    nas_address      TEXT COLLATE "C" NOT NULL,
+    nas_address      BYTEA,
     nas_name         TEXT COLLATE "C" NOT NULL,
     station          TEXT COLLATE "C" NOT NULL,
     port             BIGINT,

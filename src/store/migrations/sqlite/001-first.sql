@@ -31,10 +31,10 @@ CREATE TABLE session (
     origin_host      TEXT NOT NULL,
     origin_realm     TEXT NOT NULL,
     via              TEXT,              -- the peer that it came through
-    client           TEXT NOT NULL,     -- a gateway's RADIUS client; these four may be empty
-    nas_address      TEXT NOT NULL,
-    nas_name         TEXT NOT NULL,
-    station          TEXT NOT NULL,     -- Calling-Station-Id
+    client           TEXT NOT NULL,     -- a gateway's RADIUS client, or empty
+    nas_address      BLOB,              -- 16 octets, with IPv4 in its mapped form
+    nas_name         TEXT NOT NULL,     -- NAS-Identifier, or empty
+    station          TEXT NOT NULL,     -- Calling-Station-Id, or empty
     port             INTEGER,
     address          INTEGER,
     started_ms       INTEGER NOT NULL,
