@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -13,6 +14,9 @@ use super::output::quoted;
 use crate::config::Config;
 use crate::pki::{self, Files};
 
+/// As config/visited.toml names it.
+pub(super) const RADIUS_SECRET_FILE: &str = "radius.secret";
+
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Role {
     /// Relays between the members of a consortium
@@ -21,7 +25,8 @@ pub(super) enum Role {
     /// Logs in the subscribers of one realm and stores their accounting
     #[value(alias = "server")]
     Home,
-    /// Relays between a network's access servers and a broker
+    /// Relays between a network's access servers, Diameter or RADIUS, and a broker
+    #[value(alias = "gateway")]
     Visited,
     /// An identity for `send` and `bench load`
     Client,
@@ -72,7 +77,7 @@ impl Init {
     }
 }
 
-/// Writes the role's file with this text, and whatever it lacks in `certs/`. Overwrites nothing.
+/// Writes the role's file with this text, and whatever certificate or secret it lacks. Overwrites nothing.
 pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<PathBuf>> {
     let (file, certs) = (dir.join(role.file_name()), dir.join("certs"));
     ensure!(!file.exists(), "{} exists already", file.display());
@@ -84,10 +89,23 @@ pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<Pa
     if !Files::of(&certs, &identity).cert.exists() {
         made.push(pki::issue(&certs, &identity, &[], None)?);
     }
+    let secret = Some(dir.join(RADIUS_SECRET_FILE))
+        .filter(|path| text.contains(RADIUS_SECRET_FILE) && !path.exists());
+    if let Some(path) = &secret {
+        write_secret(path).with_context(|| format!("cannot write {}", path.display()))?;
+    }
     (fs::File::create_new(&file).and_then(|mut created| created.write_all(text.as_bytes())))
         .with_context(|| format!("cannot write {}", file.display()))?;
     Ok([file]
         .into_iter()
         .chain(made.into_iter().flat_map(|files| [files.cert, files.key]))
+        .chain(secret)
         .collect())
+}
+
+fn write_secret(path: &Path) -> anyhow::Result<()> {
+    let mut secret = [0; 16];
+    aws_lc_rs::rand::fill(&mut secret).ok().context("there is no randomness")?;
+    let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    Ok(writeln!(file, "{}", hex::encode(secret))?)
 }

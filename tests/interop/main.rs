@@ -12,6 +12,7 @@ mod links;
 mod network;
 mod peers;
 mod probe;
+mod radius;
 mod redirects;
 mod report;
 mod requests;
@@ -122,6 +123,22 @@ mod freediameter_redirects {
 tests! {
     "needs freeDiameter and Erlang/OTP; run tests/interop/run"
     probe_tells_freediameter_from_erlang: probe::tells_them_apart();
+}
+
+mod freeradius {
+    use crate::radius;
+
+    tests! {
+        "needs FreeRADIUS; run tests/interop/run"
+        radclient_logs_in_and_accounts_through_gateway_broker_and_home:
+            radius::radclient_roams_through_gateway_broker_and_home();
+        serves_a_diameter_client_through_a_pool: radius::a_diameter_client_is_served_by_freeradius();
+        attributes_and_keys_survive_radius_to_diameter_to_radius:
+            radius::radius_to_diameter_to_radius_preserves_attributes_and_keys();
+        is_reached_over_tls: radius::we_reach_freeradius_over_tls();
+        reaches_us_over_tls: radius::freeradius_reaches_us_over_tls();
+        the_demos_radclient_line_works: radius::the_demos_radclient_line_works();
+    }
 }
 
 mod sctp {

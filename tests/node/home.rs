@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::*;
 use crate::support::process::Signal;
+use crate::support::script::Script;
 
 const FILE: &str = "server.home.example.toml";
 
@@ -203,22 +204,57 @@ fn a_record_sent_anew_is_stored_once_but_one_that_only_reuses_its_number_is_kept
 }
 
 #[test]
-fn every_acknowledged_record_survives_sigkill() {
-    let lab = Lab::default();
-    let mut home = start(&lab, "");
-    let mut nas = Wire::open(home.address(), NAS);
-    (0..2000).for_each(|number| nas.send(&acr(&nas, "s", INTERIM_RECORD, number).build().unwrap()));
-    let acknowledged: Vec<_> = (0..500).map(|_| nas.receive()).collect();
-    home.process.signal(Signal::KILL);
-    home.process.wait();
-    let stored: Vec<_> = records(&lab)
-        .iter()
-        .map(|record| record["record_number"].as_u64().unwrap() as u32)
-        .collect();
-    for answer in acknowledged {
-        assert_eq!(answer.result_code(), Some(result::SUCCESS));
-        assert!(stored.contains(&answer.get(avp::ACCOUNTING_RECORD_NUMBER).unwrap()));
+fn an_asr_or_a_rar_leaves_by_the_agent_that_brought_the_session() {
+    let (lab, far) = (Lab::default(), Script { identity: "nas.far.example".to_owned() });
+    let home = start(&lab, "");
+    let (mut agent, mut other) =
+        (Wire::open(home.address(), "agent.visited.example"), Wire::open(home.address(), NAS));
+    let mut login = far.aar("s");
+    login.put(avp::USER_NAME, "alice").put(avp::USER_PASSWORD, b"wonderland");
+    assert_eq!(agent.ask(&login.build().unwrap()).result_code(), Some(result::SUCCESS));
+    for (verb, command, code, status, sessions) in [
+        ("reauthorize alice", command::RE_AUTH, result::LIMITED_SUCCESS, 0, 1),
+        ("disconnect --session s", command::ABORT_SESSION, result::UNABLE_TO_COMPLY, 1, 1),
+        ("disconnect alice@home.example", command::ABORT_SESSION, result::SUCCESS, 0, 0),
+    ] {
+        let (request, outcome) = std::thread::scope(|scope| {
+            let outcome =
+                scope.spawn(|| lab.try_caliper(&format!("{verb} --json --admin {}", home.admin)));
+            (agent.serve(code), outcome.join().unwrap())
+        });
+        assert_eq!(
+            (request.header().command, request.get(avp::DESTINATION_HOST)),
+            (command, Some("nas.far.example"))
+        );
+        assert_eq!((outcome.status, &outcome.json()[0]["result_code"]), (status, &code.into()));
+        assert_eq!(lab.caliper(&format!("sessions --json -c {FILE}")).json().len(), sessions);
     }
+    other.assert_quiet();
+    assert_eq!(
+        send(&lab, &home, "STR Session-Id=s --identity nas.other.example Origin-Realm=far.example")
+            ["result_code"],
+        2001
+    );
+    assert!(
+        lab.try_caliper(&format!("disconnect alice --admin {}", home.admin))
+            .stderr
+            .contains("alice has no session")
+    );
+}
+
+#[test]
+fn a_session_whose_client_is_gone_is_ended_by_force() {
+    let lab = Lab::default();
+    let home = start(&lab, "");
+    send(&lab, &home, "AAR User-Name=alice User-Password=wonderland");
+    for (option, status) in [("", 1), ("--force", 0)] {
+        let outcome = lab.try_caliper(&format!("disconnect alice {option} --admin {}", home.admin));
+        assert!(
+            outcome.status == status && outcome.stdout.contains("3002 UNABLE_TO_DELIVER"),
+            "{outcome:?}"
+        );
+    }
+    assert!(lab.caliper(&format!("sessions --json -c {FILE}")).json().is_empty());
 }
 
 #[test]

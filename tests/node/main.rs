@@ -11,6 +11,7 @@ mod library;
 mod operation;
 mod pressure;
 mod probe;
+mod stores;
 mod transports;
 
 use support::node::{Lab, Node};

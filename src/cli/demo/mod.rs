@@ -74,7 +74,7 @@ impl Demo {
         accounting::export(&mut store, &home.dictionary, &Default::default(), output)?;
 
         if !self.once {
-            suggest(dir, &nodes[1], output)?;
+            suggest(dir, &nodes[1], &nodes[2], output)?;
             flow.follow(stop.next(), output).await?;
         }
         for node in nodes.into_iter().rev() {
@@ -101,13 +101,15 @@ async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::
     Ok(node)
 }
 
-fn suggest(dir: &Path, broker: &Node, output: &mut Output) -> anyhow::Result<()> {
+fn suggest(dir: &Path, broker: &Node, visited: &Node, output: &mut Output) -> anyhow::Result<()> {
     let caliper = std::env::current_exe().map_or("caliper".to_owned(), |path| quoted(&path));
     let [client, home] = [Role::Client, Role::Home].map(|role| quoted(&dir.join(role.file_name())));
     let mut commands = vec![
         format!(
             "{caliper} send -c {client} AAR User-Name=bob@home.example User-Password=looking-glass"
         ),
+        radclient_line(dir, visited)?,
+        format!("{caliper} sessions -c {home}"),
         format!("{caliper} subscriber add carol --password queen-of-hearts -c {home}"),
         format!("{caliper} accounting export -c {home} --json"),
         format!("{caliper} bench load -c {client} --duration 3s"),
@@ -119,4 +121,15 @@ fn suggest(dir: &Path, broker: &Node, output: &mut Output) -> anyhow::Result<()>
     );
     output.report(&json!({ "try": commands }), text)?;
     output.flush()
+}
+
+fn radclient_line(dir: &Path, visited: &Node) -> anyhow::Result<String> {
+    let (_, address) =
+        visited.radius_addresses.first().context("the visited network has no [radius]")?;
+    let request =
+        "User-Name=bob@home.example, User-Password=looking-glass, Message-Authenticator=0x00";
+    Ok(format!(
+        "echo '{request}' | radclient -x -S {} {address} auth",
+        quoted(&dir.join(init::RADIUS_SECRET_FILE))
+    ))
 }

@@ -1,7 +1,7 @@
 //! Lets the demo run where the ports of `config/` are taken.
 
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 
 use crate::config::Settings;
 
@@ -11,7 +11,7 @@ const LOOPBACK: &str = "127.0.0.1:";
 pub(super) struct Ports {
     chosen: HashMap<u16, u16>,
     /// Keeps each port ours until its node starts.
-    held: HashMap<u16, TcpListener>,
+    held: HashMap<u16, (TcpListener, UdpSocket)>,
 }
 
 impl Ports {
@@ -31,17 +31,27 @@ impl Ports {
         if let Some(port) = self.chosen.get(&wanted) {
             return Ok(*port);
         }
-        let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
-        let socket = bind(wanted).or_else(|_| bind(0))?;
-        let port = socket.local_addr()?.port();
-        self.held.insert(port, socket);
+        let bind = |port| {
+            let tcp = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?;
+            UdpSocket::bind(tcp.local_addr()?).map(|udp| (tcp, udp))
+        };
+        let sockets = (0..16).fold(bind(wanted), |bound, _| bound.or_else(|_| bind(0)))?;
+        let port = sockets.0.local_addr()?.port();
+        self.held.insert(port, sockets);
         self.chosen.insert(wanted, port);
         Ok(port)
     }
 
     pub fn release(&mut self, node: &Settings) {
         let admin = node.admin.as_ref().map(|admin| admin.listen.port());
-        for port in node.node.listen.iter().map(|endpoint| endpoint.port).chain(admin) {
+        let radius = node
+            .radius
+            .listeners()
+            .into_iter()
+            .flat_map(|(_, addresses)| addresses)
+            .map(|address| address.0.port());
+        for port in node.node.listen.iter().map(|endpoint| endpoint.port).chain(admin).chain(radius)
+        {
             self.held.remove(&port);
         }
     }

@@ -5,24 +5,33 @@ use std::collections::BTreeSet;
 use super::run;
 use crate::support::node::Lab;
 
-/// The code, our name and TShark's, where we keep to the spelling of RFC 6733 and RFC 7155.
-const DIFFERENCES: [(i64, &str, &str); 5] = [
+/// The code, our name and TShark's, where we keep to the spelling of RFC 6733 and RFC 7155, or
+/// where the AVP is our own.
+const DIFFERENCES: [(i64, &str, &str); 7] = [
     (37, "Framed-Appletalk-Link", "Framed-AppleTalk-Link"),
     (38, "Framed-Appletalk-Network", "Framed-AppleTalk-Network"),
     (39, "Framed-Appletalk-Zone", "Framed-AppleTalk-Zone"),
     (50, "Acct-Multi-Session-Id", "Accounting-Multi-Session-Id"),
     (68, "Acct-Tunnel-Connection", "Tunnel-Connection-ID"),
+    (239, "RADIUS-Tunnel-Tags", "Implementation-Specific-239"),
+    (240, "RADIUS-Attribute", "Implementation-Specific-240"),
 ];
 
-/// The vendor, code and name of each AVP in dictionaries/*.toml.
+/// The vendor, code and name of each AVP in dictionaries/*.toml, less the RADIUS attributes that
+/// TShark has under the same name.
 fn ours() -> Vec<(i64, i64, String)> {
     let mut avps = Vec::new();
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/dictionaries")).unwrap() {
-        let text = std::fs::read_to_string(file.unwrap().path()).unwrap();
+        let path = file.unwrap().path();
+        let (text, is_of_radius) = (
+            std::fs::read_to_string(&path).unwrap(),
+            path.ends_with("radius.toml") || path.ends_with("gi.toml"),
+        );
         let dictionary: toml::Table = text.parse().unwrap();
         for (name, avp) in dictionary["avp"].as_table().unwrap() {
             let vendor = avp.get("vendor").map_or(0, |vendor| vendor.as_integer().unwrap());
-            avps.push((vendor, avp["code"].as_integer().unwrap(), name.clone()));
+            let avp = (vendor, avp["code"].as_integer().unwrap(), name.clone());
+            avps.extend((!(is_of_radius && is_attribute(&avp))).then_some(avp));
         }
     }
     avps
@@ -34,6 +43,35 @@ fn their_name<'a>(fields: &[Vec<&'a str>], vendor: i64, code: i64) -> &'a str {
         if vendor == 0 { format!("code={code}") } else { format!("vendor={vendor} code={code}") };
     let field = fields.iter().find(|field| field.last() == Some(&description.as_str()));
     field.map_or("(unknown)", |field| field[1])
+}
+
+/// Whether TShark's RADIUS dictionaries have it, by this name and number.
+fn is_attribute((vendor, code, name): &(i64, i64, String)) -> bool {
+    let files = [
+        (0, "rfc"),
+        (9, "cisco"),
+        (311, "microsoft"),
+        (10415, "3gpp"),
+        (14122, "wispr"),
+        (14988, "mikrotik"),
+    ];
+    let Some((_, file)) = files.into_iter().find(|(known, _)| known == vendor) else {
+        return false;
+    };
+    let paths = std::fs::read_dir("/usr/share/wireshark/radius")
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let is_wanted = |path: &std::path::PathBuf| {
+        path.extension().is_some_and(|end| {
+            end == file || *vendor == 0 && end.to_string_lossy().starts_with(file)
+        })
+    };
+    let text: Vec<u8> =
+        paths.filter(is_wanted).flat_map(|path| std::fs::read(path).unwrap()).collect();
+    String::from_utf8_lossy(&text).lines().any(|line| {
+        let words: Vec<_> = line.split_whitespace().collect();
+        matches!(words[..], ["ATTRIBUTE", theirs, number, ..] if theirs.eq_ignore_ascii_case(name) && number.parse() == Ok(*code))
+    })
 }
 
 pub fn compare() {
