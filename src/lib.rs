@@ -35,6 +35,7 @@ mod config;
 pub mod diameter;
 mod dictionary;
 mod discovery;
+mod eap;
 mod error;
 mod gateway;
 mod home;
@@ -43,6 +44,7 @@ mod peer;
 mod pki;
 mod policy;
 mod radius;
+mod random;
 mod routing;
 mod secret;
 mod store;
@@ -50,6 +52,7 @@ mod store;
 mod testing;
 mod text;
 mod throttle;
+mod tls_errors;
 mod transport;
 
 #[doc(hidden)]

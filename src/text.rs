@@ -35,6 +35,10 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if let Some(at) = text.find(|found| found == '\0' || (malformed && found == '\u{fffd}')) {
         let line = line_at(&text, at);
+        ensure!(
+            malformed || encoding != UTF_8,
+            "line {line} has a NUL character, so this is no text file"
+        );
         bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
     }
     // Lone carriage returns end the lines of old Macintosh exports.
@@ -204,15 +208,17 @@ impl<'a> Printable<'a> {
     }
 }
 
+/// Controls, line separators, and the marks that reorder text.
+pub(crate) fn is_unsafe_to_show(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let shown = &self.bytes[..self.bytes.len().min(self.limit)];
         for chunk in shown.utf8_chunks() {
             for character in chunk.valid().chars() {
-                // Besides controls: line separators, and the marks that reorder text.
-                let reorders =
-                    matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-                if character.is_control() || reorders {
+                if is_unsafe_to_show(character) {
                     write!(f, "{}", character.escape_default())?;
                 } else {
                     f.write_char(character)?;

@@ -5,8 +5,8 @@ use std::path::Path;
 /// Lowest first. A module may import only those before it, which also rules out cycles.
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
-    "testing", "error", "text", "throttle", "secret", // Shared helpers
-    "diameter", "dictionary", "radius", // Formats
+    "testing", "error", "text", "throttle", "secret", "random", "tls_errors", // Shared helpers
+    "diameter", "dictionary", "radius", "eap", // Formats
     "transport", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
     "home", "gateway", // Applications
@@ -14,7 +14,8 @@ const ORDER: &[&str] = &[
 ];
 
 /// Those that must work on any clock and with no socket.
-const PURE: &[&str] = &["diameter", "dictionary", "radius", "peer", "policy", "routing", "gateway"];
+const PURE: &[&str] =
+    &["diameter", "dictionary", "radius", "eap", "peer", "policy", "routing", "gateway"];
 
 fn sources(path: &Path) -> Vec<(String, String)> {
     if path.is_dir() {
@@ -40,7 +41,11 @@ fn imports(code: &str) -> Vec<String> {
         None => vec![rest],
     });
     let first_name = |path: &str| {
-        path.trim().split(|found: char| !found.is_alphanumeric()).next().unwrap().to_lowercase()
+        path.trim()
+            .split(|found: char| !found.is_alphanumeric() && found != '_')
+            .next()
+            .unwrap()
+            .to_lowercase()
     };
     paths.map(first_name).collect()
 }

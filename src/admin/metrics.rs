@@ -12,6 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use crate::gateway::GatewayStatus;
+use crate::home::HomeHandle;
 use crate::peer::Traffic;
 use crate::routing::Snapshot;
 
@@ -35,7 +36,8 @@ const BY_PEER: [(&str, &str, Reading); 7] = [
 pub(super) fn render(
     snapshot: &Snapshot,
     radius: &GatewayStatus,
-    expiries: &[(&str, Timestamp)],
+    expiries: &[(String, Timestamp)],
+    home: Option<&HomeHandle>,
 ) -> Result<String, fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("caliper"));
     let peer = |name: &String| vec![("peer", name.clone())];
@@ -69,6 +71,7 @@ pub(super) fn render(
 
     add_results(snapshot, &mut metrics);
     add_radius(radius, &mut metrics);
+    home.into_iter().for_each(|home| add_home(home, &mut metrics));
     let members =
         || snapshot.members.iter().map(|member| (vec![("member", member.name.clone())], member));
     metrics.counters(
@@ -148,6 +151,18 @@ fn add_results(Snapshot { totals, .. }: &Snapshot, metrics: &mut Metrics) {
     metrics.counters("refusals", "Requests refused by policy, by rule", by_rule);
 }
 
+fn add_home(home: &HomeHandle, metrics: &mut Metrics) {
+    let has_store = [(vec![], home.has_store().into())].into_iter();
+    metrics.gauges("store_available", "Whether the last transaction went through", has_store);
+    let Some(eap) = home.eap_counts() else { return };
+    let in_progress = [(vec![], eap.in_progress() as i64)].into_iter();
+    metrics.gauges("eap_conversations", "EAP conversations in progress", in_progress);
+    let ended = eap.ended().into_iter().map(|(method, outcome, count)| {
+        (vec![("method", method), ("outcome", outcome.to_owned())], count)
+    });
+    metrics.counters("eap_logins", "EAP conversations that have ended", ended);
+}
+
 fn add_radius(
     GatewayStatus { clients, servers, dropped, sessions, .. }: &GatewayStatus,
     metrics: &mut Metrics,
@@ -181,7 +196,7 @@ fn add_radius(
 }
 
 /// In whole days, rounded down, so that a certificate is negative once it has expired.
-fn add_expiries(snapshot: &Snapshot, own: &[(&str, Timestamp)], metrics: &mut Metrics) {
+fn add_expiries(snapshot: &Snapshot, own: &[(String, Timestamp)], metrics: &mut Metrics) {
     let days =
         |time: Timestamp| (time.as_second() - Timestamp::now().as_second()).div_euclid(86_400);
     let own = own.iter().map(|(file, time)| (vec![("file", file.to_string())], days(*time)));

@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::gateway::GatewayStatus;
+use crate::home::HomeHandle;
 use crate::home::sessions::Demand;
 use crate::routing::{Explanation, Snapshot};
 use crate::secret::Secret;
@@ -40,7 +41,8 @@ const SNAPSHOT_TIME: Duration = Duration::from_secs(2);
 pub(crate) trait Control: Clone + Send + Sync + 'static {
     fn token(&self) -> Option<Secret>;
     /// Of the files of `[tls]`, by key.
-    fn expiries(&self) -> Vec<(&'static str, Timestamp)>;
+    fn expiries(&self) -> Vec<(String, Timestamp)>;
+    fn home(&self) -> Option<&HomeHandle>;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
     fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
     fn demand(
@@ -170,6 +172,7 @@ async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, F
         &admin.snapshot().await?,
         &admin.radius().await?,
         &admin.control.expiries(),
+        admin.control.home(),
     )
     .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())

@@ -75,7 +75,7 @@ impl Choice {
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         let Self::Export { choice, file } = self;
-        let (home, mut store) = file.open_home()?;
+        let (home, mut store) = file.open_home_to_read()?;
         export(&mut store, &home.dictionary, &choice, output)
     }
 }
@@ -109,7 +109,7 @@ pub(super) struct Report {
 
 impl Report {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let (period, (_, mut store)) = (self.choice.period()?, self.file.open_home()?);
+        let (period, (_, mut store)) = (self.choice.period()?, self.file.open_home_to_read()?);
         let fields = USAGE.iter().map(|(_, field, _)| (*field).to_owned()).collect();
         let table = if self.choice.csv { Table::Csv(fields) } else { Table::Columns(USAGE) }
             .start(output)?;

@@ -104,8 +104,6 @@ pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<Pa
 }
 
 fn write_secret(path: &Path) -> anyhow::Result<()> {
-    let mut secret = [0; 16];
-    aws_lc_rs::rand::fill(&mut secret).ok().context("there is no randomness")?;
     let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-    Ok(writeln!(file, "{}", hex::encode(secret))?)
+    Ok(writeln!(file, "{}", hex::encode(crate::random::bytes::<16>()))?)
 }

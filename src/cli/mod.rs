@@ -28,7 +28,7 @@ use crate::diameter::name::Name;
 use crate::dictionary::Dictionary;
 use crate::home::Policy;
 use crate::home::subscriber::Reader;
-use crate::store::{Store, User};
+use crate::store::{Location, Store, User};
 use output::Output;
 
 /// A Diameter AAA broker, agent and home server
@@ -123,12 +123,26 @@ impl ConfigFile {
         Ok(Config::load(&self.config)?.0)
     }
 
+    /// For a command whose empty result could mislead.
+    fn open_home_to_read(&self) -> anyhow::Result<(Home, Store)> {
+        self.open_home_noting(|location| {
+            output::note(format_args!("warning: there was no store at {location}, so it is empty"))
+        })
+    }
+
     fn open_home(&self) -> anyhow::Result<(Home, Store)> {
+        self.open_home_noting(|_| {})
+    }
+
+    fn open_home_noting(&self, if_missing: fn(&Location)) -> anyhow::Result<(Home, Store)> {
         let settings = self.load()?;
         let dictionary = settings.dictionary()?;
         let no_home =
             || format!("{} has no [home] section, so it has no store", self.config.display());
         let (policy, location) = settings.home(&dictionary)?.with_context(no_home)?;
+        if location.is_missing_file() {
+            if_missing(&location);
+        }
         Ok((
             Home { realm: settings.node.realm, policy, dictionary },
             Store::open(&location, User::Command)?,

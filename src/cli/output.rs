@@ -6,6 +6,8 @@ use std::io::{self, BufWriter, Stdout, Write};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use crate::text::is_unsafe_to_show;
+
 /// The reading end of the pipe has had enough, as `head` does. That is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
@@ -24,7 +26,11 @@ impl Output {
     /// One result, in whichever form was asked for.
     pub fn report(&mut self, json: &impl Serialize, text: impl Display) -> anyhow::Result<()> {
         match self.json {
-            true => checked(writeln!(self.stdout, "{}", serde_json::to_string(json)?)),
+            true => checked(writeln!(
+                self.stdout,
+                "{}",
+                escape_for_terminal(serde_json::to_string(json)?)
+            )),
             false => self.remark(text),
         }
     }
@@ -46,6 +52,21 @@ impl Output {
     pub fn flush(&mut self) -> anyhow::Result<()> {
         checked(self.stdout.flush())
     }
+}
+
+/// JSON lets some characters stand that a terminal would act on.
+fn escape_for_terminal(json: String) -> String {
+    if json.bytes().all(|byte| byte < 0x7f) {
+        return json;
+    }
+    let escape = |found: char| {
+        if is_unsafe_to_show(found) {
+            format!("\\u{:04x}", u32::from(found))
+        } else {
+            found.to_string()
+        }
+    };
+    json.chars().map(escape).collect()
 }
 
 fn checked(written: io::Result<()>) -> anyhow::Result<()> {

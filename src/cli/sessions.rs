@@ -26,7 +26,7 @@ pub(super) struct Sessions {
 
 impl Sessions {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let (home, mut store) = self.file.open_home()?;
+        let (home, mut store) = self.file.open_home_to_read()?;
         let name = self
             .name
             .as_deref()

@@ -43,6 +43,9 @@ pub(super) struct Add {
     /// Read the password from the first line of standard input
     #[arg(long)]
     password_stdin: bool,
+    /// An RFC 2289 challenge and its response, such as "otp-md5 499 ke1234 9e876134d90499dd"
+    #[arg(long, value_name = "TEXT")]
+    otp: Option<String>,
     /// A fixed IPv4 address
     #[arg(long)]
     address: Option<String>,
@@ -92,7 +95,7 @@ pub(super) struct ImportFile {
 const COLUMNS: &str = "\
 A CSV file has a header that names its columns. Only name is required:
   name, password, password_hash, address, pool, profile, reply, disabled, expires, max_sessions,
-  k, opc, mip_spi, mip_key";
+  k, opc, otp, mip_spi, mip_key";
 
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
@@ -120,6 +123,7 @@ impl Add {
         for (field, text) in [
             (Field::Name, Some(&self.name)),
             (Field::Password, password.as_deref()),
+            (Field::Otp, self.otp.as_ref()),
             (Field::Address, self.address.as_ref()),
             (Field::Profile, self.profile.as_ref()),
             (Field::Reply, reply.as_ref()),
@@ -135,6 +139,7 @@ impl Add {
         if self.hash && given.password.is_none() {
             return Err(Usage("--hash needs a password".to_owned()).into());
         }
+        let has_secret = given.password.is_some() || given.otp.is_some();
         let (name, mut import) = (given.name.clone(), Import::of_one(given, fields));
         if self.hash {
             import.hash_passwords(&|| {})?;
@@ -143,11 +148,15 @@ impl Add {
         let (saved, existed) = store.write(|tables| {
             let existed = import.apply(tables, &home.reader(), &|_| {})?.updated > 0;
             ensure!(self.update || !existed, "{shown} exists already; --update changes it");
+            ensure!(
+                existed || !self.update || has_secret,
+                "there is no subscriber {shown} to update"
+            );
             Ok((tables.subscriber(&name)?.context("the subscriber was not stored")?, existed))
         })?;
-        if saved.password.is_none() && saved.password_hash.is_none() {
+        if subscriber::credentials(&saved).is_empty() {
             output::note(format_args!(
-                "warning: {shown} has no password, and cannot log in with PAP or CHAP"
+                "warning: {shown} has no password, and can log in only with a certificate or by way of an HSS"
             ));
         }
         output.report(
@@ -212,7 +221,7 @@ impl ImportFile {
 }
 
 fn list(file: &ConfigFile, output: &mut Output) -> anyhow::Result<()> {
-    let ((home, mut store), now) = (file.open_home()?, jiff::Timestamp::now().as_second());
+    let ((home, mut store), now) = (file.open_home_to_read()?, jiff::Timestamp::now().as_second());
     output.remark(format_args!(
         "{:32} {:16} {:12} {:8} CREDENTIALS",
         "NAME", "ADDRESS OR POOL", "PROFILE", "STATE"

@@ -16,7 +16,7 @@ use crate::diameter::name::Name;
 use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
 use crate::gateway::{PoolSettings, RadiusSettings};
-use crate::home::{HomeSettings, Policy};
+use crate::home::{EapSettings, HomeSettings, Policy};
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
 use crate::policy::MemberSettings;
 use crate::policy::overload::OverloadSettings;
@@ -190,8 +190,12 @@ impl Settings {
         let tls_files = settings.tls.iter_mut().flat_map(|tls| {
             [&mut tls.cert, &mut tls.key, &mut tls.ca].into_iter().chain(&mut tls.crl)
         });
-        for path in
-            tls_files.chain(&mut settings.node.dictionaries).chain([&mut settings.node.state_dir])
+        let eap_files =
+            settings.home.iter_mut().flat_map(|home| &mut home.eap).flat_map(EapSettings::files);
+        for path in tls_files
+            .chain(eap_files)
+            .chain(&mut settings.node.dictionaries)
+            .chain([&mut settings.node.state_dir])
         {
             *path = folder.join(&*path);
         }
@@ -243,6 +247,10 @@ impl Settings {
             .map_err(|(_, problem)| anyhow!(problem))?;
         let folder = self.file.as_deref().map_or(Path::new(""), folder_of);
         Ok(Some((Arc::new(policy), home.location(&self.node.state_dir, folder)?)))
+    }
+
+    fn eap(&self) -> Option<&EapSettings> {
+        self.home.as_ref()?.eap.as_ref()
     }
 
     /// With the pools of RADIUS servers.

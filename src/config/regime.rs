@@ -8,6 +8,7 @@ use super::Settings;
 use crate::diameter::application;
 use crate::dictionary::Dictionary;
 use crate::gateway::GatewayRegime;
+use crate::home::SWX;
 use crate::peer::{ApplicationId, Local, Roster};
 use crate::policy::{Consortium, Hiding, MemberSettings};
 use crate::routing::{Regime, Routes};
@@ -58,7 +59,16 @@ impl Settings {
             }
             named => named,
         };
-        served.iter().chain(others.iter().filter(|id| !served.contains(id))).copied().collect()
+        let of_hss = self
+            .eap()
+            .and_then(|eap| eap.hss.as_ref())
+            .map(|_| &SWX)
+            .filter(|id| !others.contains(id));
+        served
+            .iter()
+            .chain(others.iter().chain(of_hss).filter(|id| !served.contains(id)))
+            .copied()
+            .collect()
     }
 
     /// The settings that differ from those of the running node, and that only a start applies.
@@ -66,6 +76,8 @@ impl Settings {
         let (new, old) = (&self.node, &running.node);
         let admin = |settings: &Self| settings.admin.as_ref().map(|admin| admin.listen);
         let store = |settings: &Self| settings.home.as_ref().and_then(|home| home.store.clone());
+        let is_hss =
+            |settings: &Self| settings.home.as_ref().is_some_and(|home| home.hss.is_some());
         let changes = [
             ("node.identity", *new.identity != *old.identity),
             ("node.realm", *new.realm != *old.realm),
@@ -79,6 +91,8 @@ impl Settings {
             ("the addresses of [radius]", self.radius.listeners() != running.radius.listeners()),
             ("whether there is a [home]", self.home.is_some() != running.home.is_some()),
             ("home.store", store(self) != store(running)),
+            ("whether there is a [home.eap]", self.eap().is_some() != running.eap().is_some()),
+            ("whether there is a [home.hss]", is_hss(self) != is_hss(running)),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }

@@ -7,7 +7,8 @@ use super::channels::Outcome;
 use super::counts::{Dropped, count};
 use super::nas::{Arrival, Client};
 use super::{ChannelId, Destination, Gateway, Path, Services};
-use crate::radius::attribute::{EAP_MESSAGE, ERROR_CAUSE, PROXY_STATE};
+use crate::diameter::values::service_type::AUTHORIZE_ONLY;
+use crate::radius::attribute::{EAP_MESSAGE, ERROR_CAUSE, PROXY_STATE, SERVICE_TYPE};
 use crate::radius::codes::cause::UNSUPPORTED_EXTENSION;
 use crate::radius::{Code, Packet, PacketBuilder, Proof, SharedSecret};
 use crate::routing::Router;
@@ -34,6 +35,7 @@ impl Gateway {
                 self.pools.dynamic_request(&mut self.wire, router, path, Err(from.ip()), packet)
             }
             (Ok(packet), None) if services.coa => Err(misplaced(packet)),
+            (Err(error), None) if services.coa => Err((Dropped::Malformed, error.to_string())),
             (_, None) => {
                 Err((Dropped::UnknownClient, "no [[radius.client]] has its address".to_owned()))
             }
@@ -197,6 +199,9 @@ fn excuse_unsigned(client: &Client, is_tls: bool, packet: Packet<'_>) -> Result<
             "which is required unless [[radius.client]] {} has legacy = true",
             client.name
         )),
+        _ if packet.integer(SERVICE_TYPE) == Some(AUTHORIZE_ONLY.cast_unsigned()) => {
+            Err("which Authorize-Only needs even from a legacy client".to_owned())
+        }
         _ if packet.has(PROXY_STATE) => {
             Err("which Proxy-State needs even from a legacy client".to_owned())
         }

@@ -27,6 +27,17 @@ pub(super) const IDENTIFYING: [u8; 14] = [
     ACCT_MULTI_SESSION_ID,
     CHARGEABLE_USER_IDENTITY,
 ];
+/// What ties a record without our Class to its login.
+pub(super) const OF_ONE_LOGIN: [u8; 8] = [
+    USER_NAME,
+    NAS_IP_ADDRESS,
+    NAS_IPV6_ADDRESS,
+    NAS_IDENTIFIER,
+    NAS_PORT,
+    CALLED_STATION_ID,
+    CALLING_STATION_ID,
+    ACCT_SESSION_ID,
+];
 const INDEXED: [u8; 3] = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS, USER_NAME];
 
 /// A session's identifying attributes, each at most once.
@@ -63,6 +74,11 @@ impl Marks {
     pub fn agree_on(&self, other: &Self, kinds: &[u8]) -> bool {
         let mut given = other.iter().filter(|(kind, _)| kinds.contains(kind));
         given.all(|(kind, theirs)| self.get(kind).is_none_or(|ours| ours == theirs))
+    }
+
+    /// Whether one of these attributes is here and there.
+    pub fn share_any(&self, other: &Self, kinds: &[u8]) -> bool {
+        kinds.iter().any(|kind| self.get(*kind).is_some() && other.get(*kind).is_some())
     }
 
     pub fn can_be_looked_up(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use aws_lc_rs::digest;
 
+use super::outcome::{Context, Outcome};
 use super::sessions::nas_of;
-use super::worker::{Context, Outcome};
 use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{AvpId, Message, MessageBuilder, application, avp, result};
@@ -33,17 +33,50 @@ const USAGE: [AvpId; 3] = [
 
 /// For a record from RADIUS, its usage counts always, and these too. A NAS that has restarted
 /// uses its session ids again.
-const OF_RADIUS: [AvpId; 2] = [avp::EVENT_TIMESTAMP.id(), avp::RADIUS_ATTRIBUTE.id()];
+const OF_RADIUS: [AvpId; 5] = [
+    avp::EVENT_TIMESTAMP.id(),
+    avp::RADIUS_ATTRIBUTE.id(),
+    avp::NAS_PORT.id(),
+    avp::CALLING_STATION_ID.id(),
+    avp::FRAMED_IP_ADDRESS.id(),
+];
+
+/// What has its own counters.
+const PART: [AvpId; 4] = [
+    avp::ORIGIN_REALM.id(),
+    avp::SESSION_ID.id(),
+    avp::ACCOUNTING_SUB_SESSION_ID.id(),
+    avp::ACCT_SESSION_ID.id(),
+];
+/// A NAS that logs its user in again may get another Session-Id, and goes on counting.
+const PART_OF_RADIUS: [AvpId; 6] = [
+    avp::ORIGIN_REALM.id(),
+    avp::NAS_IP_ADDRESS.id(),
+    avp::NAS_IPV6_ADDRESS.id(),
+    avp::NAS_IDENTIFIER.id(),
+    avp::USER_NAME.id(),
+    avp::ACCT_SESSION_ID.id(),
+];
 
 pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     let message = request.message();
-    let (variant, kept) = (variant(message), without_secrets(message));
+    let (variant, part, kept) = (variant(message), part(message), without_secrets(message));
+    // With EAP, the User-Name of a record may be an anonymous outer one.
+    let realm = context
+        .policy
+        .settings
+        .eap
+        .as_ref()
+        .and(message.get(avp::ORIGIN_REALM))
+        .map(str::to_ascii_lowercase);
     let record = NewRecord {
         received_ms: context.now.as_millisecond(),
         session_id: message.get(avp::SESSION_ID).unwrap_or_default(),
         record_number: message.get(avp::ACCOUNTING_RECORD_NUMBER).unwrap_or_default(),
         variant: &variant.as_ref()[..12],
         via: request.peer(),
+        part: &part.as_ref()[..12],
+        realm: realm.as_deref(),
         request: &kept,
     };
     match carried_status(message.avps()) {
@@ -82,15 +115,31 @@ fn end_sessions_of_nas(event: &Message, context: &Context<'_>) -> anyhow::Result
     Ok(())
 }
 
+fn is_of_radius(message: &Message) -> bool {
+    message.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS)
+}
+
 fn variant(message: &Message) -> digest::Digest {
-    let mut hash = digest::Context::new(&digest::SHA256);
-    let is_of_radius = message.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
+    let is_of_radius = is_of_radius(message);
     let recurs =
         !matches!(message.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | STOP_RECORD));
     let usage = USAGE.into_iter().filter(|_| recurs || is_of_radius);
-    for id in
-        IDENTIFYING.into_iter().chain(usage).chain(OF_RADIUS.into_iter().filter(|_| is_of_radius))
-    {
+    digest_of(
+        message,
+        IDENTIFYING.into_iter().chain(usage).chain(OF_RADIUS.into_iter().filter(|_| is_of_radius)),
+    )
+}
+
+fn part(message: &Message) -> digest::Digest {
+    match is_of_radius(message) && message.get(avp::ACCT_SESSION_ID).is_some() {
+        true => digest_of(message, PART_OF_RADIUS),
+        false => digest_of(message, PART),
+    }
+}
+
+fn digest_of(message: &Message, ids: impl IntoIterator<Item = AvpId>) -> digest::Digest {
+    let mut hash = digest::Context::new(&digest::SHA256);
+    for id in ids {
         let data = message.avps().first(id).map_or(&[][..], |avp| avp.data());
         hash.update(&(data.len() as u32).to_be_bytes());
         match id == avp::ORIGIN_REALM.id() {

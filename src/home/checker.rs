@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use zeroize::Zeroizing;
 
+use super::eap::Inquiry;
 use super::password_hash::Hash;
 use super::worker::{Job, Task};
 use crate::diameter::avp;
@@ -20,7 +21,34 @@ pub(super) struct Verdict {
     pub matches: bool,
 }
 
-pub(super) struct Checker(SyncSender<(Request, Zeroizing<String>)>);
+/// What has a password to be checked.
+pub(super) enum Claimant {
+    Login(Request),
+    Eap(Box<Inquiry>),
+}
+
+impl Claimant {
+    fn password(&self) -> &[u8] {
+        match self {
+            Self::Login(request) => request.message().get(avp::USER_PASSWORD).unwrap_or_default(),
+            Self::Eap(inquiry) => inquiry.password(),
+        }
+    }
+
+    fn with(self, verdict: Verdict) -> Job {
+        match self {
+            Self::Login(request) => {
+                Job::Serve(vec![Task { request, verdict: Some(Box::new(verdict)) }])
+            }
+            Self::Eap(mut inquiry) => {
+                inquiry.verdict = Some(verdict);
+                Job::Inquire(inquiry)
+            }
+        }
+    }
+}
+
+pub(super) struct Checker(SyncSender<(Claimant, Zeroizing<String>)>);
 
 impl Checker {
     /// Each request comes back as a job, with its verdict. One core is left to the rest.
@@ -29,33 +57,27 @@ impl Checker {
             .map_or(1, |cores| cores.get() - 1)
             .clamp(1, MAX_THREADS);
         let (queue, waiting) =
-            mpsc::sync_channel::<(Request, Zeroizing<String>)>(threads * QUEUE_LENGTH);
+            mpsc::sync_channel::<(Claimant, Zeroizing<String>)>(threads * QUEUE_LENGTH);
         let waiting = Arc::new(Mutex::new(waiting));
         for _ in 0..threads {
             let (waiting, jobs) = (waiting.clone(), jobs.clone());
             std::thread::Builder::new().name("caliper-hash".into()).spawn(move || {
-                while let Some((request, hash)) =
+                while let Some((claimant, hash)) =
                     waiting.lock().ok().and_then(|waiting| waiting.recv().ok())
                 {
-                    let password = request.message().get(avp::USER_PASSWORD).unwrap_or_default();
-                    let matches = Hash::parse(&hash).is_ok_and(|hash| hash.matches(password));
-                    let _ = jobs.send(Job::Serve(vec![Task {
-                        request,
-                        verdict: Some(Box::new(Verdict { hash, matches })),
-                    }]));
+                    let matches =
+                        Hash::parse(&hash).is_ok_and(|hash| hash.matches(claimant.password()));
+                    let _ = jobs.send(claimant.with(Verdict { hash, matches }));
                 }
             })?;
         }
         Ok(Self(queue))
     }
 
-    /// Gives the request back if too many are waiting.
-    pub fn check(&self, request: Request, hash: Zeroizing<String>) -> Option<Request> {
-        match self.0.try_send((request, hash)) {
-            Ok(()) => None,
-            Err(TrySendError::Full((request, _)) | TrySendError::Disconnected((request, _))) => {
-                Some(request)
-            }
-        }
+    /// Gives it back if too many are waiting.
+    pub fn check(&self, claimant: Claimant, hash: Zeroizing<String>) -> Option<Claimant> {
+        let (TrySendError::Full((claimant, _)) | TrySendError::Disconnected((claimant, _))) =
+            self.0.try_send((claimant, hash)).err()?;
+        Some(claimant)
     }
 }

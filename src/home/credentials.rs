@@ -1,17 +1,38 @@
-//! PAP and CHAP as an AA-Request carries them: RFC 7155 section 4.3.
+//! The proofs of a password: PAP and CHAP as an AA-Request carries them (RFC 7155 section 4.3),
+//! and those of the EAP methods.
 
 use md5::{Digest, Md5};
 use subtle::ConstantTimeEq;
 
+use super::password_hash::Hash;
 use crate::diameter::kind::OctetString;
 use crate::diameter::{Avps, Key, avp, result};
 use crate::dictionary::{Dictionary, Refusal};
+use crate::eap::Proof;
+use crate::eap::mschap::{self, NtHash};
+use crate::eap::otp::Ticket;
+use crate::store::Subscriber;
 
 pub(super) const MAX_PASSWORD_LEN: usize = 128;
 
 pub(super) enum Credentials<'a> {
     Pap(&'a [u8]),
     Chap { identifier: &'a [u8], challenge: &'a [u8], response: &'a [u8] },
+    MsChap { challenge: &'a [u8; 8], response: &'a [u8; 24] },
+    Otp { ticket: Ticket, response: &'a str },
+}
+
+impl<'a> From<&'a Proof> for Credentials<'a> {
+    fn from(proof: &'a Proof) -> Self {
+        match proof {
+            Proof::Pap(password) => Self::Pap(password),
+            Proof::Chap { identifier, challenge, response } => {
+                Self::Chap { identifier, challenge, response }
+            }
+            Proof::MsChap { challenge, response } => Self::MsChap { challenge, response },
+            Proof::Otp { ticket, response } => Self::Otp { ticket: *ticket, response },
+        }
+    }
 }
 
 impl<'a> Credentials<'a> {
@@ -47,7 +68,26 @@ impl<'a> Credentials<'a> {
                     .chain_update(challenge);
                 expected.finalize()[..].ct_eq(response).into()
             }
+            Self::MsChap { challenge, response } => mschap::nt_hash(password)
+                .is_some_and(|hash| mschap::is_response_to(challenge, &hash, response)),
+            Self::Otp { .. } => false,
         }
+    }
+
+    pub fn guess(&self) -> &[u8] {
+        match self {
+            Self::Pap(guess) | Self::Chap { response: guess, .. } => guess,
+            Self::MsChap { response, .. } => *response,
+            Self::Otp { response, .. } => response.as_bytes(),
+        }
+    }
+}
+
+pub(super) fn nt_hash_of(subscriber: &Subscriber) -> Option<NtHash> {
+    match (&subscriber.password, subscriber.password_hash.as_ref().map(|hash| Hash::parse(hash))) {
+        (Some(password), _) => mschap::nt_hash(password),
+        (None, Some(Ok(Hash::Nt(hash)))) => hash.try_into().ok().map(NtHash::new),
+        _ => None,
     }
 }
 

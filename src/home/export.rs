@@ -13,7 +13,7 @@ use crate::store::StoredRecord;
 /// The names of a record's fields, less `avps`.
 pub(crate) fn fields() -> anyhow::Result<Vec<String>> {
     let request = MessageBuilder::request(command::ACCOUNTING, 0).into_bytes();
-    let blank = StoredRecord { id: 0, received_ms: 0, via: None, request, reuses_number: false };
+    let blank = StoredRecord { request, ..StoredRecord::default() };
     let blank = record(blank, Dictionary::builtin(), false)?;
     Ok(blank.as_object().into_iter().flat_map(|fields| fields.keys().cloned()).collect())
 }
@@ -48,6 +48,7 @@ pub(crate) fn record(
         "record_number": request.get(avp::ACCOUNTING_RECORD_NUMBER),
         "reuses_number": record.reuses_number,
         "user_name": request.get(avp::USER_NAME),
+        "subscriber": record.subscriber,
         "origin_host": request.get(avp::ORIGIN_HOST),
         "origin_realm": request.get(avp::ORIGIN_REALM),
         "via": record.via,

@@ -3,13 +3,13 @@
 
 use std::time::Duration;
 
+use super::outcome::{Context, Failure, Outcome};
 use super::sessions::{kept_text, nas_of};
 use super::settings::Profile;
-use super::worker::{Context, Failure, Outcome};
 use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
 use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
 use crate::diameter::values::{re_auth_request_type, session_binding};
-use crate::diameter::{AvpId, Avps, Key, MessageBuilder, avp, kind, result};
+use crate::diameter::{AvpId, Avps, Flags, Key, MessageBuilder, avp, kind, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
 use crate::store::{Session, Subscriber};
@@ -30,6 +30,8 @@ pub(super) struct Login<'a> {
     pub known: Option<&'a Session>,
     /// Whether this request has proved the identity.
     pub is_proved: bool,
+    /// For the answer.
+    pub user_name: Option<&'a str>,
 }
 
 /// A subscriber's reply attributes, and those of its profile that they do not replace.
@@ -44,7 +46,7 @@ impl Replies<'_> {
         self.own.get(key).or_else(|| self.of_profile.get(key))
     }
 
-    fn write(self, has_address: bool, answer: &mut MessageBuilder) {
+    fn write(self, is_left_out: impl Fn(AvpId) -> bool, answer: &mut MessageBuilder) {
         let is_replaced = |id| match id {
             _ if id == avp::RADIUS_TUNNEL_TAGS.id() => {
                 self.own.first(avp::TUNNELING.id()).is_some()
@@ -54,9 +56,7 @@ impl Replies<'_> {
         for avp in
             self.own.iter().chain(self.of_profile.iter().filter(|avp| !is_replaced(avp.id())))
         {
-            if !(OF_TIME.contains(&avp.id())
-                || has_address && avp.id() == avp::FRAMED_IP_ADDRESS.id())
-            {
+            if !OF_TIME.contains(&avp.id()) && !is_left_out(avp.id()) {
                 answer.copy(avp);
             }
         }
@@ -64,6 +64,7 @@ impl Replies<'_> {
 }
 
 /// In seconds from now.
+#[derive(Default)]
 struct Limits {
     timeout: u32,
     lifetime: Option<u32>,
@@ -87,12 +88,19 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
         && message.get(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
     // The duplicate of a login must not revive the session that has ended since.
     let is_late_duplicate = known.is_some_and(|session| {
-        !session.is_live(now) && session.opened_by == message.header().end_to_end
+        let header = message.header();
+        let is_repeat = session.opened_by == header.end_to_end
+            || session.closed_by.is_some() && header.flags.contains(Flags::RETRANSMITTED);
+        !session.is_live(now)
+            && is_repeat
+            && session.subscriber == subscriber.name
+            && session.is_of(message)
     });
     if !is_stateless && !is_late_duplicate {
         let session = session_for(login, live, &limits, cap.is_some(), context);
         if let Some(cap) = cap.filter(|_| live.is_none()) {
-            make_room(&session, cap, context)?;
+            let stale = find_room(&session, cap, context)?;
+            stale.map_or(Ok(()), |id| context.tables.end_session(&id, now, None))?;
         }
         context.tables.put_session(session)?;
     }
@@ -108,18 +116,29 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
             session_binding::RE_AUTH | session_binding::STR | session_binding::ACCOUNTING,
         );
     }
-    if let Some(user) = message.get(avp::USER_NAME).filter(|_| {
+    if let Some(user) = login.user_name.filter(|_| {
         [replies.own, replies.of_profile].iter().all(|reply| reply.get(avp::USER_NAME).is_none())
     }) {
         answer.put(avp::USER_NAME, user);
     }
     if message.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY) {
-        write_service(subscriber, replies, &limits, context, &mut answer);
+        write_service(login, replies, &limits, context, &mut answer);
     }
     Ok(answer)
 }
 
-fn check_standing<'a>(
+/// Fails where [`serve`] would, and changes nothing.
+pub(super) fn rehearse(login: &Login<'_>, context: &Context<'_>) -> Result<(), Failure> {
+    let (subscriber, now) = (login.subscriber, context.now.as_second());
+    let cap = subscriber.max_sessions.or(check_standing(subscriber, context)?.max_sessions);
+    let is_renewal = login
+        .known
+        .is_some_and(|session| session.is_live(now) && session.subscriber == subscriber.name);
+    let Some(cap) = cap.filter(|_| !is_renewal) else { return Ok(()) };
+    find_room(&session_for(login, None, &Limits::default(), true, context), cap, context).map(drop)
+}
+
+pub(super) fn check_standing<'a>(
     subscriber: &Subscriber,
     context: &Context<'a>,
 ) -> Result<&'a Profile, Failure> {
@@ -155,7 +174,8 @@ fn limits(
         Some(given) => given,
         None => seconds(settings.session_timeout).max(given_lifetime.unwrap_or(0)),
     };
-    timeout = timeout.min(login.subscriber.expires.map_or(UNLIMITED, until));
+    let to_expiry = login.subscriber.expires.map_or(UNLIMITED, until);
+    timeout = timeout.min(to_expiry);
     // Only a new proof of identity extends a session.
     if let Some(session) = live.filter(|_| !login.is_proved) {
         timeout = timeout.min(until(session.timeout_at));
@@ -167,11 +187,13 @@ fn limits(
     timeout = timeout
         .min(message.get(avp::SESSION_TIMEOUT).filter(|hint| *hint > 0).unwrap_or(UNLIMITED));
     lifetime = lifetime.into_iter().chain(message.get(avp::AUTHORIZATION_LIFETIME)).min();
-    Limits {
-        timeout,
-        lifetime: lifetime.map(|lifetime| lifetime.min(timeout)),
-        grace: seconds(settings.grace),
-    }
+    let lifetime = lifetime.map(|lifetime| lifetime.min(timeout));
+    let grace = seconds(settings.grace).min(if to_expiry == UNLIMITED {
+        UNLIMITED
+    } else {
+        to_expiry - lifetime.unwrap_or(0)
+    });
+    Limits { timeout, lifetime, grace }
 }
 
 fn session_for(
@@ -222,7 +244,8 @@ fn session_for(
 }
 
 /// A device that logs in again where it was has left its earlier session, though no Stop has said so.
-fn make_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<(), Failure> {
+/// Returns that one, if it must go.
+fn find_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<Option<String>, Failure> {
     let now = context.now.as_second();
     let is_same_place = |old: &Session| {
         !new.station.is_empty()
@@ -231,8 +254,8 @@ fn make_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<(), Failu
     };
     let others = context.tables.counted_sessions(&new.subscriber, now)?;
     match others.iter().filter(|old| is_same_place(old)).min_by_key(|old| old.started_ms) {
-        _ if others.len() < cap as usize => Ok(()),
-        Some(stale) => Ok(context.tables.end_session(&stale.id, now, None)?),
+        _ if others.len() < cap as usize => Ok(None),
+        Some(stale) => Ok(Some(stale.id.clone())),
         None => {
             let reason = format!("the account has as many sessions as it may, {cap}");
             Err(Failure::telling_user(Refusal::new(result::RESOURCES_EXCEEDED, reason)))
@@ -241,7 +264,7 @@ fn make_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<(), Failu
 }
 
 fn write_service(
-    subscriber: &Subscriber,
+    Login { request, subscriber, .. }: &Login<'_>,
     replies: Replies<'_>,
     limits: &Limits,
     context: &Context<'_>,
@@ -267,7 +290,12 @@ fn write_service(
     if let Some(address) = subscriber.address {
         answer.put(avp::FRAMED_IP_ADDRESS, &address.octets());
     }
-    replies.write(subscriber.address.is_some(), answer);
+    // An answer with EAP has no Reply-Message: RFC 4072 section 2.8.3.
+    let is_left_out = |id| {
+        id == avp::FRAMED_IP_ADDRESS.id() && subscriber.address.is_some()
+            || id == avp::REPLY_MESSAGE.id() && request.message().get(avp::EAP_PAYLOAD).is_some()
+    };
+    replies.write(is_left_out, answer);
 }
 
 /// At least 1, since 0 would mean no limit.

@@ -1,100 +1,144 @@
-//! Who an AA-Request is from: RFC 7155 section 3.1. `grant` decides what they get.
+//! Who a request is from: RFC 7155 section 3.1. `grant` decides what they get.
 
 use md5::{Digest, Md5};
 
 use super::checker::Verdict;
-use super::credentials::Credentials;
+use super::credentials::{Credentials, nt_hash_of};
+use super::eap::spend_one_time_password;
 use super::grant::{self, Login};
+use super::outcome::{Context, Failure, Outcome};
 use super::password_hash::Hash;
 use super::subscriber::local_name;
-use super::worker::{Context, Failure, Outcome, Task};
+use super::worker::Task;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
-use crate::diameter::{Message, avp, result};
+use crate::diameter::{Message, application, avp, result};
 use crate::dictionary::Refusal;
+use crate::eap::{aka, mschap};
 use crate::store::{Failures, Session, Subscriber};
 
 /// Wrong passwords are forgotten when this much more than a pause has passed without another.
 const MEMORY_MS: i64 = 3_600_000;
 
+pub(super) struct Claim<'a> {
+    pub user: &'a str,
+    pub credentials: &'a Credentials<'a>,
+    pub verdict: Option<&'a Verdict>,
+}
+
 pub(super) fn serve(Task { request, verdict }: &Task, context: &Context<'_>) -> Outcome {
-    let (message, now) = (request.message(), context.now.as_second());
+    let message = request.message();
     let credentials = Credentials::of(message.avps())?;
-    let session_id = message.get(avp::SESSION_ID).unwrap_or_default();
-    let known = context.tables.session(session_id, now)?;
-    let live = known.as_ref().filter(|session| session.is_live(now));
-    if live.is_some_and(|session| !session.is_of(message)) {
+    let known = known_session(message, context)?;
+    let user_name = message.get(avp::USER_NAME);
+    let subscriber = match (&credentials, user_name) {
+        (None, _) if message.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) => {
+            reauthorize(message, live(known.as_ref(), context), context)
+        }
+        (None, _) if message.get(avp::EAP_PAYLOAD).is_some() => {
+            Err(reject("it has EAP, and there is no [home.eap]"))
+        }
+        (_, None) => Err(reject("no User-Name")),
+        (None, _) => Err(reject("neither User-Password nor CHAP-Auth")),
+        (Some(credentials), Some(user)) => authenticate(
+            message,
+            &Claim { user, credentials, verdict: verdict.as_deref() },
+            known.as_ref(),
+            context,
+        ),
+    };
+    let (known, is_proved) = (known.as_ref(), credentials.is_some());
+    let outcome = subscriber.and_then(|subscriber| {
+        grant::serve(
+            &Login { request, subscriber: &subscriber, known, is_proved, user_name },
+            context,
+        )
+    });
+    end_if_refused(&outcome, known, context)?;
+    outcome
+}
+
+/// The one with the request's Session-Id, which may have ended.
+pub(super) fn known_session(
+    request: &Message,
+    context: &Context<'_>,
+) -> Result<Option<Session>, Failure> {
+    let known = context
+        .tables
+        .session(request.get(avp::SESSION_ID).unwrap_or_default(), context.now.as_second())?;
+    if live(known.as_ref(), context).is_some_and(|session| !session.is_of(request)) {
         return Err(Refusal::new(
             result::AUTHORIZATION_REJECTED,
             "the session belongs to another client",
         )
         .into());
     }
-    let subscriber = match &credentials {
-        None if message.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) => {
-            reauthorize(message, live, context)
-        }
-        credentials => {
-            authenticate(message, credentials.as_ref(), verdict.as_deref(), live, context)
-        }
-    };
-    let is_proved = credentials.is_some();
-    let outcome = subscriber.and_then(|subscriber| {
-        grant::serve(
-            &Login { request, subscriber: &subscriber, known: known.as_ref(), is_proved },
-            context,
-        )
-    });
-    // A failed re-authentication ends the service: RFC 7155 section 2.2.
-    if matches!(outcome, Err(Failure::Refused(_))) && live.is_some() {
-        context.tables.end_session(session_id, now, Some(message.header().end_to_end))?;
-    }
-    outcome
+    Ok(known)
+}
+
+fn live<'a>(known: Option<&'a Session>, context: &Context<'_>) -> Option<&'a Session> {
+    known.filter(|session| session.is_live(context.now.as_second()))
+}
+
+/// A failed re-authentication ends the service: RFC 7155 section 2.2.
+pub(super) fn end_if_refused(
+    outcome: &Outcome,
+    known: Option<&Session>,
+    context: &Context<'_>,
+) -> anyhow::Result<()> {
+    if matches!(outcome, Err(Failure::Refused(_))) { end_session(known, context) } else { Ok(()) }
+}
+
+pub(super) fn end_session(known: Option<&Session>, context: &Context<'_>) -> anyhow::Result<()> {
+    live(known, context).map_or(Ok(()), |session| {
+        context.tables.end_session(&session.id, context.now.as_second(), None)
+    })
 }
 
 /// The sender gets one answer for every cause, so that it cannot probe for names.
-fn reject(detail: &'static str) -> Failure {
+pub(super) fn reject(detail: &'static str) -> Failure {
     Failure::keeping_back(
         Refusal::new(result::AUTHENTICATION_REJECTED, "authentication failed"),
         detail,
     )
 }
 
-fn authenticate(
-    message: &Message,
-    credentials: Option<&Credentials<'_>>,
-    verdict: Option<&Verdict>,
-    live: Option<&Session>,
-    context: &Context<'_>,
-) -> Result<Subscriber, Failure> {
-    let user = message.get(avp::USER_NAME).ok_or_else(|| reject("no User-Name"))?;
-    let credentials = credentials.ok_or_else(|| reject("neither User-Password nor CHAP-Auth"))?;
+pub(super) fn subscriber_called(user: &str, context: &Context<'_>) -> Result<Subscriber, Failure> {
     let name =
         local_name(user, &context.policy.realm).map_err(|_| reject("not a name in our realm"))?;
-    let subscriber =
-        context.tables.subscriber(&name)?.ok_or_else(|| reject("no such subscriber"))?;
+    context.tables.subscriber(&name)?.ok_or_else(|| reject("no such subscriber"))
+}
+
+pub(super) fn authenticate(
+    message: &Message,
+    claim: &Claim<'_>,
+    known: Option<&Session>,
+    context: &Context<'_>,
+) -> Result<Subscriber, Failure> {
+    let subscriber = subscriber_called(claim.user, context)?;
+    let name = &subscriber.name;
 
     let (throttle, now_ms) = (context.policy.settings.throttle, context.now.as_millisecond());
     let Failures { count, last_ms, last_request } = subscriber.failures;
     let paused_until = last_ms + throttle.pause.as_millis() as i64;
     // Another's guesses must not end a running session, and one wrong password ends that anyway.
-    let is_renewal = live.is_some_and(|session| session.subscriber == name);
+    let is_renewal = live(known, context).is_some_and(|session| session.subscriber == *name);
     if (1..=count).contains(&throttle.failures) && now_ms < paused_until && !is_renewal {
         return Err(reject("too many wrong passwords in a row; this one was not checked"));
     }
 
-    if is_right(credentials, &subscriber, verdict)? {
+    if is_right(claim, &subscriber, context)? {
         if count > 0 {
-            context.tables.set_failures(&name, Failures::default())?;
+            context.tables.set_failures(name, Failures::default())?;
         }
         return Ok(subscriber);
     }
     // A duplicate that another server has judged is no new guess.
-    let request = guess_of(message, credentials);
+    let request = guess_of(message, claim.credentials);
     if throttle.failures > 0 && (count == 0 || request != last_request) {
         let count = if now_ms < paused_until + MEMORY_MS { count.saturating_add(1) } else { 1 };
         context
             .tables
-            .set_failures(&name, Failures { count, last_ms: now_ms, last_request: request })?;
+            .set_failures(name, Failures { count, last_ms: now_ms, last_request: request })?;
     }
     Err(reject("wrong password"))
 }
@@ -102,24 +146,31 @@ fn authenticate(
 /// Tells one guess from the next. It covers the guess itself, so that a sender cannot pass many
 /// off as one by reusing an id; and a fresh id, so that it is no hash of a mistyped password.
 fn guess_of(message: &Message, credentials: &Credentials<'_>) -> i64 {
-    let (Credentials::Pap(guess) | Credentials::Chap { response: guess, .. }) = credentials;
     let parts = [
         &message.header().end_to_end.to_be_bytes(),
         message.get(avp::SESSION_ID).unwrap_or_default().as_bytes(),
-        guess,
+        credentials.guess(),
     ];
     let hash = parts.into_iter().fold(Md5::new(), Digest::chain_update).finalize();
     hash.first_chunk().copied().map_or(0, i64::from_be_bytes)
 }
 
 fn is_right(
-    credentials: &Credentials<'_>,
+    Claim { credentials, verdict, .. }: &Claim<'_>,
     subscriber: &Subscriber,
-    verdict: Option<&Verdict>,
+    context: &Context<'_>,
 ) -> Result<bool, Failure> {
     let (stored, given) = match (&subscriber.password, &subscriber.password_hash, credentials) {
+        (.., Credentials::Otp { ticket, response }) => {
+            return spend_one_time_password(subscriber, *ticket, response, context);
+        }
         (Some(password), ..) => return Ok(credentials.prove(password)),
         (None, Some(stored), Credentials::Pap(given)) => (stored, given),
+        (None, Some(_), Credentials::MsChap { challenge, response })
+            if let Some(hash) = nt_hash_of(subscriber) =>
+        {
+            return Ok(mschap::is_response_to(challenge, &hash, response));
+        }
         (None, Some(_), _) => {
             return Err(reject("CHAP cannot work from the subscriber's hashed password"));
         }
@@ -144,12 +195,20 @@ fn reauthorize(
     if session.authorized_until <= context.now.as_second() {
         return Err(reject("the session's authorisation has run out"));
     }
-    let named = message.get(avp::USER_NAME).map(|user| local_name(user, &context.policy.realm));
+    // With EAP, that may be an outer identity.
+    let is_of_eap = session.application == application::EAP;
+    let named = message
+        .get(avp::USER_NAME)
+        .filter(|_| !is_of_eap)
+        .map(|user| local_name(user, &context.policy.realm));
     if named.is_some_and(|name| name.as_deref() != Ok(&session.subscriber)) {
         return Err(reject("the session belongs to another user"));
     }
+    let is_of_hss = is_of_eap && context.policy.has_hss() && aka::is_imsi(&session.subscriber);
+    let of_hss = is_of_hss.then(|| Subscriber::named(&session.subscriber));
     context
         .tables
         .subscriber(&session.subscriber)?
+        .or(of_hss)
         .ok_or_else(|| reject("the subscriber has been removed"))
 }

@@ -3,36 +3,56 @@
 mod accounting;
 mod checker;
 mod credentials;
+mod eap;
 pub(crate) mod export;
 mod grant;
 pub(crate) mod import;
 mod login;
+mod outcome;
 mod password_hash;
 mod reply;
 pub(crate) mod report;
 pub(crate) mod sessions;
 mod settings;
 pub(crate) mod subscriber;
+mod swx;
 mod worker;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
 use anyhow::Context;
 use tokio::sync::oneshot;
 
-use crate::diameter::application;
+use crate::diameter::{Message, MessageBuilder, application};
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Request};
 use crate::store::{Location, Store};
+use eap::EapServer;
 use worker::{Job, Task};
 
+pub(crate) use eap::{EapCounts, EapPolicy, EapSettings};
 pub(crate) use settings::{HomeSettings, Policy};
+pub(crate) use swx::SWX;
+
+/// Routes a request of ours, and has its answer handed on.
+pub(crate) type Originate =
+    Arc<dyn Fn(MessageBuilder, Box<dyn FnOnce(Message) + Send>) + Send + Sync>;
+
+/// What the home server goes by.
+#[derive(Clone)]
+pub(crate) struct HomeRegime {
+    pub policy: Arc<Policy>,
+    pub eap: Option<Arc<EapPolicy>>,
+    pub location: Location,
+}
 
 /// The home server as the router sees it. The work is done on a thread that owns the store, and
 /// that ends when this is dropped.
 pub(crate) struct HomeServer {
-    jobs: Sender<Job>,
+    handle: HomeHandle,
+    is_hss: bool,
     gathered: Vec<Task>,
 }
 
@@ -41,45 +61,68 @@ pub(crate) struct HomeServer {
 pub(crate) struct HomeHandle {
     /// Bounded by the node, which counts every request that is not yet answered.
     jobs: Sender<Job>,
+    eap: Option<EapServer>,
+    has_store: Arc<AtomicBool>,
 }
 
 impl HomeServer {
     /// A database that is away is no reason not to start, but one that refuses us is.
-    pub fn start(policy: Arc<Policy>, location: Location) -> anyhow::Result<(Self, HomeHandle)> {
-        let jobs = worker::spawn(policy, location)?;
-        Ok((Self { jobs: jobs.clone(), gathered: Vec::new() }, HomeHandle { jobs }))
+    pub fn start(regime: &HomeRegime, originate: &Originate) -> anyhow::Result<(Self, HomeHandle)> {
+        let has_store = Arc::new(AtomicBool::new(true));
+        let jobs =
+            worker::spawn(regime.policy.clone(), regime.location.clone(), has_store.clone())?;
+        let eap = regime.eap.as_ref().map(|policy| EapServer::start(policy, &jobs, originate));
+        let handle = HomeHandle { eap: eap.transpose()?, jobs, has_store };
+        let is_hss = regime.policy.settings.hss.is_some();
+        Ok((Self { handle: handle.clone(), is_hss, gathered: Vec::new() }, handle))
     }
 }
 
 impl Application for HomeServer {
     fn ids(&self) -> Vec<ApplicationId> {
-        vec![
+        let always = [
             ApplicationId::auth(application::NASREQ),
             ApplicationId::accounting(application::BASE_ACCOUNTING),
-        ]
+        ];
+        let eap = self.handle.eap.as_ref().map(|_| ApplicationId::auth(application::EAP));
+        always.into_iter().chain(eap).chain(self.is_hss.then_some(SWX)).collect()
     }
 
     fn handle(&mut self, request: Request) {
-        self.gathered.push(Task { request, verdict: None });
+        match &self.handle.eap {
+            Some(eap) if EapServer::is_wanted_by(request.message()) => eap.handle(request),
+            _ => self.gathered.push(Task { request, verdict: None }),
+        }
     }
 
     fn flush(&mut self) {
         if !self.gathered.is_empty() {
             // If the thread has gone, dropping the requests answers them.
-            let _ = self.jobs.send(Job::Serve(self.gathered.drain(..).collect()));
+            let _ = self.handle.jobs.send(Job::Serve(self.gathered.drain(..).collect()));
         }
     }
 }
 
 impl Drop for HomeServer {
     fn drop(&mut self) {
-        let _ = self.jobs.send(Job::Stop);
+        let _ = self.handle.jobs.send(Job::Stop);
+        self.handle.eap.iter().for_each(EapServer::stop);
     }
 }
 
 impl HomeHandle {
-    pub fn reconfigure(&self, policy: Arc<Policy>) {
-        let _ = self.jobs.send(Job::Reconfigure(policy));
+    pub fn reconfigure(&self, regime: &HomeRegime) {
+        let _ = self.jobs.send(Job::Reconfigure(regime.policy.clone()));
+        self.eap.iter().zip(&regime.eap).for_each(|(eap, policy)| eap.reconfigure(policy));
+    }
+
+    /// Whether its last transaction went through.
+    pub fn has_store(&self) -> bool {
+        self.has_store.load(Ordering::Relaxed)
+    }
+
+    pub fn eap_counts(&self) -> Option<&EapCounts> {
+        self.eap.as_ref().map(|eap| &*eap.counts)
     }
 
     /// Runs `work` between two batches of requests.

@@ -1,10 +1,12 @@
-//! Hashed passwords, which serve PAP alone. We make Argon2id, and read what other servers keep.
+//! Hashed passwords, which serve PAP, and as NT hashes MS-CHAPv2. We make Argon2id, and read what other servers keep.
 
 use argon2::{Argon2, PasswordHasher, PasswordVerifier};
 use aws_lc_rs::digest;
 use md5::Digest;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
+
+use crate::eap::mschap;
 
 /// Beyond these, one login would hold a thread for seconds.
 const MAX_ARGON2_KIB: u32 = 256 << 10;
@@ -129,13 +131,9 @@ impl<'a> Hash<'a> {
             Self::Digest { function, digest, salt } => {
                 function(&Zeroizing::new([password, salt].concat())).ct_eq(digest).into()
             }
-            // RFC 2759 section 8.3.
-            Self::Nt(digest) => str::from_utf8(password).is_ok_and(|password| {
-                let units = Zeroizing::new(
-                    password.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
-                );
-                md4::Md4::digest(&units)[..].ct_eq(digest).into()
-            }),
+            Self::Nt(digest) => {
+                mschap::nt_hash(password).is_some_and(|hash| hash.ct_eq(digest).into())
+            }
         }
     }
 }

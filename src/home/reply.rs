@@ -123,7 +123,12 @@ impl<'a> Reply<'a> {
                 && number(&data).is_none_or(|address| address < 0xffff_fffe) =>
             {
                 self.address
-                    .replace(number(&data).ok_or("Framed-IP-Address is an IPv4 address")?.into())
+                    .replace(
+                        number(&data)
+                            .filter(|address| *address != 0)
+                            .ok_or("Framed-IP-Address is an IPv4 address other than 0.0.0.0")?
+                            .into(),
+                    )
                     .is_some()
             }
             _ => {
@@ -262,6 +267,8 @@ fn value(text: &str) -> Result<(Zeroizing<String>, &str), &'static str> {
             .split_at(text.find(SEPARATORS).into_iter().chain(comment).min().unwrap_or(text.len()));
         return if value.trim().is_empty() {
             Err("is missing")
+        } else if value.split_whitespace().skip(1).any(|word| word.contains('=')) {
+            Err("runs on into another attribute; is a comma missing, or a pair of quotes?")
         } else {
             Ok((value.trim().to_owned().into(), rest))
         };

@@ -39,14 +39,9 @@ pub(crate) fn usage(
     period: &Period,
     interval: Interval,
 ) -> anyhow::Result<Vec<Usage>> {
-    let mut tally = Tally {
-        period: period.clone(),
-        interval,
-        session_id: String::new(),
-        parts: HashMap::new(),
-        rows: BTreeMap::new(),
-    };
-    tables.for_each_record_by_session(period, |record| tally.add(record))?;
+    let mut tally =
+        Tally { period: period.clone(), interval, group: Group::default(), rows: BTreeMap::new() };
+    tables.for_each_record_by_part(period, |record| tally.add(record))?;
     Ok(tally
         .rows
         .into_iter()
@@ -57,22 +52,8 @@ pub(crate) fn usage(
 struct Tally {
     period: Period,
     interval: Interval,
-    session_id: String,
-    /// Those of the session in hand.
-    parts: HashMap<PartKey, Part>,
+    group: Group,
     rows: BTreeMap<(String, String), Usage>,
-}
-
-/// Origin-Realm, Accounting-Sub-Session-Id and Acct-Session-Id.
-type PartKey = (String, Option<u64>, Option<Vec<u8>>);
-
-/// What has its own counters.
-#[derive(Default)]
-struct Part {
-    highest: [u64; 3],
-    /// In Unix seconds.
-    stopped_at: Option<i64>,
-    has_begun: bool,
 }
 
 impl Tally {
@@ -83,20 +64,11 @@ impl Tally {
         if carried_status(request.avps()).is_some() {
             return Ok(());
         }
-        let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
-        if session_id != self.session_id {
-            (self.session_id, self.parts) = (session_id.to_owned(), HashMap::new());
+        if record.part != self.group.key {
+            self.group = Group { key: record.part, ..Group::default() };
         }
         let realm = request.get(avp::ORIGIN_REALM).unwrap_or_default().to_ascii_lowercase();
-        let key = (
-            realm.clone(),
-            request.get(avp::ACCOUNTING_SUB_SESSION_ID),
-            request.get(avp::ACCT_SESSION_ID).map(<[u8]>::to_vec),
-        );
-        let (is_first, added) = match request.get(avp::ACCOUNTING_RECORD_TYPE) {
-            Some(EVENT_RECORD) => Part::default().advance(&request, received),
-            _ => self.parts.entry(key).or_default().advance(&request, received),
-        };
+        let (is_first, added) = self.group.add(&request, received);
         if self.period.contains(&record.received_ms) {
             let mut period = received.to_string();
             period.truncate([13, 10, 7, 4][self.interval as usize]);
@@ -113,42 +85,130 @@ impl Tally {
     }
 }
 
-impl Part {
+/// How many of a group's latest sessions a record under a new Session-Id is held against.
+const MAX_CANDIDATES: usize = 16;
+
+/// The records whose ids say that they may share their counters.
+#[derive(Default)]
+struct Group {
+    key: Vec<u8>,
+    sessions: Vec<Counters>,
+    by_session_id: HashMap<String, usize>,
+}
+
+struct Reading {
+    kind: Option<i32>,
+    /// Seconds, and octets in and out.
+    values: [u64; 3],
+    /// In Unix seconds.
+    happened: i64,
+    has_own_time: bool,
+}
+
+#[derive(Default)]
+struct Counters {
+    highest: [u64; 3],
+    /// Of its Stop, or else of its latest record but for a Start that came after others.
+    last_at: Option<i64>,
+    has_stopped: bool,
+    has_later_start: bool,
+}
+
+impl Group {
     /// Gives whether the record is a session's first, and what it adds.
-    fn advance(&mut self, record: &Message, received: Timestamp) -> (bool, [u64; 3]) {
-        let seconds = record.get(avp::ACCT_SESSION_TIME);
-        let counters = [
-            seconds.map(u64::from),
+    fn add(&mut self, record: &Message, received: Timestamp) -> (bool, [u64; 3]) {
+        let reading = Reading::of(record, received);
+        if reading.kind == Some(EVENT_RECORD) {
+            return Counters::default().advance(&reading);
+        }
+        let id = record.get(avp::SESSION_ID).unwrap_or_default().to_owned();
+        let at = *self.by_session_id.entry(id).or_insert_with(|| {
+            let mut latest = self.sessions.iter().enumerate().rev().take(MAX_CANDIDATES);
+            let continued =
+                latest.find(|(_, session)| session.is_continued_by(&reading)).map(|(at, _)| at);
+            continued
+                .unwrap_or_else(|| (self.sessions.len(), self.sessions.push(Counters::default())).0)
+        });
+        self.sessions[at].advance(&reading)
+    }
+}
+
+impl Reading {
+    fn of(record: &Message, received: Timestamp) -> Self {
+        let values = [
+            record.get(avp::ACCT_SESSION_TIME).map(u64::from),
             record.get(avp::ACCOUNTING_INPUT_OCTETS),
             record.get(avp::ACCOUNTING_OUTPUT_OCTETS),
         ];
-        let counters = counters.map(|counter| counter.unwrap_or(0));
         let stated =
             record.get(avp::EVENT_TIMESTAMP).and_then(|time| Timestamp::try_from(time).ok());
-        let happened = stated.map_or(
-            received.as_second() - i64::from(record.get(avp::ACCT_DELAY_TIME).unwrap_or(0)),
-            Timestamp::as_second,
-        );
-        let kind = record.get(avp::ACCOUNTING_RECORD_TYPE);
-        // A NAS that has restarted uses its ids again. Then the session began after the last one's
-        // Stop, and its counters are not those of a record that is merely late or repeated.
-        let began =
-            seconds.filter(|seconds| *seconds > 0).map(|seconds| happened - i64::from(seconds));
-        let is_repeat = stated.is_none()
-            && (counters == self.highest
-                || kind != Some(STOP_RECORD)
-                    && counters.iter().zip(self.highest).all(|(now, highest)| *now <= highest));
-        if kind != Some(START_RECORD)
-            && !is_repeat
-            && self.stopped_at.zip(began).is_some_and(|(stopped, began)| stopped <= began)
-        {
+        let sent = received.as_second() - i64::from(record.get(avp::ACCT_DELAY_TIME).unwrap_or(0));
+        Self {
+            kind: record.get(avp::ACCOUNTING_RECORD_TYPE),
+            values: values.map(|value| value.unwrap_or(0)),
+            happened: stated.map_or(sent, Timestamp::as_second),
+            has_own_time: stated.is_some(),
+        }
+    }
+
+    fn began(&self) -> Option<i64> {
+        (self.values[0] > 0).then(|| self.happened - self.values[0] as i64)
+    }
+}
+
+impl Counters {
+    /// For the first record after a new login, which may have been within this session.
+    fn is_continued_by(&self, reading: &Reading) -> bool {
+        let was_running =
+            reading.began().zip(self.last_at).is_some_and(|(began, last)| began < last);
+        // Past our Stop there is no more usage, and before it the seconds only rise.
+        let is_later = reading.values[0] > self.highest[0];
+        was_running
+            && if self.has_stopped {
+                !is_later && reading.kind != Some(STOP_RECORD)
+            } else {
+                is_later
+            }
+    }
+
+    /// A NAS that has restarted uses its ids again. Then the session began after the last one's
+    /// last record, and its counters are not those of a record that is merely late or repeated.
+    fn is_replaced_by(&self, reading: &Reading) -> bool {
+        let is_stop = reading.kind == Some(STOP_RECORD);
+        let is_late = !is_stop
+            && reading.values.iter().zip(self.highest).all(|(now, highest)| *now <= highest);
+        let is_repeat = match reading.has_own_time || self.has_later_start {
+            true => is_stop && reading.values == self.highest && !self.has_later_start,
+            false => is_late || reading.values == self.highest,
+        };
+        let began_since =
+            reading.began().zip(self.last_at).is_some_and(|(began, last)| last <= began);
+        let has_fallen = reading.has_own_time && reading.values[0] < self.highest[0];
+        let is_second_run =
+            self.has_stopped && self.has_later_start && is_stop && reading.values != self.highest;
+        is_second_run
+            || !is_repeat && began_since && (self.has_stopped || self.has_later_start || has_fallen)
+    }
+
+    fn advance(&mut self, reading: &Reading) -> (bool, [u64; 3]) {
+        if reading.kind == Some(START_RECORD) && self.last_at.is_some() {
+            self.has_later_start |=
+                self.highest != [0; 3] && self.last_at <= Some(reading.happened);
+            return (false, [0; 3]);
+        }
+        if self.is_replaced_by(reading) {
             *self = Self::default();
         }
-        if kind == Some(STOP_RECORD) {
-            self.stopped_at = Some(happened);
-        }
-        let added = [0, 1, 2].map(|at| counters[at].saturating_sub(self.highest[at]));
-        self.highest = [0, 1, 2].map(|at| counters[at].max(self.highest[at]));
-        (!std::mem::replace(&mut self.has_begun, true), added)
+        let (is_first, before) = (self.last_at.is_none(), self.highest);
+        self.highest = [0, 1, 2].map(|at| reading.values[at].max(before[at]));
+        self.last_at = match reading.kind {
+            Some(STOP_RECORD) => Some(reading.happened),
+            _ if self.has_stopped => self.last_at,
+            _ => self.last_at.max(Some(reading.happened)),
+        };
+        self.has_stopped |= reading.kind == Some(STOP_RECORD);
+        // Where the counters go on rising, that Start was merely late.
+        self.has_later_start &= self.highest == before;
+        (is_first, [0, 1, 2].map(|at| self.highest[at] - before[at]))
     }
 }

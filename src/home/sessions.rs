@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::worker::{Context, Outcome};
+use super::outcome::{Context, Outcome};
+use super::subscriber::local_name;
 use crate::diameter::kind::{Kind, Utf8String};
 use crate::diameter::name::MAX_NAME_LEN;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
@@ -15,6 +16,19 @@ use crate::dictionary::{Origin, Refusal};
 
 use crate::routing::Request;
 use crate::store::{Nas, Session};
+
+/// Session-Id is a key in the store's indexes.
+const MAX_SESSION_ID: usize = 1024;
+
+pub(super) fn check_session_id(request: &Message) -> Result<(), Refusal> {
+    match request.avps().first(avp::SESSION_ID.id()) {
+        Some(id) if !(1..=MAX_SESSION_ID).contains(&id.data().len()) => {
+            let reason = format!("Session-Id must have 1 to {MAX_SESSION_ID} bytes");
+            Err(Refusal::new(result::INVALID_AVP_VALUE, reason).blame(id))
+        }
+        _ => Ok(()),
+    }
+}
 
 pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
     let (message, now) = (request.message(), context.now.as_second());
@@ -27,11 +41,43 @@ pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
         Some(None) => context.tables.end_session(id, now, Some(this))?,
         // A duplicate, which another server may have had first.
         Some(Some(earlier)) if earlier == this => {}
+        None if let Some(session) = described_by(message, context)? => {
+            context.tables.end_session(&session.id, now, Some(this))?
+        }
         _ => {
             return Err(Refusal::new(result::UNKNOWN_SESSION_ID, "there is no such session").into());
         }
     }
     Ok(request.answer(result::SUCCESS))
+}
+
+/// A gateway that has not seen the login, and got no Class back, says where the session was. Only
+/// those under a cap can be looked up so, and only they stand in anybody's way.
+fn described_by(request: &Message, context: &Context<'_>) -> anyhow::Result<Option<Session>> {
+    let user =
+        request.get(avp::USER_NAME).and_then(|user| local_name(user, &context.policy.realm).ok());
+    let (Some(user), Some(delay)) = (user, request.get(avp::ACCT_DELAY_TIME)) else {
+        return Ok(None);
+    };
+    let (nas, ended_ms) =
+        (nas_of(request.avps()), context.now.as_millisecond() - 1000 * i64::from(delay));
+    let station = request.get(avp::CALLING_STATION_ID).unwrap_or_default();
+    let fits = |session: &Session| {
+        let agree =
+            |ours: &str, theirs: &str| ours == theirs || ours.is_empty() || theirs.is_empty();
+        !nas.client.is_empty()
+            && session.is_of(request)
+            && session.started_ms <= ended_ms
+            && session.nas.address.zip(nas.address).is_none_or(|(ours, theirs)| ours == theirs)
+            && session
+                .port
+                .zip(request.get(avp::NAS_PORT))
+                .is_none_or(|(ours, theirs)| ours == theirs)
+            && agree(&session.nas.name, &nas.name)
+            && agree(&session.station, station)
+    };
+    let sessions = context.tables.counted_sessions(&user, context.now.as_second())?;
+    Ok(sessions.into_iter().filter(fits).min_by_key(|session| session.started_ms))
 }
 
 /// A gateway names its client in the first Route-Record.
@@ -79,8 +125,8 @@ impl Session {
             .get(avp::ORIGIN_HOST)
             .is_some_and(|host| host.eq_ignore_ascii_case(&self.origin_host));
         self.is_in_realm_of(request)
-            && (is_same_host
-                || !self.nas.client.is_empty() && nas_of(request.avps()).client == self.nas.client)
+            && nas_of(request.avps()).client == self.nas.client
+            && (is_same_host || !self.nas.client.is_empty())
     }
 
     /// The ASR or RAR.

@@ -10,7 +10,9 @@ use foldhash::HashMap;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
+use super::eap::EapSettings;
 use super::reply::Reply;
+use super::swx::HssSettings;
 use crate::diameter::name::Name;
 use crate::dictionary::Dictionary;
 use crate::secret::Secret;
@@ -34,6 +36,8 @@ pub(crate) struct HomeSettings {
     pub default_profile: Option<String>,
     #[serde(rename = "profile")]
     pub profiles: Vec<ProfileSettings>,
+    pub eap: Option<EapSettings>,
+    pub hss: Option<HssSettings>,
 }
 
 impl Default for HomeSettings {
@@ -47,6 +51,8 @@ impl Default for HomeSettings {
             throttle: ThrottleSettings::default(),
             default_profile: None,
             profiles: Vec::new(),
+            eap: None,
+            hss: None,
         }
     }
 }
@@ -158,6 +164,10 @@ impl Policy {
             .map_or(Ok(()), |name| policy.check_profile(name))
             .map_err(|problem| ("default_profile".to_owned(), problem))?;
         Ok(policy)
+    }
+
+    pub(super) fn has_hss(&self) -> bool {
+        self.settings.eap.as_ref().is_some_and(|eap| eap.hss.is_some())
     }
 
     /// `None` if it names one that there is no longer.

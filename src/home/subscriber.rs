@@ -15,6 +15,7 @@ use super::reply::Reply;
 use crate::diameter::Avps;
 use crate::diameter::name::split_nai;
 use crate::dictionary::{Dictionary, Secrets};
+use crate::eap::otp::Anchor;
 use crate::store::{Failures, Subscriber};
 use crate::text::{self, Printable};
 
@@ -53,12 +54,13 @@ pub(crate) enum Field {
     MaxSessions,
     K,
     Opc,
+    Otp,
     MipSpi,
     MipKey,
 }
 
 impl Field {
-    pub const ALL: [(Self, &str); 14] = [
+    pub const ALL: [(Self, &str); 15] = [
         (Self::Name, "name"),
         (Self::Password, "password"),
         (Self::PasswordHash, "password_hash"),
@@ -71,6 +73,7 @@ impl Field {
         (Self::MaxSessions, "max_sessions"),
         (Self::K, "k"),
         (Self::Opc, "opc"),
+        (Self::Otp, "otp"),
         (Self::MipSpi, "mip_spi"),
         (Self::MipKey, "mip_key"),
     ];
@@ -130,6 +133,10 @@ impl Reader<'_> {
             }
             Field::K => subscriber.k = Some(key("k", text, 16..=16)?),
             Field::Opc => subscriber.opc = Some(key("opc", text, 16..=16)?),
+            Field::Otp => {
+                let anchor: Anchor = text.parse().map_err(|problem| format!("otp {problem}"))?;
+                subscriber.otp = Some(anchor.to_string().into());
+            }
             Field::MipSpi => subscriber.mip_spi = Some(spi(text)?),
             Field::MipKey => subscriber.mip_key = Some(key("mip_key", text, 1..=256)?),
         }
@@ -163,6 +170,7 @@ pub(super) fn merge(fields: &[Field], from: &Subscriber, to: &mut Subscriber) {
             Field::MaxSessions => to.max_sessions = from.max_sessions,
             Field::K => to.k.clone_from(&from.k),
             Field::Opc => to.opc.clone_from(&from.opc),
+            Field::Otp => to.otp.clone_from(&from.otp),
             Field::MipSpi => to.mip_spi = from.mip_spi,
             Field::MipKey => to.mip_key.clone_from(&from.mip_key),
         }
@@ -183,10 +191,20 @@ fn flag(text: &str) -> Option<bool> {
     is(["yes", "y", "true", "1"]).then_some(true).or(is(["no", "n", "false", "0"]).then_some(false))
 }
 
+pub(super) fn is_rounded_number(text: &str) -> bool {
+    text.starts_with(|first: char| first.is_ascii_digit())
+        && (text.contains("E+") || text.contains("e+"))
+        && text.replace(',', ".").parse::<f64>().is_ok()
+}
+
 fn name(text: &str, realm: &str) -> Result<String, String> {
-    let is_number = text.starts_with(|first: char| first.is_ascii_digit())
-        && text.replace(',', ".").parse::<f64>().is_ok();
-    if is_number && text.contains("E+") {
+    if text.starts_with("=\"") || text.contains(['\u{200b}', '\u{2060}', '\u{feff}']) {
+        return Err(format!(
+            "the name {} is a formula, or has an invisible character",
+            text.escape_debug()
+        ));
+    }
+    if is_rounded_number(text) {
         return Err(format!(
             "the name {text} is a number that a spreadsheet has rounded; format the column as text"
         ));
@@ -195,7 +213,11 @@ fn name(text: &str, realm: &str) -> Result<String, String> {
 }
 
 fn address(text: &str) -> Result<Ipv4Addr, String> {
-    text.parse().map_err(|_| "the address is not an IPv4 address such as 10.64.0.7".to_owned())
+    let is_of_host = |address: &Ipv4Addr| !address.is_unspecified() && address.octets()[0] < 224;
+    text.parse()
+        .ok()
+        .filter(is_of_host)
+        .ok_or_else(|| "the address is not an IPv4 address such as 10.64.0.7".to_owned())
 }
 
 fn spi(text: &str) -> Result<u32, String> {
@@ -242,6 +264,7 @@ pub(crate) fn credentials(subscriber: &Subscriber) -> Vec<&'static str> {
     let secrets = [
         ("password", subscriber.password.is_some()),
         ("password_hash", subscriber.password_hash.is_some()),
+        ("otp", subscriber.otp.is_some()),
         ("aka", subscriber.k.is_some()),
         ("mip", subscriber.mip_key.is_some()),
     ];

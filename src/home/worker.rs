@@ -3,20 +3,22 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
 use jiff::Timestamp;
-use zeroize::Zeroizing;
 
-use super::checker::{Checker, Verdict};
+use super::checker::{Checker, Claimant, Verdict};
+use super::eap::{Desk, Inquiry, Report};
+use super::outcome::{Context, Failure, Outcome, Refused};
 use super::subscriber::local_name;
-use super::{Policy, accounting, login, sessions};
+use super::{Policy, accounting, login, sessions, swx};
 use crate::diameter::{MessageBuilder, application, avp, command, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
-use crate::store::{Access, Location, Store, Tables, Unreachable, User};
+use crate::store::{Access, Location, Store, Unreachable, User};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -27,11 +29,16 @@ const MAX_SHARED_BATCH: usize = 256;
 const SWEEP_STEP: Duration = Duration::from_millis(100);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 const SWEEP_SIZE: u32 = 5000;
-/// Session-Id is a key in the store's indexes.
-const MAX_SESSION_ID: usize = 1024;
+/// Between two looks at a store that has failed.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+const NO_STORE: &str = "the store is not available";
+const OVERDUE: &str = "the request has waited too long";
+const TOO_MANY_HASHES: &str = "too many passwords are being checked";
 
 pub(super) enum Job {
     Serve(Vec<Task>),
+    Inquire(Box<Inquiry>),
     Reconfigure(Arc<Policy>),
     Call(Box<dyn FnOnce(&mut Store) + Send>),
     Stop,
@@ -42,66 +49,16 @@ pub(super) struct Task {
     pub verdict: Option<Box<Verdict>>,
 }
 
-/// What a request is served with.
-pub(super) struct Context<'a> {
-    pub policy: &'a Policy,
-    pub tables: &'a Tables<'a>,
-    pub now: Timestamp,
-    /// Whether any server of the realm can go on with a session.
-    pub is_shared: bool,
-}
-
-pub(super) enum Failure {
-    Refused(Box<Refused>),
-    /// The request is to be served again, once its password has been held against this hash.
-    Unchecked(Zeroizing<String>),
-    /// Undoes the whole batch.
-    Store(anyhow::Error),
-}
-
-pub(super) struct Refused {
-    refusal: Refusal,
-    audience: Audience,
-}
-
-/// Who learns the reason for a refusal.
-enum Audience {
-    Sender,
-    /// The log alone gets this.
-    Log(&'static str),
-    User,
-}
-
-impl Failure {
-    pub fn keeping_back(refusal: Refusal, detail: &'static str) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::Log(detail) }))
-    }
-
-    /// With a Reply-Message.
-    pub fn telling_user(refusal: Refusal) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::User }))
-    }
-}
-
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::Sender }))
-    }
-}
-
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Self {
-        Self::Store(error)
-    }
-}
-
-pub(super) type Outcome = Result<MessageBuilder, Failure>;
-
-pub(super) fn spawn(policy: Arc<Policy>, location: Location) -> anyhow::Result<Sender<Job>> {
+/// `has_store` follows whether the last transaction went through.
+pub(super) fn spawn(
+    policy: Arc<Policy>,
+    location: Location,
+    has_store: Arc<AtomicBool>,
+) -> anyhow::Result<Sender<Job>> {
     let ((jobs, waiting), (report, started)) = (mpsc::channel(), mpsc::channel());
     let checker = Checker::start(&jobs)?;
     std::thread::Builder::new().name("caliper-home".into()).spawn(move || {
-        match open(&location) {
+        match open(&location, &has_store) {
             Err(error) => drop(report.send(Err(error))),
             Ok(store) => {
                 let _ = report.send(Ok(()));
@@ -110,6 +67,8 @@ pub(super) fn spawn(policy: Arc<Policy>, location: Location) -> anyhow::Result<S
                     policy,
                     store,
                     checker,
+                    has_store,
+                    desk: Desk::default(),
                     caps_are_new: true,
                     swept_to: String::new(),
                     refusals,
@@ -123,12 +82,13 @@ pub(super) fn spawn(policy: Arc<Policy>, location: Location) -> anyhow::Result<S
     Ok(jobs)
 }
 
-fn open(location: &Location) -> anyhow::Result<Store> {
+fn open(location: &Location, has_store: &AtomicBool) -> anyhow::Result<Store> {
     Store::open(location, User::Server).or_else(|error| {
         if !error.is::<Unreachable>() {
             return Err(error);
         }
         tracing::warn!("{error:#}; requests fail until it is there");
+        has_store.store(false, Ordering::Relaxed);
         Store::without_connecting(location, User::Server)
     })
 }
@@ -137,6 +97,8 @@ struct Worker {
     policy: Arc<Policy>,
     store: Store,
     checker: Checker,
+    has_store: Arc<AtomicBool>,
+    desk: Desk,
     /// Whether there may be sessions that began before their profile had its cap.
     caps_are_new: bool,
     swept_to: String,
@@ -147,13 +109,17 @@ struct Worker {
 impl Worker {
     fn run(mut self, jobs: &Receiver<Job>) {
         let most = if self.store.is_shared() { MAX_SHARED_BATCH } else { MAX_BATCH };
-        let (mut sweep_at, mut waiting) = (Instant::now() + SWEEP_INTERVAL, VecDeque::new());
+        let (mut waiting, mut inquiries) = (VecDeque::new(), VecDeque::new());
+        let mut swept_at = Instant::now();
         loop {
-            let patience = if waiting.is_empty() {
-                sweep_at.saturating_duration_since(Instant::now())
-            } else {
-                Duration::ZERO
+            let pause = match self.has_store.load(Ordering::Relaxed) {
+                false => PROBE_INTERVAL,
+                true if self.swept_to.is_empty() => SWEEP_INTERVAL,
+                true => SWEEP_STEP,
             };
+            let is_idle = waiting.is_empty() && inquiries.is_empty();
+            let patience =
+                if is_idle { pause.saturating_sub(swept_at.elapsed()) } else { Duration::ZERO };
             let first = match jobs.recv_timeout(patience) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok(),
@@ -161,6 +127,7 @@ impl Worker {
             for job in first.into_iter().chain(jobs.try_iter()) {
                 match job {
                     Job::Serve(tasks) => waiting.extend(tasks),
+                    Job::Inquire(inquiry) => inquiries.push_back(inquiry),
                     Job::Reconfigure(policy) => {
                         self.caps_are_new |=
                             policy.capped_profiles() != self.policy.capped_profiles();
@@ -170,60 +137,112 @@ impl Worker {
                     Job::Stop => return,
                 }
             }
+            if !(waiting.is_empty() && inquiries.is_empty())
+                && std::mem::take(&mut self.caps_are_new)
+            {
+                self.apply_caps();
+            }
             if !waiting.is_empty() {
                 self.serve_batch(waiting.drain(..most.min(waiting.len())).collect());
             }
-            if sweep_at <= Instant::now() {
+            if !inquiries.is_empty() {
+                self.serve_inquiries(inquiries.drain(..most.min(inquiries.len())).collect());
+            }
+            if swept_at.elapsed() >= pause {
                 self.sweep();
-                sweep_at = Instant::now()
-                    + if self.swept_to.is_empty() { SWEEP_INTERVAL } else { SWEEP_STEP };
+                swept_at = Instant::now();
             }
         }
     }
 
     fn sweep(&mut self) {
         let (from, now) = (std::mem::take(&mut self.swept_to), Timestamp::now().as_second());
-        match self.store.transact(Access::WriteUnflushed, |tables| {
+        let swept = self.store.transact(Access::WriteUnflushed, |tables| {
             tables.sweep_sessions(&from, SWEEP_SIZE, now)
-        }) {
-            Ok(last) => self.swept_to = last.unwrap_or_default(),
-            Err(error) => self.report(&error),
-        }
+        });
+        self.swept_to = self.note(swept).flatten().unwrap_or_default();
+    }
+
+    /// One transaction, in which only the store's own failure undoes the work of the others.
+    fn transact<I, T>(
+        &mut self,
+        access: Access,
+        batch: &[I],
+        announce: impl FnOnce(&Desk, &Context<'_>) -> anyhow::Result<()>,
+        mut serve: impl FnMut(&mut Desk, &I, &Context<'_>, Instant) -> Result<T, Failure>,
+    ) -> Option<Vec<Result<T, Failure>>> {
+        let (policy, desk, is_shared) = (&*self.policy, &mut self.desk, self.store.is_shared());
+        let committed = self.store.transact(access, |tables| {
+            let context = || Context { policy, tables, now: Timestamp::now(), is_shared };
+            if is_shared {
+                announce(desk, &context())?;
+            }
+            let (context, now) = (context(), Instant::now());
+            let outcome = |item| match serve(desk, item, &context, now) {
+                Err(Failure::Store(error)) => Err(error),
+                outcome => Ok(outcome),
+            };
+            batch.iter().map(outcome).collect()
+        });
+        self.note(committed)
     }
 
     fn serve_batch(&mut self, batch: Vec<Task>) {
-        if std::mem::take(&mut self.caps_are_new) {
-            self.apply_caps();
-        }
-        let has_record =
-            batch.iter().any(|task| task.request.message().header().command == command::ACCOUNTING);
-        let (policy, is_shared) = (&*self.policy, self.store.is_shared());
-        let committed = self.store.transact(
-            if has_record { Access::Write } else { Access::WriteUnflushed },
-            |tables| {
-                if is_shared {
-                    announce(&batch, policy, tables)?;
-                }
-                let context = Context { policy, tables, now: Timestamp::now(), is_shared };
-                let outcome = |task| match serve(task, &context) {
-                    Err(Failure::Store(error)) => Err(error),
-                    outcome => Ok(outcome),
-                };
-                batch.iter().map(outcome).collect::<anyhow::Result<Vec<_>>>()
-            },
+        let must_last = |task: &Task| {
+            matches!(
+                task.request.message().header().command,
+                command::ACCOUNTING | command::MULTIMEDIA_AUTH
+            )
+        };
+        let access =
+            if batch.iter().any(must_last) { Access::Write } else { Access::WriteUnflushed };
+        let outcomes = self.transact(
+            access,
+            &batch,
+            |_, context| announce(&batch, context),
+            |_, task, context, now| serve(task, context, now),
         );
         let requests = batch.into_iter().map(|task| task.request);
-        match committed {
-            Ok(outcomes) => Request::reply_to_all(
+        match outcomes {
+            Some(outcomes) => Request::reply_to_all(
                 requests
                     .zip(outcomes)
                     .filter_map(|(request, outcome)| self.answer(request, outcome)),
             ),
-            Err(error) => {
-                self.report(&error);
-                Request::reply_to_all(
-                    requests.map(|request| refuse_for_now(request, "the store is not available")),
-                );
+            None => {
+                Request::reply_to_all(requests.map(|request| refuse_for_now(request, NO_STORE)))
+            }
+        }
+    }
+
+    #[expect(clippy::vec_box, reason = "they travel on in their boxes")]
+    fn serve_inquiries(&mut self, batch: Vec<Box<Inquiry>>) {
+        let unavailable = |reason: &str| Report::Unavailable(reason.to_owned());
+        let access =
+            self.desk.prepare(&batch, &mut self.store).map_err(|error| self.note::<()>(Err(error)));
+        let reports = access.ok().and_then(|access| {
+            self.transact(
+                access,
+                &batch,
+                |desk, context| desk.announce(&batch, context),
+                |desk, inquiry, context, now| match inquiry.request.is_overdue(now) {
+                    true => Ok(unavailable(OVERDUE)),
+                    false => desk.serve(inquiry, context),
+                },
+            )
+        });
+        let mut reports = reports.into_iter().flatten();
+        for inquiry in batch {
+            match reports.next() {
+                Some(Ok(report)) => inquiry.report(report),
+                Some(Err(Failure::Unchecked(hash))) => {
+                    if let Some(Claimant::Eap(inquiry)) =
+                        self.checker.check(Claimant::Eap(inquiry), hash)
+                    {
+                        inquiry.report(unavailable(TOO_MANY_HASHES));
+                    }
+                }
+                _ => inquiry.report(unavailable(NO_STORE)),
             }
         }
     }
@@ -243,47 +262,52 @@ impl Worker {
             Ok(answer) => (request, answer),
             Err(Failure::Refused(refused)) => self.refuse(request, &refused),
             Err(Failure::Unchecked(hash)) => {
-                let request = self.checker.check(request, hash)?;
+                let Claimant::Login(request) =
+                    self.checker.check(Claimant::Login(request), hash)?
+                else {
+                    return None;
+                };
                 warn_throttled!(
                     self.failures,
                     Instant::now(),
                     "logins come faster than their password hashes can be checked"
                 );
-                refuse_for_now(request, "too many passwords are being checked")
+                refuse_for_now(request, TOO_MANY_HASHES)
             }
-            Err(Failure::Store(_)) => refuse_for_now(request, "the store is not available"),
+            Err(Failure::Store(_)) => refuse_for_now(request, NO_STORE),
         })
     }
 
-    fn refuse(
-        &mut self,
-        request: Request,
-        Refused { refusal, audience }: &Refused,
-    ) -> (Request, MessageBuilder) {
+    fn refuse(&mut self, request: Request, refused: &Refused) -> (Request, MessageBuilder) {
+        let refusal = &refused.refusal;
         // A gateway sends an STR for every Stop, whether or not we had the login.
         if refusal.code != result::UNKNOWN_SESSION_ID
             && let Some(suppressed) = self.refusals.admit(Instant::now())
         {
             let user = Printable::of(request.message().get(avp::USER_NAME).unwrap_or_default());
             let from = request.message().get(avp::ORIGIN_HOST).unwrap_or_default();
-            let reason =
-                if let Audience::Log(detail) = audience { detail } else { &*refusal.reason };
+            let reason = refused.reason_for_log();
             tracing::info!(suppressed, %user, %from, code = refusal.code, "rejected: {reason}");
         }
         let mut answer = request.refusal(refusal);
-        if let Audience::User = audience {
+        if refused.is_for_user() {
             answer.put(avp::REPLY_MESSAGE, &refusal.reason);
         }
         (request, answer)
     }
 
-    fn report(&mut self, error: &anyhow::Error) {
-        warn_throttled!(self.failures, Instant::now(), "the store failed: {error:#}");
+    fn note<T>(&mut self, outcome: anyhow::Result<T>) -> Option<T> {
+        self.has_store.store(outcome.is_ok(), Ordering::Relaxed);
+        outcome
+            .map_err(|error| {
+                warn_throttled!(self.failures, Instant::now(), "the store failed: {error:#}")
+            })
+            .ok()
     }
 }
 
 /// Tells the store whom the batch is about.
-fn announce(batch: &[Task], policy: &Policy, tables: &Tables<'_>) -> anyhow::Result<()> {
+fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> anyhow::Result<()> {
     let (mut names, mut sessions, mut records) =
         (Vec::<Cow<'_, str>>::new(), Vec::new(), Vec::new());
     for message in batch.iter().map(|task| task.request.message()) {
@@ -292,25 +316,31 @@ fn announce(batch: &[Task], policy: &Policy, tables: &Tables<'_>) -> anyhow::Res
             .extend(message.get(avp::SESSION_ID));
         let user = message.get(avp::USER_NAME).filter(|_| command == command::AA);
         names.extend(user.and_then(|user| local_name(user, &policy.realm).ok()));
+        names.extend(
+            (command == command::MULTIMEDIA_AUTH)
+                .then(|| swx::imsi_in(message))
+                .flatten()
+                .map(Cow::from),
+        );
     }
     tables.expect(&names.iter().map(|name| &**name).collect::<Vec<_>>(), &sessions, &records)
 }
 
-fn serve(task: &Task, context: &Context<'_>) -> Outcome {
-    let request = &task.request;
-    let (header, avps) = (request.message().header(), request.message().avps());
-    if let Some(id) = avps
-        .first(avp::SESSION_ID.id())
-        .filter(|id| !(1..=MAX_SESSION_ID).contains(&id.data().len()))
-    {
-        let reason = format!("Session-Id must have 1 to {MAX_SESSION_ID} bytes");
-        return Err(Refusal::new(result::INVALID_AVP_VALUE, reason).blame(id).into());
-    }
+fn serve(task: &Task, context: &Context<'_>, now: Instant) -> Outcome {
+    let (request, header) = (&task.request, task.request.message().header());
+    sessions::check_session_id(request.message())?;
     match (header.command, header.application) {
-        (command::AA, application::NASREQ) => login::serve(task, context),
-        (command::SESSION_TERMINATION, application::NASREQ) => {
+        // Its sender has been told that it failed, so it must open no session.
+        (command::AA | command::DIAMETER_EAP, _) if request.is_overdue(now) => {
+            Err(Refusal::new(result::TOO_BUSY, OVERDUE).into())
+        }
+        (command::AA, application::NASREQ) | (command::DIAMETER_EAP, application::EAP) => {
+            login::serve(task, context)
+        }
+        (command::SESSION_TERMINATION, application::NASREQ | application::EAP) => {
             sessions::terminate(request, context)
         }
+        (command::MULTIMEDIA_AUTH, application::SWX) => swx::serve(request, context),
         (command::ACCOUNTING, _) => accounting::serve(request, context),
         _ => Err(Refusal::unsupported_command(&header).into()),
     }

@@ -13,12 +13,12 @@ use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
 use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
 use crate::home::sessions::Demand;
-use crate::home::{HomeHandle, Policy};
+use crate::home::{EapPolicy, HomeHandle, HomeRegime};
 use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, Router, Snapshot};
 use crate::secret::Secret;
 use crate::store::Location;
-use crate::transport::{Credentials, HandshakeLimits, Stack};
+use crate::transport::{Credentials, Expiries, HandshakeLimits, Stack};
 
 /// A configuration, with all the files and variables that it names read.
 pub(crate) struct Loaded {
@@ -27,16 +27,22 @@ pub(crate) struct Loaded {
     pub dictionary: Arc<Dictionary>,
     /// If any route discovers its peers.
     pub finder: Option<Finder>,
-    pub home: Option<(Arc<Policy>, Location)>,
+    pub home: Option<HomeRegime>,
 }
 
 impl Loaded {
     pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
         settings.resolve_secrets()?;
         let dictionary = Arc::new(settings.dictionary()?);
+        let eap = settings.home.as_ref().and_then(|home| home.eap.as_ref());
+        let eap = eap.map(|eap| EapPolicy::load(eap, settings.origin())).transpose()?.map(Arc::new);
         Ok(Self {
             stack: settings.stack()?,
-            home: settings.home(&dictionary)?,
+            home: settings.home(&dictionary)?.map(|(policy, location)| HomeRegime {
+                policy,
+                eap,
+                location,
+            }),
             dictionary,
             finder: settings.finder()?,
             settings,
@@ -44,15 +50,24 @@ impl Loaded {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let is_exposed =
-            matches!(&self.home, Some((_, Location::Postgres(url))) if url.is_exposed());
+        let is_exposed = matches!(&self.home, Some(HomeRegime { location: Location::Postgres(url), .. }) if url.is_exposed());
         let exposed = "home.store does not verify its server, so passwords may be read on the way; use sslmode=verify-full";
         self.settings
             .warnings()
             .into_iter()
             .chain(is_exposed.then(|| exposed.to_owned()))
-            .chain(self.stack.credentials.iter().flat_map(Credentials::warnings))
+            .chain(self.expiries().flat_map(|(section, expiries)| expiries.warnings(section)))
             .collect()
+    }
+
+    /// By the section that names the files.
+    fn expiries(&self) -> impl Iterator<Item = (&'static str, Expiries)> {
+        let of_eap = self
+            .home
+            .iter()
+            .flat_map(|home| &home.eap)
+            .map(|eap| ("home.eap.tls", eap.expiries.clone()));
+        self.stack.credentials.iter().map(|ours| ("tls", ours.expiries())).chain(of_eap)
     }
 
     pub(super) fn handshakes(&self) -> HandshakeLimits {
@@ -129,9 +144,7 @@ impl Controller {
             members: members.len(),
             warnings: loaded.warnings(),
         };
-        if let Some((home, (policy, _))) = self.home.as_ref().zip(loaded.home.as_ref()) {
-            home.reconfigure(policy.clone());
-        }
+        self.home.iter().zip(&loaded.home).for_each(|(home, regime)| home.reconfigure(regime));
         self.in_force.send_replace(Arc::new(loaded));
         let trust = credentials.clone();
         self.call_gateway(move |gateway, router| {
@@ -164,12 +177,24 @@ impl Control for Controller {
         self.in_force().settings.admin.as_ref()?.token.clone()
     }
 
-    fn expiries(&self) -> Vec<(&'static str, Timestamp)> {
-        self.in_force().stack.credentials.iter().flat_map(Credentials::expiries).collect()
+    fn expiries(&self) -> Vec<(String, Timestamp)> {
+        let named = |(section, Expiries(files)): (&str, Expiries)| {
+            let prefix = if section == "tls" { "" } else { "eap_" };
+            files.into_iter().map(move |(file, time)| (format!("{prefix}{file}"), time))
+        };
+        self.in_force().expiries().flat_map(named).collect()
+    }
+
+    fn home(&self) -> Option<&HomeHandle> {
+        self.home.as_ref()
     }
 
     async fn snapshot(&self) -> anyhow::Result<Snapshot> {
-        self.call(|router| router.snapshot()).await
+        let mut snapshot = self.call(|router| router.snapshot()).await?;
+        if self.home.as_ref().is_some_and(|home| !home.has_store()) {
+            snapshot.not_ready.get_or_insert("the store is not available");
+        }
+        Ok(snapshot)
     }
 
     async fn radius(&self) -> anyhow::Result<GatewayStatus> {

@@ -20,7 +20,7 @@ use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder};
 use crate::dictionary::Origin;
 use crate::gateway::Gateway;
-use crate::home::HomeServer;
+use crate::home::{HomeServer, Originate};
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Applications, Observer, ReplySink, Router};
 
@@ -93,15 +93,15 @@ impl NodeBuilder {
                 bind_tcp(admin.listen).with_context(|| format!("cannot listen on {}", admin.listen))
             })
             .transpose()?;
+        let poll = mio::Poll::new()?;
+        let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
         let started =
-            loaded.home.clone().map(|(policy, location)| HomeServer::start(policy, location));
+            loaded.home.as_ref().map(|home| HomeServer::start(home, &originate_by(&mailbox)));
         let (server, home) = started.transpose()?.unzip();
         applications.extend(server.map(|server| Box::new(server) as Box<dyn Application>));
         let served = served_by(&applications)?;
         let regime = settings.regime(&served, dictionary)?;
 
-        let poll = mio::Poll::new()?;
-        let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
         let replies = mailbox.clone();
         let send = Box::new(move |batch| replies.post_now(Input::Replies(batch)));
         let sink = ReplySink {
@@ -166,6 +166,16 @@ impl NodeBuilder {
         }
         Ok(node)
     }
+}
+
+/// Each such request is on behalf of one in hand, which bounds their number.
+fn originate_by(mailbox: &Arc<Mailbox>) -> Originate {
+    let (mailbox, runtime) = (mailbox.clone(), tokio::runtime::Handle::current());
+    Arc::new(move |request, then| {
+        let (Ok(request), (reply, answer)) = (request.build(), oneshot::channel()) else { return };
+        mailbox.post_now(Input::Call(Box::new(move |router| router.originate(&request, reply))));
+        runtime.spawn(async move { answer.await.map(then) });
+    })
 }
 
 fn served_by(applications: &[Box<dyn Application>]) -> anyhow::Result<Vec<ApplicationId>> {

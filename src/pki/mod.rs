@@ -1,6 +1,7 @@
 //! A small certificate authority, kept in one folder.
 
 mod profile;
+mod revocation;
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose,
+    Issuer, KeyPair, KeyUsagePurpose, SanType,
 };
 use serde::Serialize;
 use time::OffsetDateTime;
@@ -20,6 +21,8 @@ use zeroize::Zeroizing;
 use crate::diameter::name::Name;
 use crate::text;
 use profile::Profile;
+
+pub(crate) use revocation::revoke;
 
 const CA: &str = "ca";
 const MAX_PEM_SIZE: u64 = 1 << 20;
@@ -87,24 +90,50 @@ pub(crate) fn issue(
     aliases: &[String],
     validity: Option<Duration>,
 ) -> anyhow::Result<Files> {
+    let names = [name.to_string()].into_iter().chain(aliases.iter().cloned()).collect();
+    sign(dir, name, names, validity, |params, key| {
+        params.key_usages.push(KeyUsagePurpose::ContentCommitment);
+        if key.algorithm() == &rcgen::PKCS_RSA_SHA256 {
+            params.key_usages.push(KeyUsagePurpose::KeyEncipherment);
+        }
+        params.extended_key_usages = vec![
+            ExtendedKeyUsagePurpose::ServerAuth,
+            ExtendedKeyUsagePurpose::ClientAuth,
+            ExtendedKeyUsagePurpose::EmailProtection,
+        ];
+    })
+}
+
+/// For EAP-TLS. The name is an NAI, and goes where RFC 5216 section 5.2 wants it.
+pub(crate) fn issue_to_user(
+    dir: &Path,
+    nai: &str,
+    validity: Option<Duration>,
+) -> anyhow::Result<Files> {
+    let name = SanType::Rfc822Name(nai.try_into().context("a certificate's name must be ASCII")?);
+    sign(dir, nai, Vec::new(), validity, |params, _| {
+        params.subject_alt_names.push(name);
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+    })
+}
+
+fn sign(
+    dir: &Path,
+    name: &str,
+    hosts: Vec<String>,
+    validity: Option<Duration>,
+    fit_to_use: impl FnOnce(&mut CertificateParams, &KeyPair),
+) -> anyhow::Result<Files> {
     let (files, profile) = (Files::of(dir, name), Profile::load(dir)?);
     let issuer = load_authority(dir)?;
     files.ensure_absent()?;
     let key = profile.key.generate()?;
-    let names = [name.to_string()].into_iter().chain(aliases.iter().cloned()).collect();
-    let common_name = &name[..name.len().min(MAX_COMMON_NAME)];
-    let mut params = parameters(names, common_name, validity.unwrap_or(profile.validity))?;
+    let common_name = &name[..name.floor_char_boundary(MAX_COMMON_NAME)];
+    let mut params = parameters(hosts, common_name, validity.unwrap_or(profile.validity))?;
     params.is_ca = IsCa::ExplicitNoCa;
     params.use_authority_key_identifier_extension = true;
-    params.key_usages = vec![KeyUsagePurpose::DigitalSignature, KeyUsagePurpose::ContentCommitment];
-    if key.algorithm() == &rcgen::PKCS_RSA_SHA256 {
-        params.key_usages.push(KeyUsagePurpose::KeyEncipherment);
-    }
-    params.extended_key_usages = vec![
-        ExtendedKeyUsagePurpose::ServerAuth,
-        ExtendedKeyUsagePurpose::ClientAuth,
-        ExtendedKeyUsagePurpose::EmailProtection,
-    ];
+    params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    fit_to_use(&mut params, &key);
     files.write(&params.signed_by(&key, &issuer)?, &key)
 }
 

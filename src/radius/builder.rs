@@ -7,6 +7,7 @@ use super::{
 
 use crate::diameter::result;
 use crate::dictionary::Refusal;
+use crate::random;
 
 /// Where the value of a Message-Authenticator that comes first starts.
 const SIGNATURE_AT: usize = HEADER_LEN + 2;
@@ -35,8 +36,11 @@ pub(crate) struct PacketBuilder<'a> {
 
 impl<'a> PacketBuilder<'a> {
     pub fn request(code: Code, identifier: u8, secret: &'a SharedSecret) -> Self {
-        let authenticator =
-            if code.has_random_authenticator() { random() } else { Authenticator::default() };
+        let authenticator = if code.has_random_authenticator() {
+            random::bytes()
+        } else {
+            Authenticator::default()
+        };
         Self::new(code, identifier, secret.cipher(authenticator))
     }
 
@@ -115,7 +119,7 @@ impl<'a> PacketBuilder<'a> {
 
     /// Each salt of a packet differs, and has its top bit set: RFC 2868 section 3.5.
     pub fn salted(&mut self, clear: &[u8]) -> Vec<u8> {
-        let last = self.last_salt.unwrap_or_else(|| u16::from_be_bytes(random()));
+        let last = self.last_salt.unwrap_or_else(|| u16::from_be_bytes(random::bytes()));
         let salt = *self.last_salt.insert(last.wrapping_add(1) | 0x8000);
         self.cipher.hide_salted(salt.to_be_bytes(), clear)
     }
@@ -140,10 +144,4 @@ impl<'a> PacketBuilder<'a> {
         }
         Ok(self.bytes)
     }
-}
-
-fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts if it has no randomness");
-    bytes
 }

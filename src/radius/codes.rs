@@ -96,11 +96,13 @@ pub(crate) mod attribute {
     pub const NAS_PORT: u8 = 5;
     pub const SERVICE_TYPE: u8 = 6;
     pub const FRAMED_IP_ADDRESS: u8 = 8;
+    pub const FILTER_ID: u8 = 11;
     pub const REPLY_MESSAGE: u8 = 18;
     pub const STATE: u8 = 24;
     pub const CLASS: u8 = 25;
     pub const VENDOR_SPECIFIC: u8 = 26;
     pub const SESSION_TIMEOUT: u8 = 27;
+    pub const IDLE_TIMEOUT: u8 = 28;
     pub const TERMINATION_ACTION: u8 = 29;
     pub const CALLED_STATION_ID: u8 = 30;
     pub const CALLING_STATION_ID: u8 = 31;
@@ -157,6 +159,7 @@ pub(crate) mod cause {
     pub const UNSUPPORTED_EXTENSION: u32 = 406;
     pub const SESSION_CONTEXT_NOT_FOUND: u32 = 503;
     pub const OTHER_PROXY_ERROR: u32 = 505;
+    pub const RESOURCES_UNAVAILABLE: u32 = 506;
     pub const REQUEST_INITIATED: u32 = 507;
     pub const MULTIPLE_SESSIONS: u32 = 508;
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use super::pending::cost;
 use crate::diameter::{Message, MessageBuilder, result};
@@ -49,6 +50,7 @@ pub struct Request {
     /// Taken by the answer.
     pub(super) fingerprint: Option<u128>,
     pub(super) sink: Arc<ReplySink>,
+    pub(super) deadline: Instant,
 }
 
 impl Request {
@@ -60,6 +62,11 @@ impl Request {
     /// The peer that it came from, which may be an agent. `None` if this node made it.
     pub fn peer(&self) -> Option<&str> {
         self.peer.as_deref()
+    }
+
+    /// Whether the node has given up on it, and told its sender so.
+    pub(crate) fn is_overdue(&self, now: Instant) -> bool {
+        self.deadline <= now
     }
 
     /// Starts the answer with Session-Id, Result-Code, Origin-Host, Origin-Realm, and the AVPs

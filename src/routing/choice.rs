@@ -106,7 +106,9 @@ impl Search<'_> {
         if let [only] = pool.members(self.peers) {
             return self.consider(only.peer).ok();
         }
-        let key = pool.sticky.and_then(|sticky| match sticky {
+        // All rounds of an EAP conversation must reach one server.
+        let sticky = pool.sticky.or_else(|| self.envelope.has_eap().then_some(Sticky::Session));
+        let key = sticky.and_then(|sticky| match sticky {
             Sticky::Session => self.envelope.session(),
             Sticky::User => self.envelope.user().or(self.envelope.session()),
         });

@@ -1,6 +1,6 @@
 //! What routing needs of a request, found in one pass and with no dictionary.
 
-use crate::diameter::{Avp, AvpId, Avps, Header, Malformed, avp};
+use crate::diameter::{Avp, AvpId, Avps, Header, Malformed, avp, command};
 use crate::policy::overload::LOWEST_PRIORITY;
 
 const SESSION_ID: AvpId = avp::SESSION_ID.id();
@@ -85,6 +85,12 @@ impl<'a> Envelope<'a> {
 
     pub fn user(&self) -> Option<&'a [u8]> {
         self.avps.first(USER_NAME).map(|avp| avp.data())
+    }
+
+    pub fn has_eap(&self) -> bool {
+        self.header.command == command::DIAMETER_EAP
+            || self.header.command == command::AA
+                && self.avps.first(avp::EAP_PAYLOAD.id()).is_some()
     }
 
     pub fn priority(&self) -> Option<u8> {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use aws_lc_rs::digest;
 use foldhash::HashMap;
 use smallvec::SmallVec;
+use zeroize::Zeroizing;
 
 use super::application::{Application, Reply, ReplySink, Request};
 use super::pending::{Requester, Waiter, cost, has_room};
@@ -131,7 +132,13 @@ impl Router {
                 let peer = sender.peer.map(|peer| self.peers.all[peer].identity.clone());
                 let (fingerprint, sink) = (Some(fingerprint), local.sink.clone());
                 local.sink.held.fetch_add(cost(request.len()), Ordering::Relaxed);
-                local.handlers[handler].handle(Request { message, peer, fingerprint, sink });
+                local.handlers[handler].handle(Request {
+                    message,
+                    peer,
+                    fingerprint,
+                    sink,
+                    deadline: self.deadline,
+                });
             }
         }
     }
@@ -186,9 +193,10 @@ impl Router {
             return Refusal::unsupported_command(header);
         }
         let (host, id) = (&self.peers.local.origin.host, header.application);
+        let name = if id == application::EAP { ", EAP" } else { "" };
         Refusal::new(
             result::APPLICATION_UNSUPPORTED,
-            format!("{host} does not serve application {id}"),
+            format!("{host} does not serve application {id}{name}"),
         )
     }
 
@@ -280,7 +288,8 @@ fn with_proxy_info(answer: Vec<u8>, request: &[u8]) -> Vec<u8> {
 
 #[derive(Default)]
 struct AnswerCache {
-    by_fingerprint: HashMap<u128, Box<[u8]>>,
+    /// An answer may hold a key.
+    by_fingerprint: HashMap<u128, Zeroizing<Vec<u8>>>,
     oldest_first: VecDeque<(Instant, u128)>,
     cost: usize,
 }

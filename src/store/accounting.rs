@@ -10,14 +10,21 @@ pub(crate) struct NewRecord<'a> {
     /// With the two fields above, what makes a record the same as another.
     pub variant: &'a [u8],
     pub via: Option<&'a str>,
+    /// The same for all records that may share their counters.
+    pub part: &'a [u8],
+    /// The visited realm, in lower case, if the session's subscriber is to be looked up.
+    pub realm: Option<&'a str>,
     pub request: &'a [u8],
 }
 
+#[derive(Default)]
 pub(crate) struct StoredRecord {
     /// Rises with each record, and is never reused.
     pub id: i64,
     pub received_ms: i64,
     pub via: Option<String>,
+    pub part: Vec<u8>,
+    pub subscriber: Option<String>,
     pub request: Vec<u8>,
     /// Whether an earlier record of the session has the same number.
     pub reuses_number: bool,
@@ -26,14 +33,28 @@ pub(crate) struct StoredRecord {
 /// Times of receipt, in Unix milliseconds.
 pub(crate) type Period = std::ops::Range<i64>;
 
-const INSERT: &str =
-    "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, request)
-    VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (session_id, record_number, variant) DO NOTHING";
+macro_rules! insert {
+    ($subscriber:literal) => {
+        concat!(
+            "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, part, request, subscriber)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ",
+            $subscriber,
+            ") ON CONFLICT (session_id, record_number, variant) DO NOTHING"
+        )
+    };
+}
+
+const INSERT: &str = insert!("?8");
+/// A record may come long after its session is forgotten.
+const INSERT_WITH_SUBSCRIBER: &str = insert!(
+    "COALESCE((SELECT subscriber FROM session WHERE id = ?2 AND origin_realm = ?8),
+        (SELECT subscriber FROM accounting WHERE session_id = ?2 AND part = ?6 AND subscriber IS NOT NULL LIMIT 1))"
+);
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, received_ms, via, request, EXISTS (
+            "SELECT id, received_ms, via, part, subscriber, request, EXISTS (
                  SELECT 1 FROM accounting AS earlier
                  WHERE earlier.session_id = record.session_id
                    AND earlier.record_number = record.record_number AND earlier.id < record.id)
@@ -44,14 +65,16 @@ macro_rules! select {
 }
 
 impl NewRecord<'_> {
-    fn values(&self) -> [Value<'_>; 6] {
+    fn values(&self) -> [Value<'_>; 8] {
         values![
             self.received_ms,
             self.session_id,
             self.record_number,
             self.variant,
             self.via,
-            self.request
+            self.part,
+            self.request,
+            self.realm
         ]
     }
 }
@@ -62,6 +85,8 @@ impl StoredRecord {
             id: row.next()?,
             received_ms: row.next()?,
             via: row.next()?,
+            part: row.next()?,
+            subscriber: row.next()?,
             request: row.next()?,
             reuses_number: row.next()?,
         })
@@ -71,12 +96,18 @@ impl StoredRecord {
 impl Tables<'_> {
     /// Unless it is there already.
     pub fn add_record(&self, record: &NewRecord<'_>) -> anyhow::Result<()> {
-        self.link.queue(INSERT, &record.values())
+        self.link.queue(self.statement_for(record)?, &record.values())
     }
 
     /// The same, at the cost of a round trip. Returns whether it is new.
     pub fn add_record_now(&self, record: &NewRecord<'_>) -> anyhow::Result<bool> {
-        Ok(self.link.execute(INSERT, &record.values())? > 0)
+        Ok(self.link.execute(self.statement_for(record)?, &record.values())? > 0)
+    }
+
+    fn statement_for(&self, record: &NewRecord<'_>) -> anyhow::Result<&'static str> {
+        record
+            .realm
+            .map_or(Ok(INSERT), |_| self.write_new_sessions().map(|()| INSERT_WITH_SUBSCRIBER))
     }
 
     /// In the order of arrival.
@@ -89,15 +120,16 @@ impl Tables<'_> {
         self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
     }
 
-    /// Session by session, all the records up to the period's end of those that have one within it.
-    pub fn for_each_record_by_session(
+    /// Part by part, all the records up to the period's end of those that have one within it. It
+    /// reads the whole table, which spares each new record an index.
+    pub fn for_each_record_by_part(
         &self,
         period: &Period,
         visit: impl FnMut(StoredRecord) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let sql = select!(
-            "WHERE session_id IN (SELECT session_id FROM accounting WHERE received_ms >= ?1 AND received_ms < ?2)
-               AND +received_ms < ?2 ORDER BY session_id, received_ms, id"
+            "WHERE part IN (SELECT part FROM accounting WHERE received_ms >= ?1 AND received_ms < ?2)
+               AND +received_ms < ?2 ORDER BY part, received_ms, id"
         );
         self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
     }

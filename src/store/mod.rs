@@ -4,6 +4,7 @@
 mod accounting;
 mod postgres;
 mod sessions;
+mod spent;
 mod sqlite;
 mod subscribers;
 mod tables;
@@ -19,6 +20,7 @@ use anyhow::{Context, ensure};
 pub(crate) use accounting::{NewRecord, Period, StoredRecord};
 pub(crate) use postgres::{PostgresUrl, Unreachable};
 pub(crate) use sessions::{Nas, Session};
+pub(crate) use spent::OtpState;
 pub(crate) use subscribers::{Failures, Subscriber};
 pub(crate) use tables::Tables;
 
@@ -113,6 +115,12 @@ impl Store {
                 postgres.transact(access, |link| Tables::run(link, work))
             }
         }
+    }
+}
+
+impl Location {
+    pub fn is_missing_file(&self) -> bool {
+        matches!(self, Self::Sqlite(folder) if !folder.join(sqlite::FILE_NAME).exists())
     }
 }
 

@@ -27,6 +27,8 @@ pub(crate) struct Subscriber {
     pub max_sessions: Option<u32>,
     pub k: Option<Zeroizing<Vec<u8>>>,
     pub opc: Option<Zeroizing<Vec<u8>>>,
+    /// A one-time password with its challenge.
+    pub otp: Option<Zeroizing<String>>,
     pub mip_spi: Option<u32>,
     pub mip_key: Option<Zeroizing<Vec<u8>>>,
     pub failures: Failures,
@@ -44,7 +46,7 @@ pub(crate) struct Failures {
 macro_rules! columns {
     () => {
         "name, password, password_hash, address, pool, profile, reply, disabled, expires, \
-         max_sessions, k, opc, mip_spi, mip_key, failures, failed_ms, failed_request"
+         max_sessions, k, opc, otp, mip_spi, mip_key, failures, failed_ms, failed_request"
     };
 }
 
@@ -54,10 +56,14 @@ macro_rules! select {
     };
 }
 
-const COLUMNS: usize = 17;
+const COLUMNS: usize = 18;
 const ROWS_IN_ONE_STATEMENT: usize = 64;
 
 impl Subscriber {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+
     fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
         Ok(Self {
             name: row.next()?,
@@ -72,6 +78,7 @@ impl Subscriber {
             max_sessions: row.next()?,
             k: row.next()?,
             opc: row.next()?,
+            otp: row.next()?,
             mip_spi: row.next()?,
             mip_key: row.next()?,
             failures: Failures {
@@ -96,6 +103,7 @@ impl Subscriber {
             self.max_sessions,
             self.k,
             self.opc,
+            self.otp,
             self.mip_spi,
             self.mip_key,
             self.failures.count,
@@ -151,10 +159,17 @@ impl Tables<'_> {
         Failures { count, last_ms, last_request }: Failures,
     ) -> anyhow::Result<()> {
         self.subscribers.take(name);
-        self.link.queue(
-            "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4 WHERE name = ?1",
-            &values![name, count, last_ms, last_request],
-        )
+        // An import holds its rows for long, and everybody would wait behind this one.
+        let sql = match self.link.is_shared() {
+            true => {
+                "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4
+                WHERE name = (SELECT name FROM subscriber WHERE name = ?1 FOR UPDATE SKIP LOCKED)"
+            }
+            false => {
+                "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4 WHERE name = ?1"
+            }
+        };
+        self.link.queue(sql, &values![name, count, last_ms, last_request])
     }
 
     pub fn clear_address(&self, name: &str) -> anyhow::Result<()> {

@@ -40,6 +40,9 @@ suite!(
     a_record_is_stored_once_and_read_by_period,
     writers_that_expect_one_subscriber_take_turns,
     a_newer_schema_is_refused,
+    a_record_names_its_subscriber_even_after_the_session_is_forgotten,
+    no_sequence_number_is_given_twice_even_to_two_servers,
+    the_first_key_of_the_realm_stays,
 );
 
 fn at(url: &str) -> Location {
@@ -97,6 +100,7 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         max_sessions: Some(3),
         k: secret(2),
         opc: secret(3),
+        otp: Some("otp-md5".to_owned().into()),
         mip_spi: Some(u32::MAX),
         mip_key: secret(4),
         failures: Failures { count: 1, last_ms: 2, last_request: i64::MIN },
@@ -323,12 +327,14 @@ fn a_restart_ends_the_sessions_of_that_nas_alone(location: &Location) {
 }
 
 fn a_record_is_stored_once_and_read_by_period(location: &Location) {
-    let record = |received_ms, session_id, variant: &'static [u8]| NewRecord {
+    let record = |received_ms, session_id: &'static str, variant: &'static [u8]| NewRecord {
         received_ms,
         session_id,
         record_number: u32::MAX,
         variant,
         via: None,
+        part: session_id.as_bytes(),
+        realm: None,
         request: b"\0ACR",
     };
     let mut store = open(location);
@@ -353,13 +359,67 @@ fn a_record_is_stored_once_and_read_by_period(location: &Location) {
         tables.for_each_record(&(10..40), |found| {
             (by_time.push((found.received_ms, found.reuses_number)), Ok(())).1
         })?;
-        tables.for_each_record_by_session(&(20..40), |found| {
+        tables.for_each_record_by_part(&(20..40), |found| {
             (by_session.push(found.received_ms), Ok(())).1
         })
     };
     store.read(read).unwrap();
     assert_eq!(by_time, [(10, false), (15, false), (20, false), (30, true)]);
     assert_eq!(by_session, [20, 10, 30]);
+}
+
+fn a_record_names_its_subscriber_even_after_the_session_is_forgotten(location: &Location) {
+    let record = |record_number, realm: &'static str| NewRecord {
+        received_ms: 0,
+        session_id: "s",
+        record_number,
+        variant: b"",
+        via: None,
+        part: realm.as_bytes(),
+        realm: Some(realm),
+        request: b"",
+    };
+    let mut named = Vec::new();
+    let work = |tables: &Tables<'_>| {
+        tables
+            .put_session(Session { origin_realm: "visited".into(), ..session("s", "alice", 1) })?;
+        [record(0, "visited"), record(1, "other")]
+            .iter()
+            .try_for_each(|record| tables.add_record(record))?;
+        tables.sweep_sessions("", 10, 1000)?;
+        assert!(tables.session("s", 0)?.is_none());
+        tables.add_record(&record(2, "visited"))?;
+        tables.for_each_record(&(0..1), |record| (named.push(record.subscriber), Ok(())).1)
+    };
+    open(location).write(work).unwrap();
+    assert_eq!(named, [Some("alice".to_owned()), None, Some("alice".to_owned())]);
+}
+
+fn no_sequence_number_is_given_twice_even_to_two_servers(location: &Location) {
+    let draw = |store: &mut Store, card: &[u8], at_least| {
+        store.write(|tables| tables.advance_sequence(card, at_least, 10)).unwrap()
+    };
+    let mut store = open(location);
+    let fifty = || {
+        let mut store = open(location);
+        (0..50).map(|_| draw(&mut store, b"card", 0)).collect::<Vec<_>>()
+    };
+    let mut given = std::thread::scope(|scope| {
+        [scope.spawn(fifty), scope.spawn(fifty)].map(|thread| thread.join().unwrap())
+    })
+    .concat();
+    given.sort_unstable();
+    assert_eq!(given, (1..=100).map(|count| count * 10).collect::<Vec<_>>());
+    let later = [(b"card", 5), (b"card", 1 << 47), (b"next", 0)]
+        .map(|(card, at_least)| draw(&mut store, card, at_least));
+    assert_eq!(later, [1010, (1 << 47) + 10, 10]);
+}
+
+fn the_first_key_of_the_realm_stays(location: &Location) {
+    let key = |purpose, byte| {
+        *open(location).write(|tables| tables.realm_key(purpose, &[byte; 16])).unwrap()
+    };
+    assert_eq!([key("a", 1), key("a", 2), key("b", 3)], [[1; 16], [1; 16], [3; 16]]);
 }
 
 fn writers_that_expect_one_subscriber_take_turns(location: &Location) {

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use rustls::pki_types::{CertificateDer, ServerName};
 
 use crate::text::Printable;
+use crate::tls_errors::wrong_name;
 
 /// The certificate of one end of a connection, with the intermediates that came with it.
 #[derive(Clone, Debug)]
@@ -65,15 +66,6 @@ impl Certificate {
     /// host within the realm is not enough, since any access server has such a certificate.
     pub fn speaks_for(&self, realm: &[u8]) -> bool {
         self.0.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(realm))
-    }
-}
-
-pub(super) fn wrong_name(names: &str, wanted: &str) -> String {
-    match (names, Printable::of(wanted)) {
-        ("", wanted) => {
-            format!("the certificate has no DNS name in subjectAltName, so not {wanted}")
-        }
-        (names, wanted) => format!("the certificate is for {}, not {wanted}", Printable::of(names)),
     }
 }
 

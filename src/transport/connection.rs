@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout_at};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::socket::{AsyncSocket, Socket, watch};
-use super::tls_errors::explain;
 use super::{Certificate, Endpoint, Protocol, Stack, Stream, dial};
 use crate::diameter::{HEADER_LEN, framer};
+use crate::tls_errors::explain;
 
 /// What the transport knows about a connection.
 #[derive(Clone, Debug)]

@@ -8,11 +8,11 @@ mod dial;
 mod endpoint;
 mod listener;
 mod network;
+mod pem;
 mod sctp;
 mod socket;
 mod stream;
 mod tls;
-mod tls_errors;
 
 pub(crate) use certificate::Certificate;
 pub(crate) use connection::{Connection, ConnectionInfo, TlsRole};
@@ -22,9 +22,10 @@ pub(crate) use listener::{
     Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
 };
 pub(crate) use network::Network;
+pub(crate) use pem::{Expiries, TlsFiles, read_certificates};
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};
-pub(crate) use tls::{Credentials, TlsSettings, read_certificates};
+pub(crate) use tls::{Credentials, TlsSettings};
 
 /// What all the connections of a node are made with.
 #[derive(Clone)]

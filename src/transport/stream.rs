@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 
 use super::socket::Socket;
-use super::tls_errors::explain;
+use crate::tls_errors::explain;
 
 /// Ciphertext that may wait for the socket.
 const TLS_SEND_BUFFER: usize = 256 << 10;

@@ -37,7 +37,7 @@ fn an_asr_becomes_a_disconnect_request_and_its_reply_the_result() {
                 .into_iter()
                 .fold(request.reply(reply), |reply, cause| reply.number(kind::ERROR_CAUSE, cause))
         });
-        assert_eq!((request.code, kinds(&request)), (code::DISCONNECT, vec![80, 1, 44, 8, 32, 55]));
+        assert_eq!((request.code, kinds(&request)), (code::DISCONNECT, vec![80, 1, 8, 32, 44, 55]));
         assert_eq!(
             (request.text(kind::USER_NAME), request.text(kind::ACCT_SESSION_ID)),
             (Some(ALICE), Some("1"))

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::*;
 
-const FILE: &str = "server.home.example.toml";
+pub const FILE: &str = "server.home.example.toml";
 const PROFILES: &str = "
 [[home.profile]]
 name = 'gold'
@@ -12,15 +12,15 @@ max_sessions = 1
 reply = { Filter-Id = ['a', 'b'], Idle-Timeout = 300, Session-Timeout = 600 }
 ";
 
-struct Home {
+pub struct Home {
     nas: Station,
-    node: Node,
-    lab: Lab,
+    pub node: Node,
+    pub lab: Lab,
 }
 
 impl Home {
     /// `keys` go on from within `[home]`.
-    fn new(keys: &str, subscribers: &str) -> Self {
+    pub fn new(keys: &str, subscribers: &str) -> Self {
         let lab = Lab::default();
         let node = lab.run(&Self::configure(&lab, keys));
         lab.write("subscribers.csv", subscribers);
@@ -36,18 +36,18 @@ impl Home {
         )
     }
 
-    fn ask(&self, request: &Packet) -> Packet {
+    pub fn ask(&self, request: &Packet) -> Packet {
         self.nas.ask(
             self.node.radius(if request.code == code::ACCESS_REQUEST { "auth" } else { "acct" }),
             request,
         )
     }
 
-    fn accepts(&self, user: &str, password: &str) -> bool {
+    pub fn accepts(&self, user: &str, password: &str) -> bool {
         self.ask(&Packet::login(user, password)).code == code::ACCEPT
     }
 
-    fn json(&self, command: &str) -> Vec<Value> {
+    pub fn json(&self, command: &str) -> Vec<Value> {
         self.lab.caliper(&format!("{command} --json -c {FILE}")).json()
     }
 }
@@ -251,53 +251,6 @@ fn repeated_wrong_passwords_pause_that_subscribers_logins() {
     Home::configure(&home.lab, "throttle = { failures = 3, pause = '100ms' }");
     home.lab.caliper(&format!("reload --admin {}", home.node.admin));
     support::wait_until("the pause to end", || home.accepts("bo", "y"));
-}
-
-#[test]
-fn usage_is_summed_once_whatever_order_and_however_often_the_records_come() {
-    let home = Home::new("", "name\n");
-    let record = |status, session: &str, seconds: u32, at: u32| {
-        let record = Packet::record(status, "=al", session)
-            .number(kind::ACCT_SESSION_TIME, seconds)
-            .number(kind::EVENT_TIMESTAMP, at);
-        record
-            .number(kind::ACCT_INPUT_OCTETS, seconds * 10)
-            .number(kind::ACCT_INPUT_GIGAWORDS, 1)
-            .number(kind::ACCT_OUTPUT_OCTETS, seconds)
-    };
-    for request in [
-        Packet::record(status::START, "=al", "1"),
-        record(status::INTERIM, "1", 20, 1020),
-        record(status::STOP, "1", 30, 1030),
-        record(status::STOP, "1", 30, 1030).number(kind::ACCT_DELAY_TIME, 5),
-        record(status::INTERIM, "1", 10, 1010),
-        // The NAS has restarted, and uses the id again.
-        record(status::STOP, "1", 5, 2005),
-        record(status::INTERIM, "2", 100, 3000),
-    ] {
-        home.ask(&request);
-    }
-    assert_eq!(home.json("accounting export").len(), 6);
-    let usage = home.json("report --by year");
-    let total = |field: &str| usage.iter().map(|row| row[field].as_u64().unwrap()).sum::<u64>();
-    assert_eq!(
-        ["sessions", "seconds", "input_octets", "output_octets"].map(total),
-        [3, 135, 3 << 32 | 1350, 135]
-    );
-    assert_eq!(usage[0]["visited_realm"], "home.example");
-
-    let csv = |command: &str| home.lab.caliper(&format!("{command} --csv -c {FILE}")).stdout;
-    assert!(csv("report").starts_with(
-        "period,visited_realm,sessions,seconds,input_octets,output_octets,records\n20"
-    ));
-    let export = csv("accounting export");
-    let users: Vec<_> = csv::Reader::from_reader(export.as_bytes())
-        .deserialize()
-        .map(|row: csv::Result<std::collections::HashMap<String, String>>| {
-            row.unwrap()["user_name"].clone()
-        })
-        .collect();
-    assert_eq!(users, ["'=al"; 6]);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod both_ways;
 mod commands;
 mod home;
 mod logins;
@@ -10,6 +11,7 @@ mod pool_commands;
 mod pools;
 mod records;
 mod security;
+mod settlement;
 mod tls;
 
 use caliper::diameter::{Message, MessageBuilder, application, avp, command, result};

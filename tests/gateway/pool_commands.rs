@@ -15,6 +15,12 @@ fn in_session() -> (Isp, Station) {
     (isp, server)
 }
 
+fn reauthorization(client: &Wire) -> MessageBuilder {
+    let mut aar = client.request(command::AA, application::NASREQ, "s", "home.example");
+    aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ).put(avp::AUTH_REQUEST_TYPE, 2);
+    aar
+}
+
 fn cause_of(reply: &Packet) -> (u8, Option<u32>) {
     (reply.code, reply.integer(kind::ERROR_CAUSE))
 }
@@ -66,6 +72,13 @@ fn a_request_that_names_no_one_session_is_refused_with_its_cause() {
         (disconnect().with(kind::USER_NAME, ALICE).with(kind::ACCT_SESSION_ID, "u"), 503),
         (disconnect().with(kind::ACCT_SESSION_ID, "s").with(kind::NAS_IDENTIFIER, "other"), 503),
         (disconnect().with(kind::NAS_IDENTIFIER, "nas.visited.example"), 402),
+        (
+            disconnect()
+                .with(kind::ACCT_SESSION_ID, "s")
+                .with(kind::FRAMED_IP_ADDRESS, [10, 0, 0, 9]),
+            503,
+        ),
+        (disconnect().with(kind::ACCT_SESSION_ID, "s").with(kind::FILTER_ID, "x"), 401),
     ] {
         assert_eq!(
             cause_of(&server.ask(isp.node.radius("coa"), &request)),
@@ -107,11 +120,6 @@ fn a_coa_becomes_a_rar_and_the_client_is_then_given_its_grant_with_the_change() 
     );
     assert_eq!(cause_of(&server.reply_to(&coa)), (code::COA_ACK, None));
 
-    let reauthorization = |client: &Wire| {
-        let mut aar = client.request(command::AA, application::NASREQ, "s", "home.example");
-        aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ).put(avp::AUTH_REQUEST_TYPE, 2);
-        aar
-    };
     let answer = isp.client.ask(&reauthorization(&isp.client).build().unwrap());
     assert_eq!(
         (answer.avps().get_all(avp::FILTER_ID).collect::<Vec<_>>(), answer.get(avp::IDLE_TIMEOUT)),
@@ -127,5 +135,38 @@ fn a_coa_becomes_a_rar_and_the_client_is_then_given_its_grant_with_the_change() 
     assert_eq!(isp.client.serve(result::SUCCESS).get(avp::STATE).unwrap(), b"again");
     assert_eq!(cause_of(&server.reply_to(&coa)), (code::COA_NAK, Some(507)));
     let (request, _) = isp.exchange(reauthorization(&isp.client), &server, accept);
-    assert_eq!(request.integer(kind::SERVICE_TYPE), Some(17));
+    assert_eq!(
+        (request.integer(kind::SERVICE_TYPE), request.text(kind::STATE)),
+        (Some(17), Some("again"))
+    );
+}
+
+#[test]
+fn changes_that_come_before_the_client_asks_all_count() {
+    let (mut isp, server) = in_session();
+    let coa = || Packet::request(code::COA).with(kind::ACCT_SESSION_ID, "s");
+    for (change, result) in [
+        (coa().with(kind::FILTER_ID, "quarantine"), result::SUCCESS),
+        (coa().with(kind::CLASS, "new"), result::SUCCESS),
+        (coa().number(kind::IDLE_TIMEOUT, 5), result::UNABLE_TO_COMPLY),
+    ] {
+        server.send(isp.node.radius("coa"), &change);
+        isp.client.serve(result);
+        assert_eq!(server.reply_to(&change).code == code::COA_ACK, result == result::SUCCESS);
+    }
+    let answer = isp.client.ask(&reauthorization(&isp.client).build().unwrap());
+    assert_eq!(
+        (answer.get(avp::FILTER_ID), answer.get(avp::CLASS), answer.get(avp::IDLE_TIMEOUT)),
+        (Some("quarantine"), Some(&b"new"[..]), Some(300))
+    );
+}
+
+#[test]
+fn a_server_is_not_asked_to_authorise_without_state_or_password() {
+    let server = Station::default();
+    let mut isp = Isp::of(&server);
+    assert_eq!(
+        isp.client.ask(&reauthorization(&isp.client).build().unwrap()).result_code(),
+        Some(result::AUTHORIZATION_REJECTED)
+    );
 }

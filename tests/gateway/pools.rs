@@ -275,3 +275,34 @@ fn a_pool_is_disabled_and_enabled_like_any_peer_and_does_not_hold_up_a_shutdown(
     drop(isp.client);
     assert!(isp.node.process.wait().success());
 }
+
+#[test]
+fn an_accept_whose_limits_cannot_be_read_is_no_success() {
+    let server = Station::default();
+    let mut isp = Isp::of(&server);
+    for (kind, value) in [(kind::FILTER_ID, &b"g\xe4ste"[..]), (kind::SESSION_TIMEOUT, &[0, 60])] {
+        let (_, answer) =
+            isp.exchange(isp.login("s"), &server, |request| accept(request).with(kind, value));
+        assert_eq!(answer.result_code(), Some(result::UNABLE_TO_COMPLY));
+    }
+}
+
+#[test]
+fn the_duplicate_of_a_record_is_answered_and_not_passed_on() {
+    let server = Station::default();
+    let mut isp = Isp::of(&server);
+    let mut record =
+        isp.client.request(command::ACCOUNTING, application::BASE_ACCOUNTING, "s", "home.example");
+    record
+        .put(avp::ACCOUNTING_RECORD_TYPE, 4)
+        .put(avp::ACCOUNTING_RECORD_NUMBER, 1)
+        .group(avp::TUNNELING, |tunnel| _ = tunnel.put(avp::TUNNEL_PASSWORD, b"secret"));
+    let record = record.build().unwrap();
+    isp.client.send(&record);
+    assert_eq!(server.serve(|request| request.reply(code::ACCOUNTING_RESPONSE)).get(69), None);
+    assert_eq!(
+        [isp.client.receive(), isp.client.ask(&record)].map(|answer| answer.result_code()),
+        [Some(result::SUCCESS); 2]
+    );
+    assert_eq!(isp.exchange(isp.login("t"), &server, accept).0.code, code::ACCESS_REQUEST);
+}

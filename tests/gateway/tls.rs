@@ -32,6 +32,13 @@ fn gateway(lab: &Lab, home: &Node, server: &str, client: &str) -> Node {
     gateway
 }
 
+/// With no reply, the NAS turns to another gateway.
+fn assert_unserved(nas: &Station, gateway: &Node) {
+    nas.send(gateway.radius("auth"), &Packet::login(ALICE, "wonderland"));
+    gateway.process.wait_for_line("radius.home.example answered 3002");
+    nas.assert_quiet(gateway.radius("auth"));
+}
+
 #[test]
 fn login_accounting_and_disconnect_share_one_connection() {
     let (lab, nas, port) = (Lab::default(), Station::default(), Station::default());
@@ -82,10 +89,7 @@ fn each_end_must_have_the_certificate_that_the_other_expects() {
         let (lab, nas) = (Lab::default(), Station::default());
         let home = home(&lab, client);
         let gateway = gateway(&lab, &home, server, "");
-        assert_eq!(
-            nas.ask(gateway.radius("auth"), &Packet::login(ALICE, "wonderland")).code,
-            code::REJECT
-        );
+        assert_unserved(&nas, &gateway);
         if at_home { &home } else { &gateway }.process.wait_for_line(text);
     }
 }
@@ -97,11 +101,15 @@ fn a_client_that_a_reload_removes_loses_its_connection() {
     let gateway = gateway(&lab, &home, SERVER, "");
     let file = format!("{SERVER}.toml");
     let text = std::fs::read_to_string(lab.dir().join(&file)).unwrap();
-    for (client, code) in
-        [(GATEWAY, code::ACCEPT), ("other.visited.example", code::REJECT), (GATEWAY, code::ACCEPT)]
-    {
+    for client in [GATEWAY, "other.visited.example", GATEWAY] {
         lab.write(&file, text.replace(GATEWAY, client));
         lab.caliper(&format!("reload --admin {}", home.admin));
-        assert_eq!(nas.ask(gateway.radius("auth"), &Packet::login(ALICE, "wonderland")).code, code);
+        match client {
+            GATEWAY => assert_eq!(
+                nas.ask(gateway.radius("auth"), &Packet::login(ALICE, "wonderland")).code,
+                code::ACCEPT
+            ),
+            _ => assert_unserved(&nas, &gateway),
+        }
     }
 }

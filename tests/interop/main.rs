@@ -8,6 +8,7 @@ mod addresses;
 mod discovery;
 mod dissection;
 mod downgrade;
+mod eap;
 mod links;
 mod network;
 mod peers;
@@ -150,6 +151,33 @@ mod sctp {
         SctpTls,
         "needs SCTP and freeDiameter; run tests/sctp/run"
     );
+}
+
+mod eapol_test {
+    use crate::eap::{certificates, passwords, sims};
+
+    tests! {
+        "needs eapol_test; run tests/interop/run"
+        logs_in_with_a_password_by_each_method: passwords::each_method();
+        works_from_hashed_passwords: passwords::hashes();
+        is_accounted_for_by_its_inner_identity: passwords::inner_identity();
+        is_told_why_it_may_not_log_in: passwords::standing();
+        uses_each_one_time_password_once: passwords::one_time();
+        reaches_hostapd_through_a_pool: passwords::through_a_pool();
+        logs_in_with_a_certificate: certificates::accepted();
+        fails_with_a_certificate_that_is_foreign_revoked_or_anothers: certificates::refused();
+        logs_in_with_a_sim: sims::own_store();
+        logs_in_with_a_sim_that_an_hss_knows: sims::hss();
+        sees_no_sequence_number_twice_from_two_servers: sims::two_servers();
+        stops_where_it_is_bid_down: sims::bidding_down();
+    }
+}
+
+mod python_diameter {
+    tests! {
+        "needs python-diameter; run tests/interop/run"
+        completes_an_eap_exchange_and_gets_a_vector: crate::eap::python::exchange();
+    }
 }
 
 mod tshark {

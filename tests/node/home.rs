@@ -113,7 +113,8 @@ fn a_session_survives_a_crash_and_only_its_own_realm_can_touch_it() {
         ("STR Session-Id=s", 5002),
         (login, 2001),
         ("AAR Session-Id=s User-Name=alice User-Password=wrong", 4001),
-        ("STR Session-Id=s", 5002),
+        ("AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY", 5003),
+        ("STR Session-Id=s", 2001),
         (login, 2001),
         (
             "AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY User-Name=alice User-Password=wrong",

@@ -140,7 +140,9 @@ fn a_database_that_is_away_is_a_transient_failure_even_at_the_start() {
             requests.each_ref().map(|request| code_of(&mut nas, request)),
             [result::OUT_OF_SPACE, result::TOO_BUSY]
         );
+        assert_eq!(home.get("/readyz"), (503, "the store is not available\n".to_owned()));
         database.resume();
+        wait_until("the store to be back", || home.metric("caliper_store_available") == 1);
         assert_eq!(
             requests.each_ref().map(|request| code_of(&mut nas, request)),
             [result::SUCCESS; 2]
@@ -150,6 +152,26 @@ fn a_database_that_is_away_is_a_transient_failure_even_at_the_start() {
     database.resume();
     assert_eq!(stored(&lab), [0, 1]);
     assert!(!home.process.output().contains("hunter2"));
+}
+
+#[test]
+fn a_login_that_was_given_up_on_opens_no_session() {
+    let lab = Lab::default();
+    let home = lab.node(
+        SERVER,
+        ANY_PORT,
+        &format!("[timers]\nfailover = '500ms'\nrequest = '1s'\n{VISITORS}[home]"),
+    );
+    lab.caliper(&format!("subscriber add alice --password x --max-sessions 1 -c {FILE}"));
+    let (mut nas, import) = (
+        Wire::open(home.address(), NAS),
+        rusqlite::Connection::open(lab.dir().join("state/home.sqlite")).unwrap(),
+    );
+    import.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let [late, next] = ["late", "next"].map(|session| login(&nas, session, "x"));
+    assert_eq!(code_of(&mut nas, &late), result::TOO_BUSY);
+    drop(import);
+    wait_until("the next login", || code_of(&mut nas, &next) == result::SUCCESS);
 }
 
 struct Pair {

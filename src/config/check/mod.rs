@@ -1,5 +1,6 @@
 //! The rules that a file's types cannot state.
 
+mod eap;
 mod members;
 mod peers;
 mod radius;
@@ -74,6 +75,7 @@ impl Settings {
         )?;
 
         self.check_radius()?;
+        self.check_eap()?;
         let mut known = self.check_peers()?;
         self.radius
             .pools
@@ -173,6 +175,7 @@ impl Settings {
         }
         warnings.extend(self.member_warnings());
         warnings.extend(self.radius_warnings());
+        warnings.extend(self.eap_warnings());
         warnings
     }
 }

@@ -157,6 +157,13 @@ impl Settings {
                 format!("[[radius.client]] {name} can never ask: [radius] needs {needs}")
             }));
         }
+        for pool in radius
+            .pools
+            .iter()
+            .filter(|pool| pool.servers.len() > 1 && pool.timeout >= self.timers.request)
+        {
+            warnings.push(format!("the timeout of [[radius.pool]] {} is not below timers.request, so no request can move on from a silent server", pool.identity));
+        }
         if radius.serves_clients() && self.home.is_none() && self.routes.is_empty() {
             warnings.push(
                 "[radius] has neither [home] nor a [[route]] to serve its clients with".to_owned(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use crate::diameter::name::{Name, is_host_name, split_nai};
+use crate::diameter::name::{Name, is_host_name};
 use crate::diameter::{MessageBuilder, avp};
 use crate::dictionary::Origin;
 use crate::gateway::counts::{ClientCounts, ClientStatus};
@@ -80,7 +80,8 @@ impl ClientSettings {
 
 pub(in crate::gateway) struct Clients {
     pub(super) accounting_application: u32,
-    origin: Origin,
+    /// The node, and its pools.
+    own_hosts: Vec<Name>,
     all: Vec<Arc<Client>>,
     /// Those that use UDP, with the lengths of their prefixes, longest first.
     by_prefix: HashMap<IpNet, usize>,
@@ -118,6 +119,11 @@ impl fmt::Display for Source {
     }
 }
 
+/// The rest of the name need not be UTF-8.
+pub(super) fn realm_in(name: &[u8]) -> Option<&str> {
+    str::from_utf8(&name[name.iter().rposition(|byte| *byte == b'@')? + 1..]).ok()
+}
+
 pub(super) const NO_REALM: &str = "User-Name has no realm, [radius.apn] does not list the APN, and the client has no default_realm";
 
 impl Clients {
@@ -144,7 +150,12 @@ impl Clients {
             apn_realms: apn_realms.collect(),
             home: home.map(|realm| Arc::from(&**realm)),
             accounting_application: settings.accounting_application.id,
-            origin: origin.clone(),
+            own_hosts: settings
+                .pools
+                .iter()
+                .map(|pool| pool.identity.clone())
+                .chain([origin.host.clone()])
+                .collect(),
         }
     }
 
@@ -159,7 +170,7 @@ impl Clients {
     }
 
     pub(super) fn is_own_host(&self, host: Option<&str>) -> bool {
-        host.is_some_and(|host| host.eq_ignore_ascii_case(&self.origin.host))
+        host.is_some_and(|host| self.own_hosts.iter().any(|own| host.eq_ignore_ascii_case(own)))
     }
 
     /// The one with the longest prefix.
@@ -197,7 +208,7 @@ impl Clients {
         packet: Packet<'_>,
         (router, application): (&Router, u32),
     ) -> Option<Target> {
-        let named = packet.text(attribute::USER_NAME).and_then(|name| split_nai(name).1);
+        let named = packet.first(attribute::USER_NAME).and_then(realm_in);
         let home = self
             .home
             .as_ref()

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::tokens::State;
+use super::records::open_id;
+use super::tokens::{self, State};
 use super::{NasSide, Visit};
+use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::service_type::AUTHORIZE_ONLY;
 use crate::diameter::{AvpId, Message, avp, command, result};
 use crate::dictionary::Refusal;
@@ -47,7 +49,8 @@ impl NasSide {
         message: &Message,
         naming: Naming,
     ) -> Result<Prepared, Refusal> {
-        let session_id = message.get(avp::SESSION_ID).unwrap_or_default();
+        let named = message.get(avp::SESSION_ID).unwrap_or_default();
+        let session_id = self.logins_by_record.peek(named).map_or(named, |login| login);
         let [from, to] = [avp::ORIGIN_REALM, avp::DESTINATION_REALM]
             .map(|key| message.get(key).unwrap_or_default());
         // Only its home may end or change a session.
@@ -58,7 +61,7 @@ impl NasSide {
         let session = session.ok_or_else(|| {
             Refusal::new(result::UNKNOWN_SESSION_ID, "the gateway knows no such session")
         })?;
-        let Visit { client, address, asked_at, home, .. } = &session.detail;
+        let Visit { client, address, asked_at, home, open, .. } = &session.detail;
         let unreachable = |reason| Refusal::new(result::UNABLE_TO_COMPLY, reason);
         let client = self
             .clients
@@ -89,13 +92,30 @@ impl NasSide {
             deadline: wire.now + PATIENCE,
         };
         wire.channels.prepare(channel, terms, |packet| {
-            name_session(session, naming, packet);
+            let chosen =
+                message.get(avp::ACCT_SESSION_ID).filter(|id| open.contains(&open_id(Some(id))));
+            name_session(session, chosen, naming, packet);
             packet.put_integer(EVENT_TIMESTAMP, wire.date as u32);
+            // What a RADIUS server has sent goes on as it was meant.
+            let is_of_radius = message.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
             if code == Code::DISCONNECT_REQUEST {
-                return Ok(());
+                return write_attributes(
+                    message.avps(),
+                    &wire.dictionary,
+                    |id| is_of_radius && id.vendor != 0,
+                    packet,
+                );
             }
             let named = packet.written().as_bytes().len();
-            write_attributes(message.avps(), &wire.dictionary, is_change, packet)?;
+            write_attributes(
+                message.avps(),
+                &wire.dictionary,
+                |id| is_change(id) || is_of_radius && id == avp::CLASS.id(),
+                packet,
+            )?;
+            // The NAS keeps only the latest.
+            let ours = tokens::class(session_id).filter(|_| packet.written().has(CLASS));
+            ours.into_iter().for_each(|class| _ = packet.put_parts(CLASS, &class));
             if packet.written().as_bytes().len() == named {
                 let (host, of_server) = (message.get(avp::ORIGIN_HOST), message.get(avp::STATE));
                 let state =
@@ -174,21 +194,24 @@ impl NasSide {
 
 fn name_session(
     Session { marks, detail }: &Session<Visit>,
+    chosen: Option<&[u8]>,
     naming: Naming,
     packet: &mut PacketBuilder<'_>,
 ) {
     // One Acct-Session-Id would leave the session's others running.
-    let has_one_id = detail.open.len() <= 1 && marks.get(ACCT_SESSION_ID).is_some();
+    let is_only = |id: &&[u8]| detail.open.iter().all(|open| *open == open_id(Some(id)));
+    let id = chosen.or(marks.get(ACCT_SESSION_ID).filter(is_only));
     let is_named = |kind| match kind {
         USER_NAME | CALLING_STATION_ID => true,
-        ACCT_SESSION_ID => has_one_id,
-        NAS_PORT => naming == Naming::Full && !has_one_id,
+
+        NAS_PORT => naming == Naming::Full && id.is_none(),
         _ => naming == Naming::Full && (kind == FRAMED_IP_ADDRESS || OF_NAS.contains(&kind)),
     };
     marks
         .iter()
         .filter(|(kind, _)| is_named(*kind))
         .for_each(|(kind, value)| _ = packet.put(kind, value));
+    id.into_iter().for_each(|id| _ = packet.put(ACCT_SESSION_ID, id));
 }
 
 /// Whether an AVP of a RAR says what the session is to get, and not which session it is.

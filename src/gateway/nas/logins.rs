@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::clients::{NO_REALM, Source, Target};
+use super::clients::{NO_REALM, Source, Target, realm_in};
 use super::tokens::{self, State};
 use super::{Arrival, Home, NasSide, Waiting, describe_failure, result_of};
 use crate::diameter::values::auth_request_type::{
@@ -10,7 +10,9 @@ use crate::diameter::values::auth_request_type::{
 };
 use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
 use crate::diameter::values::{service_type, session_binding, termination_cause};
-use crate::diameter::{Avps, Flags, Header, MessageBuilder, application, avp, command, result};
+use crate::diameter::{
+    AvpId, Avps, Flags, Header, MessageBuilder, application, avp, command, result,
+};
 use crate::dictionary::Refusal;
 use crate::gateway::counts::Dropped;
 use crate::gateway::duplicates::FirstTry;
@@ -18,7 +20,7 @@ use crate::gateway::sessions::Marks;
 use crate::gateway::wire::Wire;
 use crate::radius::attribute::{CLASS, EAP_MESSAGE, SERVICE_TYPE, STATE, USER_NAME};
 use crate::radius::translate::write_attributes;
-use crate::radius::{Code, PacketBuilder};
+use crate::radius::{Code, MAX_VALUE_LEN, PacketBuilder};
 use crate::routing::Router;
 use crate::text::Printable;
 
@@ -64,6 +66,10 @@ impl NasSide {
     ) -> Result<(MessageBuilder, Arc<str>, Target), String> {
         let (packet, client) = (arrival.packet(), &arrival.client);
         let state = packet.first(STATE).and_then(|state| self.states.read(state)).transpose()?;
+        let owner = state.as_ref().and_then(|state| self.sessions.get(state.session_id));
+        if owner.is_some_and(|session| session.detail.client.name != client.name) {
+            return Err("its State is that of another client's session".to_owned());
+        }
         let continued = state.as_ref().map(|state| tokens::application_of(state.session_id));
         let (command, application) = match packet.has(EAP_MESSAGE) {
             true => (command::DIAMETER_EAP, application::EAP),
@@ -127,6 +133,15 @@ impl NasSide {
                 && router.has_route(realm, header.application)
         };
         let reply_code = match code {
+            // RFC 3579 section 2.6.3.
+            result::SUCCESS | result::LIMITED_SUCCESS if has_eap_failure(avps) => {
+                return self.reject(
+                    wire,
+                    arrival,
+                    Some(avps),
+                    "the answer is a success with an EAP-Failure",
+                );
+            }
             result::SUCCESS | result::LIMITED_SUCCESS => Code::ACCESS_ACCEPT,
             result::MULTI_ROUND_AUTH => Code::ACCESS_CHALLENGE,
             result::UNABLE_TO_DELIVER if !is_cut_off() => {
@@ -151,7 +166,7 @@ impl NasSide {
             match (reply.is_ok(), is_wanted) {
                 (true, true) => {
                     self.sessions.note(session_id, Marks::of(arrival.packet()), |earlier| {
-                        arrival.visit(home, earlier)
+                        arrival.visit(home, earlier, wire.date)
                     })
                 }
                 // The client may still be in the session that it was renewing.
@@ -161,8 +176,8 @@ impl NasSide {
                     &arrival.client,
                     session_id,
                     &home,
-                    arrival.user(),
                     termination_cause::SERVICE_NOT_PROVIDED,
+                    |request| arrival.name_user(request),
                 ),
             }
         }
@@ -201,7 +216,12 @@ impl NasSide {
     ) -> Result<Vec<u8>, Refusal> {
         let Login { arrival, session_id, realm: (realm, _), .. } = login;
         let mut reply = PacketBuilder::reply(code, arrival.packet(), &arrival.client.secret);
-        write_attributes(avps, &wire.dictionary, |id| id != avp::STATE.id(), &mut reply)?;
+        write_attributes(
+            avps,
+            &wire.dictionary,
+            |id| id != avp::STATE.id() && suits(arrival, id),
+            &mut reply,
+        )?;
         let is_accept = code == Code::ACCESS_ACCEPT;
         let of_server = avps.get(avp::STATE);
         if !is_accept
@@ -216,9 +236,23 @@ impl NasSide {
             reply.put(STATE, &self.states.write(&State { host, realm, session_id, of_server }));
         }
         if is_accept {
+            let (asked, given) = (arrival.packet().first(USER_NAME), avps.get(avp::USER_NAME));
+            // RFC 3579 section 3.
+            let owed = asked.filter(|_| {
+                given.is_none()
+                    && arrival.packet().has(EAP_MESSAGE)
+                    && !reply.written().has(USER_NAME)
+            });
+            owed.into_iter().for_each(|name| _ = reply.put(USER_NAME, name));
             tokens::class(session_id)
                 .into_iter()
                 .for_each(|class| _ = reply.put_parts(CLASS, &class));
+            // The NAS will put the new name in its records.
+            if given.is_some_and(|given| realm_in(given.as_bytes()) != asked.and_then(realm_in))
+                && tokens::REALM_PREFIX.len() + realm.len() <= MAX_VALUE_LEN
+            {
+                reply.put_parts(CLASS, &[tokens::REALM_PREFIX, realm.as_bytes()]);
+            }
             end_eap(arrival, EAP_SUCCESS, &mut reply);
         }
         Ok(reply.finish()?)
@@ -240,9 +274,10 @@ impl NasSide {
             let mut reply =
                 PacketBuilder::reply(Code::ACCESS_REJECT, arrival.packet(), &arrival.client.secret);
             // A Reject must not tell the user of success: RFC 3579 section 2.6.3.
-            let says_failure =
-                answer.and_then(|avps| avps.get(avp::EAP_PAYLOAD)?.first()) == Some(&EAP_FAILURE);
-            let wanted = |id| id != avp::EAP_PAYLOAD.id() || says_failure;
+            let wanted = |id| {
+                suits(arrival, id)
+                    && (id != avp::EAP_PAYLOAD.id() || answer.is_some_and(has_eap_failure))
+            };
             answer
                 .map_or(Ok(()), |avps| write_attributes(avps, &wire.dictionary, wanted, &mut reply))
                 .ok()?;
@@ -259,6 +294,16 @@ impl NasSide {
             ),
         }
     }
+}
+
+fn has_eap_failure(answer: Avps<'_>) -> bool {
+    answer.get(avp::EAP_PAYLOAD).and_then(<[u8]>::first) == Some(&EAP_FAILURE)
+}
+
+/// A reply with EAP has no Reply-Message: RFC 3579 section 2.6.5.
+#[inline]
+fn suits(arrival: &Arrival, id: AvpId) -> bool {
+    id != avp::REPLY_MESSAGE.id() || !arrival.packet().has(EAP_MESSAGE)
 }
 
 /// The answer's Origin-Host, unless its Session-Binding says that any server will do: RFC 6733

@@ -6,11 +6,13 @@ mod clients;
 mod commands;
 mod logins;
 mod records;
+mod restarts;
 mod tokens;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, mpsc};
 
+use hashlink::LruCache;
 use slotmap::{DefaultKey, Key, KeyData, SlotMap};
 use smallvec::SmallVec;
 
@@ -32,9 +34,16 @@ use crate::throttle::Throttle;
 pub(super) use clients::{Client, Clients};
 pub(super) use commands::Command;
 
+const MAX_STOPS: usize = 20_000;
+
 pub(super) struct NasSide {
     pub clients: Clients,
     sessions: Sessions<Visit>,
+    /// The logins of the sessions whose records have a Session-Id of their own, for lack of Class.
+    logins_by_record: LruCache<Arc<str>, Arc<str>>,
+    /// The usage and the realm of the latest Stops without Class, by which their repeats are known.
+    stops: LruCache<Arc<str>, (u128, Arc<str>)>,
+    restarts: restarts::Restarts,
     states: tokens::LongStates,
     /// By ticket. The router bounds the requests in hand.
     waiting: SlotMap<DefaultKey, Waiting>,
@@ -57,6 +66,8 @@ struct Visit {
     address: IpAddr,
     asked_at: Option<IpAddr>,
     home: Home,
+    /// When we first heard of it, in Unix seconds.
+    since: i64,
     /// Hashes of the Acct-Session-Ids that have started and not stopped.
     open: SmallVec<[u32; 2]>,
 }
@@ -118,6 +129,9 @@ impl NasSide {
         let side = Self {
             clients,
             sessions: Sessions::new(max_sessions),
+            logins_by_record: LruCache::new(max_sessions),
+            stops: LruCache::new(MAX_STOPS),
+            restarts: Default::default(),
             states: tokens::LongStates::default(),
             waiting: SlotMap::new(),
             commands,
@@ -131,6 +145,7 @@ impl NasSide {
         clients.succeed(&self.clients);
         self.clients = clients;
         self.sessions.set_capacity(max_sessions);
+        self.logins_by_record.set_capacity(max_sessions);
     }
 
     pub fn session_count(&self) -> usize {
@@ -177,8 +192,8 @@ impl NasSide {
         client: &Client,
         id: &str,
         home: &Home,
-        user: Option<&str>,
         cause: i32,
+        describe: impl FnOnce(&mut MessageBuilder),
     ) {
         if !home.wants_termination {
             return;
@@ -187,7 +202,7 @@ impl NasSide {
         let mut request = client.start(command::SESSION_TERMINATION, application, id, &home.realm);
         request.put(avp::AUTH_APPLICATION_ID, application).put(avp::TERMINATION_CAUSE, cause);
         home.server.iter().for_each(|server| _ = request.put(avp::DESTINATION_HOST, server));
-        user.into_iter().for_each(|user| _ = request.put(avp::USER_NAME, user));
+        describe(&mut request);
         self.send(router, client, request, Waiting::Termination);
     }
 }
@@ -197,9 +212,15 @@ impl Arrival {
         self.asked.packet()
     }
 
-    /// One that could be an AVP.
-    fn user(&self) -> Option<&str> {
-        self.packet().text(attribute::USER_NAME).filter(|name| !name.contains('\0'))
+    /// Where the name can be an AVP.
+    fn name_user(&self, request: &mut MessageBuilder) {
+        let user = self.packet().text(attribute::USER_NAME).filter(|name| !name.contains('\0'));
+        user.into_iter().for_each(|user| _ = request.put(avp::USER_NAME, user));
+    }
+
+    /// When a record's event was, by our clock.
+    fn event_time(&self, date: i64) -> i64 {
+        date - i64::from(self.packet().integer(attribute::ACCT_DELAY_TIME).unwrap_or(0))
     }
 
     /// Appends the attributes that `wanted` passes. A request must name its NAS: RFC 2865 section 4.1.
@@ -221,13 +242,14 @@ impl Arrival {
         Ok(())
     }
 
-    fn visit(&self, home: Home, earlier: Option<Visit>) -> Visit {
+    fn visit(&self, home: Home, earlier: Option<Visit>, date: i64) -> Visit {
         let asked_at = match self.asked.path {
             Path::Datagram { addresses, .. } => Some(addresses.local),
             Path::Channel(_) => None,
         };
-        let open = earlier.map(|earlier| earlier.open).unwrap_or_default();
-        Visit { client: self.client.clone(), address: self.from.ip(), asked_at, home, open }
+        let (since, open) =
+            earlier.map_or((date, SmallVec::new()), |earlier| (earlier.since, earlier.open));
+        Visit { client: self.client.clone(), address: self.from.ip(), asked_at, home, since, open }
     }
 
     fn reply(&self, wire: &mut Wire, reply: Vec<u8>) {

@@ -3,14 +3,12 @@
 //! The Session-Id and the record's number are made from the request alone. So a record that the
 //! client sends anew, even to another gateway, is known at home as the same one.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::digest;
 
 use super::clients::{NO_REALM, Source, Target};
+use super::restarts::Restart;
 use super::{Arrival, Home, NasSide, Visit, Waiting, describe_failure, result_of, tokens};
 use crate::diameter::values::accounting_record_type::{
     EVENT_RECORD, INTERIM_RECORD, START_RECORD, STOP_RECORD,
@@ -18,7 +16,7 @@ use crate::diameter::values::accounting_record_type::{
 use crate::diameter::values::termination_cause::LOGOUT;
 use crate::diameter::{Avps, MessageBuilder, avp, command, result};
 use crate::gateway::counts::Dropped;
-use crate::gateway::sessions::{Marks, Session};
+use crate::gateway::sessions::{Marks, OF_ONE_LOGIN, Session};
 use crate::gateway::wire::Wire;
 use crate::radius::attribute::*;
 use crate::radius::codes::status;
@@ -26,30 +24,19 @@ use crate::radius::translate::{carry, termination_cause};
 use crate::radius::{Code, Packet, PacketBuilder};
 use crate::routing::Router;
 
-/// What ties a record without our Class to its login.
-const OF_ONE_LOGIN: [u8; 7] = [
-    USER_NAME,
-    NAS_IP_ADDRESS,
-    NAS_IPV6_ADDRESS,
-    NAS_IDENTIFIER,
-    NAS_PORT,
-    CALLING_STATION_ID,
-    ACCT_SESSION_ID,
-];
 /// How many of a user's latest logins such a record is held against.
 const MAX_NAMESAKES: usize = 8;
 /// The Acct-Session-Ids that one session is known to have at once.
 const MAX_OPEN: usize = 16;
 
 pub(super) struct Record {
-    arrival: Arc<Arrival>,
-    status: u32,
+    pub arrival: Arc<Arrival>,
+    pub status: u32,
     /// That of the ACR, and that of the login if it is known.
-    session_id: Arc<str>,
-    login_id: Arc<str>,
-    realm: Target,
-    /// For Accounting-On and Off, which go to several realms: how many have yet to store it.
-    unstored: Option<Arc<AtomicUsize>>,
+    pub session_id: Arc<str>,
+    pub login_id: Arc<str>,
+    pub realm: Target,
+    pub restart: Option<Restart>,
 }
 
 impl NasSide {
@@ -66,61 +53,50 @@ impl NasSide {
         };
         let class = tokens::session_in_class(packet);
         let session_id = class.map_or_else(|| derived_session_id(&arrival), |(_, id)| id.into());
-        let login_id = class
-            .is_none()
-            .then(|| self.login_of(&arrival))
+        let application = self.clients.accounting_application;
+        let named = || self.clients.realm_for(client, packet, (router, application));
+        if matches!(status, status::ACCOUNTING_ON | status::ACCOUNTING_OFF) {
+            let named = named();
+            return self.announce_restart(wire, router, &arrival, (status, session_id), named);
+        }
+        let stopped_in = self
+            .stops
+            .peek(&session_id)
+            .filter(|(usage, _)| status == status::STOP && *usage == usage_in(packet))
+            .map(|(_, realm)| realm.clone());
+        let is_bound = class.is_some() || stopped_in.is_some();
+        let login_id = (!is_bound)
+            .then(|| self.login_of(&arrival, wire.date))
             .flatten()
             .unwrap_or(session_id.clone());
-        let of_login = self
-            .visit_of(&arrival, &login_id)
-            .map(|visit| (visit.home.realm.clone(), Source::Login));
-        let application = self.clients.accounting_application;
-        let mut realms: Vec<_> = of_login
-            .or_else(|| self.clients.realm_for(client, packet, (router, application)))
-            .into_iter()
-            .collect();
+        let of_login = (self.visit_of(&arrival, &login_id).map(|visit| visit.home.realm.clone()))
+            .or(stopped_in)
+            .or_else(|| tokens::realm_in_class(packet).map(|(_, realm)| realm.into()));
+        let Some(realm) = of_login.map(|realm| (realm, Source::Login)).or_else(named) else {
+            return arrival.leave_unanswered(wire, Dropped::NotServed, None, NO_REALM);
+        };
+        self.send_record(
+            wire,
+            router,
+            Record { arrival, status, session_id, login_id, realm, restart: None },
+        );
+    }
 
-        let is_restart = matches!(status, status::ACCOUNTING_ON | status::ACCOUNTING_OFF);
-        if is_restart {
-            let mut known: BTreeSet<_> =
-                realms.iter().map(|(realm, _)| realm.to_ascii_lowercase()).collect();
-            let visited = self.sessions_of_nas(&arrival).map(|(_, visit)| &visit.home.realm);
-            realms.extend(
-                visited
-                    .filter(|realm| known.insert(realm.to_ascii_lowercase()))
-                    .map(|realm| (realm.clone(), Source::Login)),
-            );
-        }
-        match (realms.is_empty(), is_restart) {
-            (true, false) => {
-                return arrival.leave_unanswered(wire, Dropped::NotServed, None, NO_REALM);
-            }
-            (true, true) => {
-                tracing::debug!(client = %client.name, "a NAS has restarted, and no realm has a session on it");
-                return acknowledge(wire, &arrival);
-            }
-            (false, _) => {}
-        }
-        let unstored = is_restart.then(|| Arc::new(AtomicUsize::new(realms.len())));
-        for realm in realms {
-            let (session_id, login_id, unstored) =
-                (session_id.clone(), login_id.clone(), unstored.clone());
-            let record =
-                Record { arrival: arrival.clone(), status, session_id, login_id, realm, unstored };
-            match translate(wire, &record, application) {
-                Ok(request) => self.send(router, client, request, Waiting::Record(record)),
-                Err(reason) => {
-                    return arrival.leave_unanswered(wire, Dropped::Malformed, None, &reason);
-                }
-            }
+    pub(super) fn send_record(&mut self, wire: &mut Wire, router: &mut Router, record: Record) {
+        let client = record.arrival.client.clone();
+        match translate(wire, &record, self.clients.accounting_application) {
+            Ok(request) => self.send(router, &client, request, Waiting::Record(record)),
+            Err(reason) => record.arrival.leave_unanswered(wire, Dropped::Malformed, None, &reason),
         }
     }
 
-    fn login_of(&self, arrival: &Arrival) -> Option<Arc<str>> {
+    /// One that came after the record's event is the user's next.
+    fn login_of(&self, arrival: &Arrival, date: i64) -> Option<Arc<str>> {
         let marks = Marks::of(arrival.packet());
-        let fits = |session: &Session<Visit>| {
-            session.detail.client.name == arrival.client.name
-                && session.marks.agree_on(&marks, &OF_ONE_LOGIN)
+        let fits = |Session { marks: theirs, detail }: &Session<Visit>| {
+            detail.client.name == arrival.client.name
+                && detail.since <= arrival.event_time(date) + 1
+                && theirs.agree_on(&marks, &OF_ONE_LOGIN)
         };
         self.sessions.find(&marks, MAX_NAMESAKES, fits).into_iter().next()
     }
@@ -131,20 +107,6 @@ impl NasSide {
         (visit.client.origin.realm == arrival.client.origin.realm).then_some(visit)
     }
 
-    fn sessions_of_nas(&self, arrival: &Arrival) -> impl Iterator<Item = (&Arc<str>, &Visit)> {
-        let marks = Marks::of(arrival.packet());
-        let is_named = OF_NAS.iter().any(|kind| marks.get(*kind).is_some());
-        let on_it = move |Session { marks: theirs, detail }: &Session<Visit>| {
-            detail.client.name == arrival.client.name
-                && theirs.agree_on(&marks, &OF_NAS)
-                && (is_named || detail.address == arrival.from.ip())
-        };
-        self.sessions
-            .iter()
-            .filter(move |(_, session)| on_it(session))
-            .map(|(id, session)| (id, &session.detail))
-    }
-
     pub(super) fn answer_record(
         &mut self,
         wire: &mut Wire,
@@ -152,28 +114,31 @@ impl NasSide {
         record: Record,
         answer: &[u8],
     ) {
-        let Record { arrival, status, session_id, realm: (realm, source), unstored, .. } = &record;
+        let Record { arrival, status, session_id, realm: (realm, source), restart, .. } = &record;
         let (avps, code) = (Avps::of_message(answer), result_of(answer, session_id));
         if !matches!(code, result::SUCCESS | result::LIMITED_SUCCESS) {
             let reason = format!("{} (realm {realm}, {source})", describe_failure(avps, code));
             return arrival.leave_unanswered(wire, Dropped::NotServed, None, &reason);
         }
-        if let Some(unstored) = unstored {
-            let ended = self.sessions_of_nas(arrival).filter(|(_, visit)| visit.home.is(realm));
-            let ended: Vec<_> = ended.map(|(id, _)| id.clone()).collect();
-            ended.iter().for_each(|id| _ = self.sessions.remove(id));
-            if unstored.fetch_sub(1, Ordering::Relaxed) > 1 {
+        if let Some(restart) = restart {
+            if !self.note_restart_stored(arrival, restart, realm) {
                 return;
             }
         } else if matches!(*status, status::START | status::INTERIM_UPDATE | status::STOP) {
-            self.follow_session(router, &record, avps);
+            self.follow_session(wire, router, &record, avps);
         }
         acknowledge(wire, arrival);
     }
 
     /// The STR goes out before the Stop is acknowledged, so that it is ahead of the user's next login.
-    fn follow_session(&mut self, router: &mut Router, record: &Record, answer: Avps<'_>) {
-        let Record { arrival, status, login_id: id, realm: (realm, _), .. } = record;
+    fn follow_session(
+        &mut self,
+        wire: &Wire,
+        router: &mut Router,
+        record: &Record,
+        answer: Avps<'_>,
+    ) {
+        let Record { arrival, status, session_id, login_id: id, realm: (realm, _), .. } = record;
         let (packet, known) = (arrival.packet(), self.visit_of(arrival, id));
         if known.is_none() && self.sessions.get(id).is_some() {
             return;
@@ -185,29 +150,104 @@ impl NasSide {
             },
             |visit| visit.home.clone(),
         );
-        let this = digest_of([packet.first(ACCT_SESSION_ID)]) as u32;
+        let (this, has_class) =
+            (open_id(packet.first(ACCT_SESSION_ID)), tokens::session_in_class(packet).is_some());
+        let is_new = known.is_none_or(|visit| !visit.open.contains(&this));
+        let is_lost = !has_class && id == session_id;
+        if is_new && has_class {
+            self.end_earlier_login(router, arrival, id);
+        }
+        if *status == status::START {
+            self.stops.remove(session_id);
+        }
         if *status != status::STOP {
+            if id != session_id {
+                self.logins_by_record.insert(session_id.clone(), id.clone());
+            }
             return self.sessions.note(id, Marks::of(packet), |earlier| {
-                let mut visit = arrival.visit(home, earlier);
-                if !visit.open.contains(&this) && visit.open.len() < MAX_OPEN {
+                let mut visit = arrival.visit(home, earlier, arrival.event_time(wire.date));
+                if is_new && visit.open.len() < MAX_OPEN {
                     visit.open.push(this);
                 }
                 visit
             });
         }
-        // A PDP context can have secondary ones, and a Wi-Fi login several associations.
-        let open = self.sessions.detail_mut(id).map(|visit| &mut visit.open);
-        if open.is_none_or(|open| (open.retain(|other| *other != this), open.is_empty()).1) {
-            self.sessions.remove(id);
+        self.logins_by_record.remove(session_id);
+        let is_repeat = !has_class
+            && self
+                .stops
+                .insert(session_id.clone(), (usage_in(packet), realm.clone()))
+                .is_some_and(|(usage, _)| usage == usage_in(packet));
+        if self.close(id, this) && !is_repeat {
             let cause =
                 packet.integer(ACCT_TERMINATE_CAUSE).and_then(termination_cause).unwrap_or(LOGOUT);
-            self.terminate(router, &arrival.client, id, &home, arrival.user(), cause);
+            self.terminate(router, &arrival.client, id, &home, cause, |request| match is_lost {
+                true => describe_place(wire, arrival, request),
+                false => arrival.name_user(request),
+            });
+        }
+    }
+
+    /// Returns whether that was the session's last. A PDP context can have secondary ones, and a
+    /// Wi-Fi login several associations.
+    fn close(&mut self, id: &str, this: u32) -> bool {
+        let open = self.sessions.detail_mut(id).map(|visit| &mut visit.open);
+        let is_last =
+            open.is_none_or(|open| (open.retain(|other| *other != this), open.is_empty()).1);
+        if is_last {
+            self.sessions.remove(id);
+        }
+        is_last
+    }
+
+    /// A NAS that logs its user in again without State gets a new session, and goes on counting
+    /// under the old Acct-Session-Id. No Stop will come for the earlier one.
+    fn end_earlier_login(&mut self, router: &mut Router, arrival: &Arrival, new_id: &str) {
+        let (marks, this) =
+            (Marks::of(arrival.packet()), open_id(arrival.packet().first(ACCT_SESSION_ID)));
+        let had_it = |Session { marks: theirs, detail }: &Session<Visit>| {
+            detail.client.name == arrival.client.name
+                && detail.open.contains(&this)
+                && theirs.agree_on(&marks, &OF_NAS)
+                && theirs.agree_on(&marks, &[USER_NAME, CALLING_STATION_ID])
+        };
+        let earlier = self.sessions.find(&marks, MAX_NAMESAKES, had_it).into_iter();
+        for id in earlier.filter(|id| **id != *new_id && marks.get(ACCT_SESSION_ID).is_some()) {
+            if let Some(home) = self.sessions.get(&id).map(|session| session.detail.home.clone())
+                && self.close(&id, this)
+            {
+                self.terminate(router, &arrival.client, &id, &home, LOGOUT, |request| {
+                    arrival.name_user(request)
+                });
+            }
         }
     }
 }
 
+/// What stands for an Acct-Session-Id among those of a session.
+pub(super) fn open_id(acct_session_id: Option<&[u8]>) -> u32 {
+    digest_of([acct_session_id]) as u32
+}
+
+fn usage_in(stop: Packet<'_>) -> u128 {
+    digest_of(
+        [ACCT_SESSION_TIME, ACCT_INPUT_OCTETS, ACCT_OUTPUT_OCTETS, NAS_PORT]
+            .map(|kind| stop.first(kind)),
+    )
+}
+
+/// For the STR of a session whose login we have not seen, so that its server can tell which it is.
+fn describe_place(wire: &Wire, stop: &Arrival, request: &mut MessageBuilder) {
+    let is_telling = |kind, _: &[u8]| {
+        OF_NAS.contains(&kind) || [USER_NAME, NAS_PORT, CALLING_STATION_ID].contains(&kind)
+    };
+    if stop.write_avps(&wire.dictionary, is_telling, request).is_ok() {
+        request.put(avp::ACCT_DELAY_TIME, stop.packet().integer(ACCT_DELAY_TIME).unwrap_or(0));
+    }
+}
+
 fn translate(wire: &Wire, record: &Record, application: u32) -> Result<MessageBuilder, String> {
-    let Record { arrival, status, session_id, realm: (realm, _), unstored, .. } = record;
+    let Record { arrival, status, session_id, realm: (realm, _), restart, .. } = record;
     let packet = arrival.packet();
     let seconds = packet.integer(ACCT_SESSION_TIME).unwrap_or(0).min(u32::MAX / 2 - 1);
     let (kind, number) = match *status {
@@ -224,17 +264,14 @@ fn translate(wire: &Wire, record: &Record, application: u32) -> Result<MessageBu
     if kind == EVENT_RECORD {
         carry(ACCT_STATUS_TYPE, &status.to_be_bytes(), &mut request);
     }
-    // Without its time, one restart of a NAS could not be told from the next.
-    if unstored.is_some() && !packet.has(EVENT_TIMESTAMP) {
-        let time = wire.date - i64::from(packet.integer(ACCT_DELAY_TIME).unwrap_or(0));
-        request.put(
-            avp::EVENT_TIMESTAMP,
-            UNIX_EPOCH + Duration::from_secs(time.max(0).unsigned_abs()),
-        );
-    }
-    let ours = tokens::session_in_class(packet).map(|(class, _)| class);
-    let wanted =
-        |kind, value: &[u8]| kind != ACCT_STATUS_TYPE && (kind, Some(value)) != (CLASS, ours);
+    restart.iter().for_each(|restart| restart.write_time(packet, wire.date, &mut request));
+    let ours = [tokens::session_in_class(packet), tokens::realm_in_class(packet)]
+        .map(|found| Some(found?.0));
+    let wanted = |kind, value: &[u8]| match kind {
+        ACCT_STATUS_TYPE => false,
+        ACCT_DELAY_TIME => restart.is_none(),
+        _ => kind != CLASS || !ours.contains(&Some(value)),
+    };
     arrival.write_avps(&wire.dictionary, wanted, &mut request)?;
     Ok(request)
 }
@@ -270,7 +307,7 @@ fn digest_of<'a>(values: impl IntoIterator<Item = Option<&'a [u8]>>) -> u128 {
     hash.finish().as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes)
 }
 
-fn acknowledge(wire: &mut Wire, arrival: &Arrival) {
+pub(super) fn acknowledge(wire: &mut Wire, arrival: &Arrival) {
     let reply =
         PacketBuilder::reply(Code::ACCOUNTING_RESPONSE, arrival.packet(), &arrival.client.secret);
     reply.finish().into_iter().for_each(|reply| arrival.reply(wire, reply));

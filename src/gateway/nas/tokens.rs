@@ -11,6 +11,8 @@ use crate::diameter::{application, identifiers};
 use crate::radius::{MAX_VALUE_LEN, Packet, attribute};
 
 const PREFIX: &[u8] = b"Diameter/";
+/// Starts a second Class, for a session whose records will not show its realm.
+pub(super) const REALM_PREFIX: &[u8] = b"Diameter-Realm/";
 /// Ends the Session-Id of an EAP session, since its accounting does not show the application.
 const OF_EAP: &str = ";eap";
 const MAX_LONG_STATES: usize = 50_000;
@@ -35,6 +37,17 @@ pub(super) fn class(session_id: &str) -> Option<[&[u8]; 2]> {
 pub(super) fn session_in_class(packet: Packet<'_>) -> Option<(&[u8], &str)> {
     let read = |class| Some((class, as_session_id(<[u8]>::strip_prefix(class, PREFIX)?)?));
     packet.all(attribute::CLASS).filter_map(read).last()
+}
+
+/// The Class that follows ours and names the realm, and that realm.
+pub(super) fn realm_in_class(packet: Packet<'_>) -> Option<(&[u8], &str)> {
+    let (ours, _) = session_in_class(packet)?;
+    let next =
+        packet.all(attribute::CLASS).skip_while(|class| !std::ptr::eq(*class, ours)).nth(1)?;
+    Some((
+        next,
+        str::from_utf8(next.strip_prefix(REALM_PREFIX)?).ok().filter(|realm| is_identity(realm))?,
+    ))
 }
 
 fn as_session_id(bytes: &[u8]) -> Option<&str> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::grants::Grant;
 use super::servers::Server;
+use super::stays::session_id_in;
 use super::{Link, Pools, Stay};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::{re_auth_request_type, service_type};
@@ -40,6 +41,7 @@ const MAX_NAMESAKES: usize = 4096;
 pub(super) struct Awaited {
     asked: Asked,
     secret: Arc<SharedSecret>,
+    /// In the table of sessions.
     session_id: Arc<str>,
 }
 
@@ -112,7 +114,11 @@ impl Pools {
             return Err(cause::MISSING_ATTRIBUTE);
         }
         let fits = |session: &Session<Stay>| {
-            session.detail.is_accepted && session.marks.agree_on(&marks, &IDENTIFYING)
+            // These two name one session, which another that lacks them is not.
+            let has_all = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS]
+                .iter()
+                .all(|kind| marks.get(*kind).is_none() || session.marks.get(*kind).is_some());
+            session.detail.is_accepted && has_all && session.marks.agree_on(&marks, &IDENTIFYING)
         };
         let found: Vec<_> = (links.iter())
             .flat_map(|id| {
@@ -136,6 +142,7 @@ impl Pools {
             [first, others @ ..]
                 if others.iter().all(|other| {
                     names_one(other).is_some() && names_one(other) == names_one(first)
+                        || other.0 == first.0 && session_id_in(&other.1) == session_id_in(&first.1)
                 }) =>
             {
                 Ok(first.clone())
@@ -165,7 +172,7 @@ impl Link {
             if is_abort { command::ABORT_SESSION } else { command::RE_AUTH },
             stay.application,
         );
-        request.put(avp::SESSION_ID, session_id);
+        request.put(avp::SESSION_ID, session_id_in(session_id));
         self.pool.origin.write(&mut request);
         request
             .put(avp::DESTINATION_REALM, &stay.origin_realm)
@@ -173,7 +180,14 @@ impl Link {
             .put(avp::AUTH_APPLICATION_ID, stay.application)
             .put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
         user.iter().for_each(|user| _ = request.put(avp::USER_NAME, user));
-        if !is_abort {
+        packet
+            .first(ACCT_SESSION_ID)
+            .filter(|_| stay.grant.is_none())
+            .into_iter()
+            .for_each(|id| _ = request.put(avp::ACCT_SESSION_ID, id));
+        if is_abort {
+            add_details(wire, &awaited, stay, &mut request)?;
+        } else {
             request.put(avp::RE_AUTH_REQUEST_TYPE, re_auth_request_type::AUTHORIZE_ONLY);
             packet.first(STATE).into_iter().for_each(|state| _ = request.put(avp::STATE, state));
             add_change(wire, &awaited, stay, &mut request)?;
@@ -202,13 +216,12 @@ impl Link {
             || code == result::UNKNOWN_SESSION_ID
         {
             self.sessions.remove(&session_id);
-        } else if let Some(grant) = self
-            .sessions
-            .detail_mut(&session_id)
-            .and_then(|stay| stay.grant.as_mut())
-            .filter(|_| !is_done)
+        } else if let Some(grant) =
+            self.sessions.detail_mut(&session_id).and_then(|stay| stay.grant.as_mut()).filter(
+                |_| !is_done && packet.code() == Code::COA_REQUEST && !asks_for_login(packet),
+            )
         {
-            grant.withdraw();
+            grant.withdraw_last();
         }
         let cause = match is_done {
             true => asks_for_login(packet).then_some(cause::REQUEST_INITIATED),
@@ -223,6 +236,34 @@ fn asks_for_login(request: Packet<'_>) -> bool {
         && request.integer(SERVICE_TYPE) == Some(service_type::AUTHORIZE_ONLY.cast_unsigned())
 }
 
+/// What cannot be passed on is refused: RFC 5176 section 2.3. A vendor's attribute, such as
+/// 3GPP-Teardown-Indicator, goes on to another gateway.
+fn add_details(
+    wire: &Wire,
+    Awaited { asked, secret, .. }: &Awaited,
+    stay: &Stay,
+    asr: &mut MessageBuilder,
+) -> Result<(), u32> {
+    let packet = asked.packet();
+    let is_known = |kind| {
+        IDENTIFYING.contains(&kind)
+            || OF_REQUEST.contains(&kind)
+            || kind == REPLY_MESSAGE
+            || kind == VENDOR_SPECIFIC && stay.grant.is_none()
+    };
+    if !packet.attributes().all(|(kind, _)| is_known(kind)) {
+        return Err(cause::UNSUPPORTED_ATTRIBUTE);
+    }
+    write_avps(
+        packet,
+        secret.cipher_of(packet),
+        &wire.dictionary,
+        |kind, _| kind == VENDOR_SPECIFIC,
+        asr,
+    )
+    .or(Err(cause::UNSUPPORTED_ATTRIBUTE))
+}
+
 /// Another gateway gets the change in the RAR, and any other client when it asks.
 fn add_change(
     wire: &Wire,
@@ -231,12 +272,20 @@ fn add_change(
     rar: &mut MessageBuilder,
 ) -> Result<(), u32> {
     let packet = asked.packet();
-    let is_change = |kind, _: &[u8]| !IDENTIFYING.contains(&kind) && !OF_REQUEST.contains(&kind);
+    let is_change = |kind, _: &[u8]| {
+        !IDENTIFYING.contains(&kind) && !OF_REQUEST.contains(&kind)
+            || kind == CLASS && !asks_for_login(packet)
+    };
     match (asks_for_login(packet), packet.attributes().any(|(kind, value)| is_change(kind, value)))
     {
         (true, true) => return Err(cause::UNSUPPORTED_ATTRIBUTE),
         (true, false) if !packet.has(STATE) => return Err(cause::MISSING_ATTRIBUTE),
-        (true, false) => return Ok(()),
+        (true, false) => {
+            stay.grant
+                .iter_mut()
+                .for_each(|grant| grant.state = packet.first(STATE).map(<[u8]>::to_vec));
+            return Ok(());
+        }
         (false, _) if packet.has(SERVICE_TYPE) => return Err(cause::UNSUPPORTED_SERVICE),
         (false, false) => return Err(cause::MISSING_ATTRIBUTE),
         (false, true) => {}
@@ -245,10 +294,12 @@ fn add_change(
     let out = if stay.grant.is_some() { &mut apart } else { rar };
     write_avps(packet, secret.cipher_of(packet), &wire.dictionary, is_change, out)
         .or(Err(cause::UNSUPPORTED_ATTRIBUTE))?;
-    stay.grant.iter_mut().for_each(|grant| {
-        grant.offer(Grant::of(apart.avps(), &wire.dictionary, wire.now), wire.now)
-    });
-    Ok(())
+    let change = Grant::of(apart.avps(), &wire.dictionary, wire.now);
+    if stay.grant.as_mut().is_none_or(|grant| grant.offer(change, wire.now)) {
+        Ok(())
+    } else {
+        Err(cause::RESOURCES_UNAVAILABLE)
+    }
 }
 
 /// An ACK, unless there is an Error-Cause.

@@ -1,6 +1,5 @@
 //! AAR, DER and ACR to a RADIUS server, with failover, and its reply to their answer.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use aws_lc_rs::digest;
@@ -13,7 +12,7 @@ use crate::diameter::values::accounting_record_type::{
 use crate::diameter::values::auth_request_type::{AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::service_type;
-use crate::diameter::{Avps, Message, MessageBuilder, application, avp, command, result};
+use crate::diameter::{Avps, Message, MessageBuilder, avp, command, result};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::gateway::channels::Outcome;
 use crate::gateway::sessions::Marks;
@@ -22,7 +21,7 @@ use crate::gateway::{Destination, Errand};
 use crate::peer::LinkId;
 use crate::radius::attribute::*;
 use crate::radius::codes::{cause, status};
-use crate::radius::translate::{carried_status, write_attributes, write_avps};
+use crate::radius::translate::{carried_status, unreadable_limit, write_attributes, write_avps};
 use crate::radius::{Cipher, Code, MAX_VALUE_LEN, Packet, PacketBuilder};
 use crate::routing::Router;
 
@@ -59,11 +58,10 @@ impl Pools {
         if let Some((id, _)) = required.into_iter().zip(is_sound).find(|(_, is_sound)| !is_sound) {
             return self.refuse(wire, router, link, &request, &wire.dictionary.missing(id));
         }
-        if self
-            .links
-            .get_mut(link)
-            .is_some_and(|state| state.answer_with_change(wire, router, link, &request))
-        {
+        if self.links.get_mut(link).is_some_and(|state| {
+            state.answer_duplicate(wire, router, link, &request)
+                || state.answer_from_grant(wire, router, link, &request)
+        }) {
             return;
         }
         // Our own error says more than the router's, so it must come first.
@@ -97,11 +95,19 @@ impl Pools {
         };
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
         let mut servers = self.candidates(&pool, code, session_id.as_bytes(), now);
+        let stay = link
+            .sessions
+            .get(session_id)
+            .map(|session| &session.detail)
+            .filter(|stay| stay.is_of(&request));
+        let lacks_state = request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY)
+            && request.get(avp::STATE).is_none();
+        let kept_state =
+            stay.filter(|_| lacks_state).and_then(|stay| stay.grant.as_ref()?.state.clone());
         // No other server knows a conversation's State.
-        let is_continued = code == Code::ACCESS_REQUEST && request.get(avp::STATE).is_some();
-        let stay =
-            link.sessions.get(session_id).map(|session| &session.detail).filter(|_| is_continued);
-        if let Some(Stay { server: Some(own), is_accepted, .. }) = stay {
+        let is_continued = code == Code::ACCESS_REQUEST
+            && (kept_state.is_some() || request.get(avp::STATE).is_some());
+        if let Some(Stay { server: Some(own), is_accepted, .. }) = stay.filter(|_| is_continued) {
             servers.sort_by_key(|server| server.destination != *own);
             servers.truncate(if *is_accepted { usize::MAX } else { 1 });
         }
@@ -136,6 +142,7 @@ impl Pools {
                     &wire.dictionary,
                     packet,
                 )?;
+                kept_state.iter().for_each(|state| _ = packet.put(STATE, state));
                 forward.marks = Marks::of(packet.written());
                 Ok(())
             });
@@ -296,72 +303,76 @@ impl Link {
             Code::ACCESS_REJECT => result::AUTHENTICATION_REJECTED,
             _ => result::SUCCESS,
         };
-        let mut grant = None;
+        let (mut grant, mut is_passed_on) = (None, false);
         let fill = |answer: &mut MessageBuilder| {
-            answer.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
             if reply.code() == Code::ACCOUNTING_RESPONSE {
-                if answer.avps().get(avp::ACCT_APPLICATION_ID).is_none() {
-                    answer.put(avp::ACCT_APPLICATION_ID, request.header().application);
-                }
+                complete_receipt(request, answer);
                 return Ok(());
             }
+            answer.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
             write_avps(reply, cipher, &wire.dictionary, |_, _| true, answer)?;
             let is_native = request.get(avp::ORIGIN_AAA_PROTOCOL) != Some(RADIUS);
-            grant = (is_native && code == result::SUCCESS)
-                .then(|| Grant::of(answer.avps(), &wire.dictionary, wire.now));
+            if is_native && code == result::SUCCESS {
+                // RFC 2865 section 5.
+                unreadable_limit(answer.avps())
+                    .map_or(Ok(()), |kind| Err(format!("its attribute {kind} is not valid")))?;
+                grant = Some(Grant::of(answer.avps(), &wire.dictionary, wire.now));
+            }
+            is_passed_on = true;
             Ok(())
         };
         self.answer(wire, router, forward.link, request, fill, code);
-        self.follow_session(forward, reply, grant);
+        if reply.code() == Code::ACCOUNTING_RESPONSE {
+            self.recorded.insert(identity_of(request), ());
+            return self.follow_record(request, &forward.marks);
+        }
+        if is_passed_on {
+            self.follow_login(request, &forward.marks, (forward.tried.last(), reply), grant);
+        }
     }
 
-    fn follow_session(
-        &mut self,
-        Forward { request, tried, marks, .. }: &Forward,
-        reply: Packet<'_>,
-        grant: Option<Grant>,
-    ) {
-        let id: Arc<str> = request.get(avp::SESSION_ID).unwrap_or_default().into();
-        let known = self.sessions.get(&id);
-        if known.is_some_and(|session| !session.detail.is_of(request)) {
-            return;
+    /// Returns whether `request` repeats a record that a server has acknowledged: RFC 6733 section 9.4.
+    fn answer_duplicate(
+        &self,
+        wire: &Wire,
+        router: &mut Router,
+        id: LinkId,
+        request: &Message,
+    ) -> bool {
+        let is_duplicate = request.header().command == command::ACCOUNTING
+            && self.recorded.contains_key(&identity_of(request));
+        if is_duplicate {
+            self.answer(
+                wire,
+                router,
+                id,
+                request,
+                |answer| (complete_receipt(request, answer), Ok(())).1,
+                result::SUCCESS,
+            );
         }
-        let is_record = reply.code() == Code::ACCOUNTING_RESPONSE;
-        let is_running =
-            matches!(request.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | INTERIM_RECORD));
-        if reply.code() == Code::ACCESS_REJECT {
-            self.sessions.remove(&id);
-        }
-        if reply.code() == Code::ACCESS_REJECT || is_record && !is_running {
-            return;
-        }
-        let assigned = reply
-            .attributes()
-            .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
-        self.sessions.note(&id, Marks::from_attributes(assigned.chain(marks.iter())), |earlier| {
-            let text = |key| {
-                request
-                    .get::<crate::diameter::kind::DiameterIdentity>(key)
-                    .unwrap_or_default()
-                    .into()
-            };
-            let fresh = Stay {
-                origin_host: text(avp::ORIGIN_HOST),
-                origin_realm: text(avp::ORIGIN_REALM),
-                via: request.avps().get_all(avp::ROUTE_RECORD).last().map(Box::from),
-                application: if is_record {
-                    application::NASREQ
-                } else {
-                    request.header().application
-                },
-                server: tried.last().filter(|_| !is_record).cloned(),
-                grant,
-                is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
-            };
-            match earlier {
-                Some(earlier) if is_record => earlier,
-                _ => fresh,
-            }
-        });
+        is_duplicate
     }
+}
+
+fn complete_receipt(record: &Message, answer: &mut MessageBuilder) {
+    answer.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
+    if answer.avps().get(avp::ACCT_APPLICATION_ID).is_none() {
+        answer.put(avp::ACCT_APPLICATION_ID, record.header().application);
+    }
+}
+
+fn identity_of(record: &Message) -> [u8; 16] {
+    let ids = [
+        avp::ORIGIN_HOST.id(),
+        avp::SESSION_ID.id(),
+        avp::ACCOUNTING_RECORD_TYPE.id(),
+        avp::ACCOUNTING_RECORD_NUMBER.id(),
+    ];
+    let mut hash = digest::Context::new(&digest::SHA256);
+    hash.update(&record.header().end_to_end.to_be_bytes());
+    ids.into_iter()
+        .filter_map(|id| record.avps().first(id))
+        .for_each(|avp| hash.update(avp.encoded()));
+    hash.finish().as_ref().first_chunk().copied().unwrap_or_default()
 }

@@ -15,6 +15,8 @@ use crate::routing::Router;
 /// How long a change waits for the client to ask.
 const CHANGE_TIME: Duration = Duration::from_secs(30);
 
+const MAX_CHANGES: usize = 16;
+
 const OF_TIME: [AvpId; 3] =
     [avp::SESSION_TIMEOUT.id(), avp::AUTHORIZATION_LIFETIME.id(), avp::RE_AUTH_REQUEST_TYPE.id()];
 
@@ -24,7 +26,10 @@ pub(super) struct Grant {
     avps: Vec<u8>,
     /// Its end, and whether a new login is due then.
     limit: Option<(Instant, bool)>,
-    change: Option<(Box<Self>, Instant)>,
+    /// The latest from the server, which a client may fail to return.
+    pub state: Option<Vec<u8>>,
+    /// Each with the time until which it waits.
+    changes: Vec<(Self, Instant)>,
 }
 
 impl Grant {
@@ -45,29 +50,40 @@ impl Grant {
             .map(|seconds| (seconds, false)));
         let limit = limit
             .map(|(seconds, is_renewed)| (now + Duration::from_secs(seconds.into()), is_renewed));
-        Self { avps: kept.into_bytes(), limit, change: None }
+        Self {
+            avps: kept.into_bytes(),
+            limit,
+            state: avps.get(avp::STATE).map(<[u8]>::to_vec),
+            changes: Vec::new(),
+        }
     }
 
-    pub fn offer(&mut self, change: Self, now: Instant) {
-        self.change = Some((Box::new(change), now + CHANGE_TIME));
+    /// Returns whether there was room for it.
+    pub fn offer(&mut self, change: Self, now: Instant) -> bool {
+        self.changes.retain(|(_, until)| now < *until);
+        let has_room = self.changes.len() < MAX_CHANGES;
+        self.changes.extend(has_room.then_some((change, now + CHANGE_TIME)));
+        has_room
     }
 
-    pub fn withdraw(&mut self) {
-        self.change = None;
+    pub fn withdraw_last(&mut self) {
+        self.changes.pop();
     }
 
     /// Returns whether a change was waiting.
-    fn apply_change(&mut self, now: Instant) -> bool {
-        let Some((change, _)) = self.change.take().filter(|(_, until)| now < *until) else {
-            return false;
-        };
+    fn apply_changes(&mut self, now: Instant) -> bool {
+        let waiting =
+            std::mem::take(&mut self.changes).into_iter().filter(|(_, until)| now < *until);
+        waiting.map(|(change, _)| self.apply(&change)).count() > 0
+    }
+
+    fn apply(&mut self, change: &Self) {
         let mut merged = AvpWriter::default();
         let unchanged = Avps::new(&self.avps)
             .iter()
             .filter(|avp| Avps::new(&change.avps).first(avp.id()).is_none());
         unchanged.chain(Avps::new(&change.avps).iter()).for_each(|avp| _ = merged.copy(avp));
         (self.avps, self.limit) = (merged.into_bytes(), change.limit.or(self.limit));
-        true
     }
 
     fn write(&self, now: Instant, answer: &mut MessageBuilder) {
@@ -83,21 +99,38 @@ impl Grant {
 }
 
 impl Link {
-    /// Returns whether `request` was the one that a change was waiting for.
-    pub(super) fn answer_with_change(
+    /// Returns whether `request` has been answered here. A server is asked to authorise only with
+    /// a State or a password: RFC 5080 section 2.1.1.
+    pub(super) fn answer_from_grant(
         &mut self,
         wire: &Wire,
         router: &mut Router,
         id: LinkId,
         request: &Message,
     ) -> bool {
+        if request.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHORIZE_ONLY) {
+            return false;
+        }
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
         let stay = self.sessions.detail_mut(session_id).filter(|stay| stay.is_of(request));
-        let grant = stay
-            .filter(|_| request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY))
-            .and_then(|stay| stay.grant.as_mut());
-        if !grant.is_some_and(|grant| grant.apply_change(wire.now)) {
+        let mut grant = stay.and_then(|stay| stay.grant.as_mut());
+        let has_changed = grant.as_mut().is_some_and(|grant| grant.apply_changes(wire.now));
+        let proofs = [avp::STATE.id(), avp::USER_PASSWORD.id(), avp::CHAP_AUTH.id()];
+        let has_state = grant.as_ref().is_some_and(|grant| grant.state.is_some());
+        if !has_changed && (has_state || request.avps().firsts(proofs).iter().any(Option::is_some))
+        {
             return false;
+        }
+        if grant.is_none_or(|grant| grant.limit.is_some_and(|(end, _)| end <= wire.now)) {
+            let explain = |answer: &mut MessageBuilder| {
+                answer.put(
+                    avp::ERROR_MESSAGE,
+                    "AUTHORIZE_ONLY needs a State, or a session that is running",
+                );
+                Ok(())
+            };
+            self.answer(wire, router, id, request, explain, result::AUTHORIZATION_REJECTED);
+            return true;
         }
         let grant = self.sessions.get(session_id).and_then(|session| session.detail.grant.as_ref());
         let fill = |answer: &mut MessageBuilder| {

@@ -7,11 +7,13 @@ mod dynamic;
 mod forward;
 mod grants;
 mod servers;
+mod stays;
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use hashlink::LruCache;
 use slotmap::SecondaryMap;
 
 use super::sessions::Sessions;
@@ -25,9 +27,12 @@ use crate::routing::{Intake, Router};
 use crate::throttle::Throttle;
 use crate::transport::{ConnectionInfo, Protocol};
 use servers::Health;
+use stays::Stay;
 
 pub(super) use forward::Forward;
 pub(super) use servers::Pool;
+
+const MAX_RECORDED: usize = 100_000;
 
 pub(super) struct Pools {
     all: Vec<Arc<Pool>>,
@@ -44,20 +49,8 @@ struct Link {
     /// Our ASRs and RARs, by Hop-by-Hop id. The router answers each.
     awaited: HashMap<u32, dynamic::Awaited>,
     last_hop_by_hop: u32,
-}
-
-/// What is known of a Diameter client's session.
-struct Stay {
-    origin_host: Box<str>,
-    origin_realm: Box<str>,
-    /// The last agent on its way here.
-    via: Option<Box<str>>,
-    application: u32,
-    /// The one that a conversation must go on with.
-    server: Option<Destination>,
-    /// `None` for a client that is itself a gateway, and can pass a CoA on as it is.
-    grant: Option<grants::Grant>,
-    is_accepted: bool,
+    /// The latest records that a server has acknowledged, by which duplicates are known.
+    recorded: LruCache<[u8; 16], ()>,
 }
 
 impl Pools {
@@ -185,15 +178,6 @@ impl Link {
     }
 }
 
-impl Stay {
-    /// A Session-Id gives no hold on the session of another realm.
-    fn is_of(&self, request: &Message) -> bool {
-        request
-            .get(avp::ORIGIN_REALM)
-            .is_some_and(|realm| realm.eq_ignore_ascii_case(&self.origin_realm))
-    }
-}
-
 fn advertised() -> Vec<ApplicationId> {
     [application::NASREQ, application::BASE_ACCOUNTING, application::EAP]
         .map(ApplicationId::plain)
@@ -229,6 +213,7 @@ impl Gateway {
                     sessions,
                     awaited: HashMap::default(),
                     last_hop_by_hop: 0,
+                    recorded: LruCache::new(MAX_RECORDED),
                 },
             );
         }

@@ -1,10 +1,12 @@
 //! Subscribers from CSV, as people and spreadsheets really save it.
 
-use anyhow::{Context, bail, ensure};
+use std::collections::BTreeMap;
+
+use anyhow::{Context, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Import, at_line};
-use crate::home::subscriber::{Field, Reader};
+use crate::home::subscriber::{Field, Reader, is_rounded_number};
 use crate::store::Subscriber;
 use crate::text::{self, Printable};
 
@@ -25,34 +27,64 @@ pub(super) fn parse(
     // Spaces in the header show that the file has them for layout, passwords included.
     let spaced = header.iter().skip(1).any(|cell| cell.starts_with(' '));
 
-    let mut rows = Vec::new();
+    let (mut rows, mut short_rows) = (Vec::new(), BTreeMap::new());
     for record in records {
         let (line, record) = record?;
         progress(line);
         let is_blank = record.iter().all(|cell| cell.trim().is_empty());
-        // Files that were joined end to end repeat the header.
-        if !is_blank && record != header {
+        let is_header = record.iter().any(|cell| {
+            cell.len() < 16 && cell.contains(['m', 'M']) && column_name(cell) == "name"
+        }) && match self::columns(&record) {
+            // Files that were joined end to end repeat the header.
+            Ok(repeated) if repeated == columns => true,
+            Ok(_) => {
+                return Err(at_line(
+                    line,
+                    "this is a header with other columns; import that part by itself",
+                ));
+            }
+            Err(_) => false,
+        };
+        if !is_blank && !is_header {
             rows.push((
                 line,
                 row(&record, &columns, spaced, reader).map_err(|problem| at_line(line, problem))?,
             ));
+            if columns.iter().skip(record.len()).any(Option::is_some) {
+                short_rows.insert(line, columns[..record.len()].iter().flatten().count());
+            }
         }
     }
-    Ok(Import { fields: columns.into_iter().flatten().collect(), rows, warnings: Vec::new() })
+    let warning = short_rows.first_key_value().map(|(line, _)| format!("line {line} has fewer cells than the header ({} such in all); the fields that it lacks stay as they were", short_rows.len()));
+    let fields = columns.into_iter().flatten().collect();
+    Ok(Import { fields, rows, short_rows, warnings: warning.into_iter().collect() })
 }
 
-/// The offset of the first line with a `name` cell, and the delimiter that gives it one.
+/// The offset of the first line that has a `name` cell and the most other columns, and the
+/// delimiter that gives it those.
 fn find_header(text: &str) -> anyhow::Result<(usize, u8)> {
-    let mut start = 0;
+    let (mut start, mut best) = (0, None);
     for line in text.split_inclusive('\n').take(MAX_LINES_BEFORE_HEADER) {
         for delimiter in DELIMITERS {
-            if line.split(char::from(delimiter)).any(|cell| column_name(cell) == "name") {
-                return Ok((start, delimiter));
+            let fields: Vec<_> = line
+                .split(char::from(delimiter))
+                .filter_map(|cell| field_called(&column_name(cell)))
+                .collect();
+            if fields.contains(&Field::Name)
+                && best.is_none_or(|(most, _)| most < 2 && most < fields.len())
+            {
+                best = Some((fields.len(), (start, delimiter)));
             }
         }
         start += line.len();
     }
-    bail!("there is no header line with a `name` column")
+    best.map(|(_, found)| found).context(
+        "there is no header line with a `name` column; the user names must be under that heading",
+    )
+}
+
+fn field_called(name: &str) -> Option<Field> {
+    Field::ALL.iter().find(|(_, known)| *known == name).map(|(field, _)| *field)
 }
 
 /// Each record with its line.
@@ -80,20 +112,26 @@ fn records(
 }
 
 fn column_name(cell: &str) -> String {
-    cell.trim().trim_matches('"').trim().to_lowercase().replace([' ', '-'], "_")
+    cell.trim_start_matches('\u{feff}')
+        .trim()
+        .trim_matches('"')
+        .trim()
+        .to_lowercase()
+        .replace([' ', '-'], "_")
 }
 
 /// `None` for a column with no heading, which must stay empty.
 fn columns(header: &StringRecord) -> Result<Vec<Option<Field>>, String> {
     let mut columns = Vec::new();
     for name in header.iter().map(column_name) {
-        let field = Field::ALL.iter().find(|(_, known)| *known == name).map(|(field, _)| *field);
+        let field = field_called(&name);
         if field.is_none() && !name.is_empty() {
             let nearest =
                 text::nearest(&name, Field::ALL.map(|(_, known)| known)).unwrap_or_default();
             return Err(format!(
-                "unknown column `{}`; the nearest valid one is `{nearest}`",
-                Printable::of(&name)
+                "unknown column `{}`; the nearest valid one is `{nearest}`, of {}",
+                Printable::of(&name),
+                Field::ALL.map(|(_, known)| known).join(", ")
             ));
         }
         if field.is_some() && columns.contains(&field) {
@@ -127,6 +165,7 @@ fn row(
                         .to_owned(),
                 );
             }
+            Some(Field::Password) if is_rounded_number(cell) => return Err("the password is a number that a spreadsheet has rounded; format the column as text".to_owned()),
             Some(field) => reader.set(field, &mut subscriber, cell)?,
             None if cell.trim().is_empty() => {}
             None => {

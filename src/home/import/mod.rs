@@ -34,11 +34,14 @@ pub(crate) struct Options {
 }
 
 /// Subscribers whose every field has been checked.
+#[derive(Default)]
 pub(crate) struct Import {
     /// Those that are given. An existing subscriber keeps the others.
     fields: Vec<Field>,
     /// Each with its line, or 0.
     rows: Vec<(usize, Subscriber)>,
+    /// By line, how many of the fields a row has that lacks some.
+    short_rows: std::collections::BTreeMap<usize, usize>,
     pub warnings: Vec<String>,
 }
 
@@ -76,7 +79,7 @@ impl Import {
     }
 
     pub fn of_one(subscriber: Subscriber, fields: Vec<Field>) -> Self {
-        Self { fields, rows: vec![(0, subscriber)], warnings: Vec::new() }
+        Self { fields, rows: vec![(0, subscriber)], ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -129,7 +132,7 @@ impl Import {
                 .collect();
             let merge = |(line, row): &(usize, Subscriber)| {
                 let mut merged = existing.remove(&row.name).unwrap_or_default();
-                subscriber::merge(&self.fields, row, &mut merged);
+                subscriber::merge(self.fields_of(*line), row, &mut merged);
                 subscriber::check(&merged)
                     .map(|()| merged)
                     .map_err(|problem| at_line(*line, problem))
@@ -149,6 +152,10 @@ impl Import {
         Ok(imported)
     }
 
+    fn fields_of(&self, line: usize) -> &[Field] {
+        self.short_rows.get(&line).map_or(&self.fields, |count| &self.fields[..*count])
+    }
+
     /// Addresses may change hands among the rows, but no other subscriber loses one.
     fn free_addresses(&self, tables: &Tables<'_>) -> anyhow::Result<()> {
         let mut wanted: HashMap<Ipv4Addr, &(usize, Subscriber)> = HashMap::new();
@@ -166,10 +173,15 @@ impl Import {
         if wanted.is_empty() {
             return Ok(());
         }
-        let gives_up =
-            |row: &Subscriber| self.fields.contains(&Field::Address) || row.address.is_some();
-        let rewritten: HashSet<_> =
-            self.rows.iter().filter(|(_, row)| gives_up(row)).map(|(_, row)| &row.name).collect();
+        let gives_up = |line, row: &Subscriber| {
+            self.fields_of(line).contains(&Field::Address) || row.address.is_some()
+        };
+        let rewritten: HashSet<_> = self
+            .rows
+            .iter()
+            .filter(|(line, row)| gives_up(*line, row))
+            .map(|(_, row)| &row.name)
+            .collect();
         for addresses in wanted.keys().copied().collect::<Vec<_>>().chunks(CHUNK) {
             for (address, holder) in tables.holders_of(addresses)? {
                 match wanted[&address] {

@@ -40,6 +40,7 @@ fn the_usual_ways_of_saving_a_table_read_alike() {
         "Subscribers, March\n\n\"name\"\t\"password\"\n00101\ta,b\nzoë\t007\n",
         "name; password\n00101; a,b\nzoë; 007\n",
         "sep=;\nname;password\n00101;a,b\nname;password\nzoë;007\n",
+        "Name\nname;password\n00101;a,b\n\u{feff}Name;Password\nzoë;007\n",
     ] {
         assert_eq!(read(text), Ok(expected.clone()), "{text:?}");
     }
@@ -68,6 +69,27 @@ fn an_error_names_the_line_and_the_cause() {
     ] {
         let found = read(text).unwrap_err();
         assert!(found.starts_with(error), "{found}");
+    }
+}
+
+#[test]
+fn what_would_be_misread_is_refused() {
+    for (text, cause) in [
+        (
+            "name,password\nal,a\npassword,name\nb,bo\n",
+            "line 3: this is a header with other columns",
+        ),
+        ("name,password\nal,1.23457E+11\n", "a spreadsheet has rounded"),
+        ("name\n2.4001e+14\n", "a spreadsheet has rounded"),
+        ("name\nal\u{200b}\n", "an invisible character"),
+        ("name,address\nal,0.0.0.0\n", "not an IPv4 address"),
+        ("name,otp\nal,otp-md5 0 seed 9e876134d90499dd\n", "otp has no sequence number from 1"),
+        ("bob Cleartext-Password := pw Simultaneous-Use := 1\n", "is a comma missing"),
+        ("bob Cleartext-Password := pw\n\tSimultaneous-Use := 1\n", "is a check item"),
+        ("bob Expiration := \"31 Jan 40\"\n", "Expiration is not a date"),
+        ("bob Expiration := 20400131\n", "Expiration is not a date"),
+    ] {
+        assert!(read(text).is_err_and(|error| error.contains(cause)), "{text}: {:?}", read(text));
     }
 }
 
@@ -219,6 +241,7 @@ fn an_import_changes_only_its_columns_and_is_all_or_nothing() {
         ("name,address\nal,10.0.0.2\nbo,10.0.0.1\n", "", swapped),
         ("name,address\nab,10.0.0.3\ncy,10.0.0.1\n", "line 3: 10.0.0.1 belongs to bo", swapped),
         ("name,address\nab,10.0.0.3\ncy,10.0.0.3\n", "line 3: 10.0.0.3 belongs to ab", swapped),
+        ("name,disabled,address\nbo,no\n", "", swapped),
         ("name,pool\nab,main\nbo,main\n", "line 3: give an address or a pool, not both", swapped),
         (
             "name,password_hash\nal,{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=\nbo,\n",

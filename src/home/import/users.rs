@@ -75,7 +75,7 @@ pub(super) fn parse(
     skip_defaults: bool,
     progress: &dyn Fn(usize),
 ) -> anyhow::Result<Import> {
-    let mut import = Import { fields: FIELDS.into(), rows: Vec::new(), warnings: Vec::new() };
+    let mut import = Import { fields: FIELDS.into(), ..Import::default() };
     // The first DEFAULT, and whether any subscriber so far goes on to later entries.
     let (mut default, mut falls_through) = (None, false);
     let mut lines = lines(text).peekable();
@@ -145,6 +145,11 @@ impl<'a> Entry<'a> {
         for item in items(text)? {
             if item.name.eq_ignore_ascii_case("Fall-Through") {
                 self.falls_through = !["no", "0"].contains(&&*item.value.to_lowercase());
+            } else if is_check_item(item.name) {
+                return Err(format!(
+                    "{} is a check item, and belongs on the line of the name",
+                    Printable::of(item.name)
+                ));
             } else if item.value.contains("%{") {
                 return Err(format!(
                     "the value of {} has %{{…}}, which is not expanded",
@@ -162,6 +167,18 @@ impl<'a> Entry<'a> {
         (subscriber.reply, subscriber.address) = self.reply.finish()?;
         Ok(Some((self.line, subscriber)))
     }
+}
+
+fn is_check_item(name: &str) -> bool {
+    [
+        "cleartext-password",
+        "crypt-password",
+        "simultaneous-use",
+        "expiration",
+        "auth-type",
+        "pool-name",
+    ]
+    .contains(&&*name.to_lowercase())
 }
 
 fn check_item(
@@ -218,8 +235,12 @@ fn check_item(
 fn expiration(text: &str) -> Option<String> {
     const MONTHS: [&str; 12] =
         ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+    // A shorter number is more likely a date, such as 20400131.
     if let Ok(seconds) = text.parse() {
-        return jiff::Timestamp::from_second(seconds).ok().map(|time| time.to_string());
+        return jiff::Timestamp::from_second(seconds)
+            .ok()
+            .filter(|_| seconds >= 100_000_000)
+            .map(|time| time.to_string());
     }
     let (mut day, mut month, mut year, mut time) = (None, None, None, None);
     for word in
@@ -240,5 +261,11 @@ fn expiration(text: &str) -> Option<String> {
             };
         (!is_repeat).then_some(())?;
     }
-    Some(format!("{:04}-{:02}-{:02}T{}Z", year?, month?, day?, time.unwrap_or_default()))
+    Some(format!(
+        "{:04}-{:02}-{:02}T{}Z",
+        year.filter(|year| *year >= 1970)?,
+        month?,
+        day?,
+        time.unwrap_or_default()
+    ))
 }

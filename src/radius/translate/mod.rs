@@ -10,7 +10,7 @@ mod tunnels;
 
 pub(crate) use causes::{error_cause_of, result_of_error_cause, termination_cause};
 pub(crate) use to_attributes::write_attributes;
-pub(crate) use to_avps::{carry, write_avps, write_time_limit};
+pub(crate) use to_avps::{carry, unreadable_limit, write_avps, write_time_limit};
 pub(crate) use tunnels::Tunnels;
 
 use super::attribute::{

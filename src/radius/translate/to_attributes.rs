@@ -226,7 +226,13 @@ impl Translation<'_, '_> {
             _ if self.code == Code::ACCOUNTING_REQUEST => true,
             VENDOR_SPECIFIC => vendor_members(value)
                 .is_none_or(|mut members| !members.any(|(id, value)| fits(id, value))),
-            NAS_FILTER_RULE => !value.is_ascii(),
+            NAS_FILTER_RULE => {
+                self.avps.first(FILTER_RULE).is_none()
+                    && self
+                        .avps
+                        .get_all(avp::RADIUS_ATTRIBUTE)
+                        .any(|other| other.first() == Some(&kind) && !other.is_ascii())
+            }
             TERMINATION_ACTION => self.renewal_time().is_none(),
             _ => has_no_twin(kind) || !fits(twin_of(kind), value),
         };

@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 use super::{COUNTERS, MPPE_KEY_LEN, Tunnels, causes, has_no_twin, twin_of, vendor_members};
 use crate::diameter::values::chap_algorithm::CHAP_WITH_MD5;
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_AUTHENTICATE;
-use crate::diameter::{AvpId, AvpWriter, Header, MessageBuilder, avp, command};
+use crate::diameter::{AvpId, AvpWriter, Avps, Header, MessageBuilder, avp, command};
 use crate::dictionary::{Dictionary, RadiusCipher};
 use crate::radius::attribute::*;
 use crate::radius::codes::{RADIUS_REQUEST, cause};
@@ -44,10 +44,28 @@ pub(crate) fn carry(kind: u8, value: &[u8], out: &mut AvpWriter) {
     out.put(avp::RADIUS_ATTRIBUTE, &[&[kind], value].concat());
 }
 
+/// An attribute of an Accept that limits the service, and that a Diameter client would not see.
+pub(crate) fn unreadable_limit(answer: Avps<'_>) -> Option<u8> {
+    let mut carried =
+        answer.get_all(avp::RADIUS_ATTRIBUTE).filter_map(|attribute| attribute.first().copied());
+    carried.find(|kind| match *kind {
+        FILTER_ID | NAS_FILTER_RULE => true,
+        SESSION_TIMEOUT if answer.get(avp::AUTHORIZATION_LIFETIME).is_some() => false,
+        SESSION_TIMEOUT | IDLE_TIMEOUT | SERVICE_TYPE | FRAMED_IP_ADDRESS => {
+            answer.first(twin_of(*kind)).is_none()
+        }
+        kind => Tunnels::takes(twin_of(kind)),
+    })
+}
+
 /// A granted Session-Timeout, which with Termination-Action asks for a new login and not for the
 /// end: RFC 4005 section 9.2.
 pub(crate) fn write_time_limit(seconds: u32, is_renewed: bool, out: &mut AvpWriter) {
     match is_renewed {
+        // To a NAS this means no limit, and as a lifetime it would mean at once.
+        true if seconds == 0 => out
+            .put(avp::SESSION_TIMEOUT, 0)
+            .put(avp::RADIUS_ATTRIBUTE, &[TERMINATION_ACTION, 0, 0, 0, RADIUS_REQUEST as u8]),
         true => out
             .put(avp::AUTHORIZATION_LIFETIME, seconds)
             .put(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE),
@@ -159,13 +177,16 @@ impl Translation<'_> {
     /// RFC 4849 section 2: the rules are joined by NUL, and then cut anywhere.
     fn filter_rules(&mut self) {
         let rules = self.packet.joined(NAS_FILTER_RULE);
-        for rule in rules.split(|byte| *byte == 0).filter(|rule| !rule.is_empty()) {
-            if self.plain(avp::NAS_FILTER_RULE.id(), rule).is_none() {
-                self.packet
-                    .all(NAS_FILTER_RULE)
-                    .for_each(|part| carry(NAS_FILTER_RULE, part, self.out));
-                break;
-            }
+        let (id, rules) = (
+            avp::NAS_FILTER_RULE.id(),
+            rules.split(|byte| *byte == 0).filter(|rule| !rule.is_empty()),
+        );
+        match rules.clone().all(|rule| self.dictionary.radius_form(id).to_data(rule).is_some()) {
+            true => rules.for_each(|rule| _ = self.plain(id, rule)),
+            false => self
+                .packet
+                .all(NAS_FILTER_RULE)
+                .for_each(|part| carry(NAS_FILTER_RULE, part, self.out)),
         }
     }
 

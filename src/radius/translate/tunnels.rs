@@ -6,7 +6,7 @@ use super::twin_of;
 use crate::diameter::{AvpId, AvpWriter, Avps, avp};
 use crate::dictionary::Dictionary;
 use crate::radius::attribute::TUNNEL_PASSWORD;
-use crate::radius::{Cipher, PacketBuilder};
+use crate::radius::{Cipher, Code, PacketBuilder};
 
 const MAX_TAG: u8 = 0x1f;
 
@@ -147,6 +147,12 @@ pub(super) fn write_member(
         (Tagging::Text, []) => out,
         (Tagging::Text, [first, ..]) if tag == 0 && *first > MAX_TAG => out.put(kind, data),
         (Tagging::Text, _) => out.put_parts(kind, &[&[tag], data]),
+        // RFC 2868 section 4.
+        (Tagging::Password, _)
+            if matches!(out.code(), Code::ACCESS_REQUEST | Code::ACCOUNTING_REQUEST) =>
+        {
+            out
+        }
         (Tagging::Password, _) => {
             let salted = out.salted(data);
             out.put_parts(kind, &[&[tag], &salted])

@@ -10,8 +10,8 @@ use crate::support::wire::Wire;
 use freeradius::{FreeRadius, assert_has, radclient};
 
 const GATEWAY: &str = "aaa.visited.example";
-const BROKER: &str = "relay.broker.example";
-const HOME: &str = "server.home.example";
+pub const BROKER: &str = "relay.broker.example";
+pub const HOME: &str = "server.home.example";
 const LOGIN: &str = "User-Name = alice@home.example\nUser-Password = wonderland\n";
 
 /// Every attribute of Gi, under FreeRADIUS's names.
@@ -89,26 +89,25 @@ fn users(name: &str) -> String {
     format!("{name} Cleartext-Password := \"wonderland\"{GRANTED}")
 }
 
-fn route(realm: &str, peer: &str) -> String {
+pub fn route(realm: &str, peer: &str) -> String {
     format!("[[route]]\nrealm = '{realm}'\npeers = ['{peer}']\n")
 }
 
-fn dial(identity: &str, node: &Node) -> String {
+pub fn dial(identity: &str, node: &Node) -> String {
     format!("[[peer]]\nidentity = '{identity}'\nconnect = '{}'\n", node.urls[0])
 }
 
 /// It lets in any peer under .example.
-fn node(lab: &Lab, identity: &str, rest: &str) -> Node {
+pub fn node(lab: &Lab, identity: &str, rest: &str) -> Node {
     let guests = "[[peer]]\nidentity = '*.example'\nplain_from = ['127.0.0.1']\n";
     lab.node(identity, &["tcp://127.0.0.1:0"], &format!("[timers]\n{SLOW_TIMERS}{guests}{rest}"))
 }
 
 /// Its client's Disconnect and CoA go to `nas`.
-fn gateway(lab: &Lab, broker: &Node, nas: &FreeRadius) -> Node {
+pub fn gateway(lab: &Lab, broker: &Node, coa_port: u16) -> Node {
     let radius = format!(
         "[radius]\nauth = '127.0.0.1:0'\nacct = '127.0.0.1:0'\n\
-         [[radius.client]]\nname = 'ggsn'\naddress = '127.0.0.1'\nsecret = '{SECRET}'\ncoa_port = {}\n",
-        nas.coa_port
+         [[radius.client]]\nname = 'ggsn'\naddress = '127.0.0.1'\nsecret = '{SECRET}'\ncoa_port = {coa_port}\n"
     );
     let gateway = node(lab, GATEWAY, &(dial(BROKER, broker) + &route("*", BROKER) + &radius));
     gateway.wait_for_peer(BROKER, "open");
@@ -116,7 +115,7 @@ fn gateway(lab: &Lab, broker: &Node, nas: &FreeRadius) -> Node {
 }
 
 /// radclient's Disconnect and CoA come from 127.0.0.1, so that is listed as a server of last resort.
-fn broker_with_pool(lab: &Lab, tls: &str, servers: &str) -> Node {
+pub fn broker_with_pool(lab: &Lab, tls: &str, servers: &str) -> Node {
     let pool = format!(
         "[radius]\ncoa = '127.0.0.1:0'\n[[radius.pool]]\nidentity = 'radius.home.example'\nrealm = 'home.example'\ntimeout = '1m'\n\
          {servers}[[radius.pool.server]]\nacct = '127.0.0.1:9'\nsecret = '{SECRET}'\npriority = 9\n"
@@ -133,7 +132,7 @@ pub fn radclient_roams_through_gateway_broker_and_home() {
     lab.caliper(&format!("subscriber import users -c {HOME}.toml"));
     let broker = node(&lab, BROKER, &(dial(HOME, &home) + &route("home.example", HOME)));
     broker.wait_for_peer(HOME, "open");
-    let gateway = gateway(&lab, &broker, &nas);
+    let gateway = gateway(&lab, &broker, nas.coa_port);
     let (auth, acct) = (gateway.radius("auth"), gateway.radius("acct"));
     let at_home = |command: &str| lab.caliper(&format!("{command} --json -c {HOME}.toml")).json();
 
@@ -238,7 +237,7 @@ pub fn radius_to_diameter_to_radius_preserves_attributes_and_keys() {
         "",
     );
     let broker = broker_with_pool(&lab, "", &server.as_server());
-    let gateway = gateway(&lab, &broker, &nas);
+    let gateway = gateway(&lab, &broker, nas.coa_port);
     // The last three have no Diameter form: an extended type, and vendors with formats of their own.
     let of_nas = "NAS-IP-Address = 192.0.2.9\nNAS-Port = 7\nNAS-Port-Type = Wireless-802.11\nCalled-Station-Id = \"internet\"\n\
         Operator-Name = \"1visited.example\"\nFrag-Status = Fragmentation-Supported\nUSR-Channel = 3\nLucent-Max-Shared-Users = 2\n";
@@ -316,7 +315,7 @@ pub fn we_reach_freeradius_over_tls() {
         server.address
     );
     let broker = broker_with_pool(&lab, &lab.certify("ca", BROKER), &servers);
-    let gateway = gateway(&lab, &broker, &server);
+    let gateway = gateway(&lab, &broker, server.coa_port);
     assert_has(&radclient(gateway.radius("auth"), "auth", LOGIN).attributes, GRANTED);
     radclient(gateway.radius("acct"), "acct", &format!("User-Name = alice@home.example{USAGE}"));
     assert_has(&server.last_request(), USAGE);

@@ -13,6 +13,7 @@ CREATE TABLE subscriber (
     max_sessions   BIGINT,
     k              BYTEA,
     opc            BYTEA,
+    otp            TEXT COLLATE "C",
     mip_spi        BIGINT,
     mip_key        BYTEA,
     failures       BIGINT NOT NULL,
@@ -53,8 +54,28 @@ CREATE TABLE accounting (
     record_number BIGINT NOT NULL,
     variant       BYTEA NOT NULL,
     via           TEXT COLLATE "C",
+    part          BYTEA NOT NULL,
+    subscriber    TEXT COLLATE "C",
     request       BYTEA NOT NULL,
     UNIQUE (session_id, record_number, variant)
 );
 
 CREATE INDEX accounting_by_time ON accounting (received_ms);
+
+CREATE TABLE sim (
+    card     BYTEA PRIMARY KEY,
+    sequence BIGINT NOT NULL
+);
+
+CREATE TABLE otp (
+    subscriber    TEXT COLLATE "C" NOT NULL,
+    seed          TEXT COLLATE "C" NOT NULL,
+    lowest        BIGINT NOT NULL,
+    held_until_ms BIGINT NOT NULL,
+    PRIMARY KEY (subscriber, seed)
+);
+
+CREATE TABLE realm_key (
+    purpose TEXT COLLATE "C" PRIMARY KEY,
+    secret  BYTEA NOT NULL
+);

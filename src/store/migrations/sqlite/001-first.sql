@@ -13,6 +13,7 @@ CREATE TABLE subscriber (
     max_sessions   INTEGER,
     k              BLOB,
     opc            BLOB,
+    otp            TEXT,              -- a challenge and its response
     mip_spi        INTEGER,
     mip_key        BLOB,
     failures       INTEGER NOT NULL,  -- wrong passwords in a row
@@ -56,8 +57,30 @@ CREATE TABLE accounting (
     -- Tells apart records that share a number but report different things.
     variant       BLOB NOT NULL,
     via           TEXT,
+    -- The same for all records that may share their counters.
+    part          BLOB NOT NULL,
+    subscriber    TEXT,           -- whom the session was granted to, if we know
     request       BLOB NOT NULL,  -- the whole ACR, less any password or key
     UNIQUE (session_id, record_number, variant)
 ) STRICT;
 
 CREATE INDEX accounting_by_time ON accounting (received_ms);
+
+-- By a digest of K and OPc.
+CREATE TABLE sim (
+    card     BLOB PRIMARY KEY,
+    sequence INTEGER NOT NULL  -- the highest SQN given out
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE otp (
+    subscriber    TEXT NOT NULL,
+    seed          TEXT NOT NULL,
+    lowest        INTEGER NOT NULL,  -- the number of the last password used
+    held_until_ms INTEGER NOT NULL,  -- while a challenge is open
+    PRIMARY KEY (subscriber, seed)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE realm_key (
+    purpose TEXT PRIMARY KEY,
+    secret  BLOB NOT NULL
+) STRICT, WITHOUT ROWID;

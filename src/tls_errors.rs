@@ -5,11 +5,10 @@ use std::io;
 use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription as Alert, CertificateError as Problem, Error, PeerIncompatible};
 
-use super::certificate::wrong_name;
 use crate::text::Printable;
 
 /// Leaves errors that are not TLS's as they are.
-pub(super) fn explain(error: io::Error) -> io::Error {
+pub(crate) fn explain(error: io::Error) -> io::Error {
     match error.get_ref().and_then(|cause| cause.downcast_ref()) {
         Some(cause) => {
             io::Error::new(error.kind(), format!("TLS: {}", Printable::of(&words(cause))))
@@ -18,7 +17,7 @@ pub(super) fn explain(error: io::Error) -> io::Error {
     }
 }
 
-fn words(error: &Error) -> String {
+pub(crate) fn words(error: &Error) -> String {
     match error {
         Error::InvalidCertificate(problem) => their_certificate(problem),
         Error::AlertReceived(alert) => their_complaint(*alert),
@@ -48,7 +47,9 @@ fn their_certificate(problem: &Problem) -> String {
             format!("is not valid until {}; check both clocks", date(*not_before))
         }
         Problem::Revoked => "is revoked".to_owned(),
-        Problem::UnknownRevocationStatus => "comes from a CA that has no CRL in tls.crl".to_owned(),
+        Problem::UnknownRevocationStatus => {
+            "comes from a CA whose CRL is not among those configured".to_owned()
+        }
         Problem::InvalidPurpose | Problem::InvalidPurposeContext { .. } => {
             "lacks the extended key usage for its end: serverAuth to be dialled, clientAuth to dial"
                 .to_owned()
@@ -77,6 +78,15 @@ fn their_complaint(alert: Alert) -> String {
             format!("the peer accepts no TLS version or cipher suite that we offer ({alert:?})")
         }
         other => format!("the peer ended the connection with the alert {other:?}"),
+    }
+}
+
+pub(crate) fn wrong_name(names: &str, wanted: &str) -> String {
+    match (names, Printable::of(wanted)) {
+        ("", wanted) => {
+            format!("the certificate has no DNS name in subjectAltName, so not {wanted}")
+        }
+        (names, wanted) => format!("the certificate is for {}, not {wanted}", Printable::of(names)),
     }
 }
 

@@ -1,0 +1,57 @@
+//! EAP-AKA and EAP-AKA': RFC 4187 and RFC 9048.
+
+mod identity;
+mod keys;
+mod message;
+mod server;
+mod vector;
+
+pub(super) use identity::method_hinted_by;
+pub(crate) use identity::{Holder, Masker, is_imsi};
+pub(super) use server::Aka;
+pub(crate) use vector::{Card, Resync, Vector};
+
+/// A request for one vector.
+#[derive(Clone)]
+pub(crate) struct Order {
+    pub holder: Holder,
+    /// For EAP-AKA', whose keys are bound to the access network's name.
+    pub network: Option<String>,
+    pub resync: Option<Resync>,
+}
+
+pub(crate) struct Delivery {
+    pub imsi: String,
+    pub vector: Vector,
+    /// The pseudonym for next time.
+    pub masked: [u8; 16],
+    pub source: Source,
+}
+
+/// Where the vector of a full login came from, and when.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    /// [`Card::tag`], or `None` for an HSS.
+    pub card: Option<[u8; 16]>,
+    /// In Unix seconds.
+    pub at: i64,
+}
+
+/// What a fast re-authentication needs of the full one.
+#[derive(Clone)]
+pub(crate) struct Resumption {
+    pub imsi: String,
+    pub source: Source,
+    keys: keys::Keys,
+    /// The value for its next use.
+    counter: u16,
+    network: Option<String>,
+}
+
+/// What the server keeps of a login.
+#[derive(Clone)]
+pub(crate) struct Outcome {
+    pub source: Source,
+    /// With the name under which the peer will ask for it.
+    pub resumption: Option<(String, Resumption)>,
+}

@@ -1,0 +1,118 @@
+//! Vectors from our own store, pseudonyms, and what is kept for fast re-authentication.
+
+use hashlink::LruCache;
+
+use super::Report;
+use crate::eap::Finding;
+use crate::eap::aka::{Card, Delivery, Holder, Masker, Order, Resumption, Resync, Source, Vector};
+use crate::home::login::reject;
+use crate::home::outcome::{Context, Failure};
+use crate::home::swx::Asking;
+use crate::random;
+use crate::store::{Store, Subscriber};
+
+const MAX_RESUMPTIONS: usize = 100_000;
+/// After the full login.
+const RESUMPTION_SECONDS: i64 = 8 * 3600;
+/// The low five bits are the index by which a card takes challenges out of order (3GPP TS 33.102
+/// annex C.3). This moves on both the index and the number above it.
+const SEQUENCE_STEP: u64 = 33;
+
+pub(super) struct Sims {
+    masker: Option<Masker>,
+    /// In memory alone, since they are keys. A peer that meets another server logs in in full.
+    resumptions: LruCache<String, Resumption>,
+}
+
+impl Default for Sims {
+    fn default() -> Self {
+        Self { masker: None, resumptions: LruCache::new(MAX_RESUMPTIONS) }
+    }
+}
+
+impl Sims {
+    pub fn prepare(&mut self, store: &mut Store) -> anyhow::Result<()> {
+        if self.masker.is_none() {
+            let key = store.write(|tables| tables.realm_key("pseudonym", &random::bytes()))?;
+            self.masker = Some(Masker::new(&key));
+        }
+        Ok(())
+    }
+
+    pub fn imsi_of(&self, holder: &Holder) -> Option<String> {
+        match holder {
+            Holder::Imsi(imsi) => Some(imsi.clone()),
+            Holder::Masked(block) => self.masker.as_ref()?.unmask(*block),
+        }
+    }
+
+    pub fn vector(&self, order: &Order, context: &Context<'_>) -> Result<Report, Failure> {
+        let Some((imsi, masker)) = self.imsi_of(&order.holder).zip(self.masker.as_ref()) else {
+            return Ok(Report::Found(Finding::Unknown));
+        };
+        let (subscriber, masked) = (context.tables.subscriber(&imsi)?, masker.mask(&imsi));
+        let card = subscriber.as_ref().and_then(card_of);
+        let source = Source { card: card.as_ref().map(Card::tag), at: context.now.as_second() };
+        match card {
+            Some(card) => {
+                let vector = draw_vectors(
+                    &card,
+                    1,
+                    order.network.as_deref(),
+                    order.resync.as_ref(),
+                    context,
+                )?
+                .remove(0);
+                Ok(Report::Found(Finding::Vector(Delivery { imsi, vector, masked, source }.into())))
+            }
+            None if context.policy.has_hss() => {
+                Ok(Report::AskHss(Asking { order: order.clone(), imsi, masked, source }.into()))
+            }
+            None if subscriber.is_some() => Err(reject("the subscriber has no k and opc")),
+            None => Err(reject("no such subscriber")),
+        }
+    }
+
+    pub fn keep(&mut self, name: String, resumption: Resumption) {
+        self.resumptions.insert(name, resumption);
+    }
+
+    /// It ends with the card that it came from.
+    pub fn take_resumption(
+        &mut self,
+        name: &str,
+        context: &Context<'_>,
+    ) -> anyhow::Result<Finding> {
+        let Some(kept) = self.resumptions.remove(name) else { return Ok(Finding::Unknown) };
+        let card = context.tables.subscriber(&kept.imsi)?.as_ref().and_then(card_of);
+        let holds = kept.source.card == card.as_ref().map(Card::tag)
+            && (card.is_some() || context.policy.has_hss())
+            && context.now.as_second() < kept.source.at + RESUMPTION_SECONDS;
+        Ok(if holds { Finding::Resumption(kept.into()) } else { Finding::Unknown })
+    }
+}
+
+pub(in crate::home) fn card_of(subscriber: &Subscriber) -> Option<Card> {
+    Card::new(subscriber.k.as_ref()?, subscriber.opc.as_ref()?)
+}
+
+/// They must not leave before the transaction is on disk.
+pub(in crate::home) fn draw_vectors(
+    card: &Card,
+    count: u32,
+    network: Option<&str>,
+    resync: Option<&Resync>,
+    context: &Context<'_>,
+) -> Result<Vec<Vector>, Failure> {
+    let reached = resync.map_or(Some(0), |resync| card.sequence_in(resync));
+    let reached = reached.ok_or_else(|| reject("AUTS is wrong: the SIM's K or OPc is not ours"))?;
+    let last =
+        context.tables.advance_sequence(&card.tag(), reached, SEQUENCE_STEP * u64::from(count))?;
+    if last > Card::MAX_SEQUENCE {
+        return Err(reject("the SIM's sequence numbers are used up"));
+    }
+    Ok((0..u64::from(count))
+        .rev()
+        .map(|before| card.vector(last - before * SEQUENCE_STEP, network))
+        .collect())
+}

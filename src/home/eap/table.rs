@@ -1,0 +1,105 @@
+//! One thread's conversations, bounded in number, size and time.
+
+use std::time::{Duration, Instant};
+
+use hashlink::LinkedHashMap;
+use zeroize::Zeroizing;
+
+use crate::eap::Conversation;
+use crate::routing::Request;
+
+/// On average. A peer's certificates take about half of this.
+const BYTES_OF_CONVERSATION: usize = 8 << 10;
+/// However brisk its peer, a conversation lasts no more than this many timeouts.
+const LIFETIME: u32 = 5;
+/// As long as a NAS goes on repeating a request.
+const LAST_ANSWER_KEPT: Duration = Duration::from_secs(30);
+
+pub(super) struct Entry {
+    pub conversation: Conversation,
+    /// Tells it from a later one of the same session.
+    pub serial: u64,
+    /// Set while the store or an HSS is being asked. It holds the repeats that came meanwhile.
+    pub parked: Option<Vec<Request>>,
+    /// For the log.
+    pub user: String,
+    pub began: Instant,
+    pub heard: Instant,
+}
+
+struct Finished {
+    last_response: [u8; 16],
+    /// Its AVPs, which may hold the key.
+    answer: Zeroizing<Vec<u8>>,
+    at: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    /// The longest silent first.
+    running: LinkedHashMap<u128, Box<Entry>>,
+    bytes: usize,
+    finished: LinkedHashMap<u128, Finished>,
+}
+
+impl Table {
+    pub fn len(&self) -> usize {
+        self.running.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.running.is_empty() && self.finished.is_empty()
+    }
+
+    pub fn take(&mut self, key: u128) -> Option<Box<Entry>> {
+        let entry = self.running.remove(&key)?;
+        self.bytes -= entry.conversation.received();
+        Some(entry)
+    }
+
+    pub fn put(&mut self, key: u128, entry: Box<Entry>) {
+        self.bytes += entry.conversation.received();
+        self.running.insert(key, entry);
+    }
+
+    /// Takes the longest silent, if there are too many. A flood of logins that never go on thus
+    /// pushes out its own, and not those that are under way.
+    pub fn take_excess(&mut self, most: usize) -> Option<Box<Entry>> {
+        let is_over = self.len() > most || self.bytes > most.max(32) * BYTES_OF_CONVERSATION;
+        self.take(*self.running.front().filter(|_| is_over)?.0)
+    }
+
+    pub fn take_silent(&mut self, timeout: Duration, now: Instant) -> Option<Box<Entry>> {
+        while self.finished.front().is_some_and(|(_, old)| now - old.at >= LAST_ANSWER_KEPT) {
+            self.finished.pop_front();
+        }
+        self.take(*self.running.front().filter(|(_, entry)| now - entry.heard >= timeout)?.0)
+    }
+
+    pub fn finish(
+        &mut self,
+        key: u128,
+        last_response: &[u8],
+        answer: &[u8],
+        most: usize,
+        at: Instant,
+    ) {
+        let last_response = Conversation::digest_of(last_response);
+        self.finished.insert(key, Finished { last_response, answer: answer.to_vec().into(), at });
+        while self.finished.len() > most {
+            self.finished.pop_front();
+        }
+    }
+
+    /// The AVPs that ended a conversation, if this is its last response again.
+    pub fn last_answer(&self, key: u128, response: &[u8]) -> Option<&[u8]> {
+        let finished = self.finished.get(&key)?;
+        (finished.last_response == Conversation::digest_of(response)).then_some(&finished.answer)
+    }
+}
+
+impl Entry {
+    pub fn is_overdue(&self, timeout: Duration, now: Instant) -> bool {
+        now - self.heard >= timeout || now - self.began >= timeout * LIFETIME
+    }
+}

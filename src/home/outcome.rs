@@ -1,0 +1,82 @@
+//! What a request is served with, and how that can end.
+
+use jiff::Timestamp;
+use zeroize::Zeroizing;
+
+use super::Policy;
+use crate::diameter::{MessageBuilder, result};
+use crate::dictionary::Refusal;
+use crate::eap::{Denial, Told};
+use crate::store::Tables;
+
+pub(super) struct Context<'a> {
+    pub policy: &'a Policy,
+    pub tables: &'a Tables<'a>,
+    pub now: Timestamp,
+    /// Whether any server of the realm can go on with a session.
+    pub is_shared: bool,
+}
+
+pub(super) enum Failure {
+    Refused(Box<Refused>),
+    /// The request is to be served again, once its password has been held against this hash.
+    Unchecked(Zeroizing<String>),
+    /// Undoes the whole batch.
+    Store(anyhow::Error),
+}
+
+pub(super) struct Refused {
+    pub refusal: Refusal,
+    audience: Audience,
+}
+
+/// Who learns the reason for a refusal.
+enum Audience {
+    Sender,
+    /// The log alone gets this.
+    Log(&'static str),
+    User,
+}
+
+impl Failure {
+    pub fn keeping_back(refusal: Refusal, detail: &'static str) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::Log(detail) }))
+    }
+
+    /// With a Reply-Message.
+    pub fn telling_user(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::User }))
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience: Audience::Sender }))
+    }
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub(super) type Outcome = Result<MessageBuilder, Failure>;
+
+impl Refused {
+    pub fn reason_for_log(&self) -> &str {
+        if let Audience::Log(detail) = self.audience { detail } else { &self.refusal.reason }
+    }
+
+    pub fn is_for_user(&self) -> bool {
+        matches!(self.audience, Audience::User)
+    }
+
+    pub fn into_denial(self) -> Denial {
+        let (reason, Refusal { code, reason: text, .. }) =
+            (self.reason_for_log().to_owned(), self.refusal);
+        let told =
+            (code != result::AUTHENTICATION_REJECTED).then_some(Told { result_code: code, text });
+        Denial { reason, user: None, told }
+    }
+}

@@ -1,0 +1,143 @@
+//! What a NAS's records come to, at a node with both `[radius]` and `[home]`.
+
+use super::home::{FILE, Home};
+use super::*;
+
+fn at(time: u32, status: u32, seconds: u32) -> Packet {
+    let record = Packet::record(status, "al", "1").number(kind::EVENT_TIMESTAMP, time);
+    record.number(kind::ACCT_SESSION_TIME, seconds).number(kind::ACCT_INPUT_OCTETS, seconds * 10)
+}
+
+/// Sessions and seconds.
+fn totals(home: &Home) -> [u64; 2] {
+    let usage = home.json("report --by year");
+    ["sessions", "seconds"].map(|field| usage.iter().map(|row| row[field].as_u64().unwrap()).sum())
+}
+
+#[test]
+fn usage_is_summed_once_whatever_order_and_however_often_the_records_come() {
+    let home = Home::new("", "name\n");
+    let record = |status, session: &str, seconds: u32, at: u32| {
+        let record = Packet::record(status, "=al", session)
+            .number(kind::ACCT_SESSION_TIME, seconds)
+            .number(kind::EVENT_TIMESTAMP, at);
+        record
+            .number(kind::ACCT_INPUT_OCTETS, seconds * 10)
+            .number(kind::ACCT_INPUT_GIGAWORDS, 1)
+            .number(kind::ACCT_OUTPUT_OCTETS, seconds)
+    };
+    for request in [
+        Packet::record(status::START, "=al", "1"),
+        record(status::INTERIM, "1", 20, 1020),
+        record(status::STOP, "1", 30, 1030),
+        record(status::STOP, "1", 30, 1030).number(kind::ACCT_DELAY_TIME, 5),
+        record(status::INTERIM, "1", 10, 1010),
+        // The NAS has restarted, and uses the id again.
+        record(status::STOP, "1", 5, 2005),
+        record(status::INTERIM, "2", 100, 3000),
+    ] {
+        home.ask(&request);
+    }
+    assert_eq!(home.json("accounting export").len(), 6);
+    let usage = home.json("report --by year");
+    let total = |field: &str| usage.iter().map(|row| row[field].as_u64().unwrap()).sum::<u64>();
+    assert_eq!(
+        ["sessions", "seconds", "input_octets", "output_octets"].map(total),
+        [3, 135, 3 << 32 | 1350, 135]
+    );
+    assert_eq!(usage[0]["visited_realm"], "home.example");
+
+    let csv = |command: &str| home.lab.caliper(&format!("{command} --csv -c {FILE}")).stdout;
+    assert!(csv("report").starts_with(
+        "period,visited_realm,sessions,seconds,input_octets,output_octets,records\n20"
+    ));
+    let export = csv("accounting export");
+    let users: Vec<_> = csv::Reader::from_reader(export.as_bytes())
+        .deserialize()
+        .map(|row: csv::Result<std::collections::HashMap<String, String>>| {
+            row.unwrap()["user_name"].clone()
+        })
+        .collect();
+    assert_eq!(users, ["'=al"; 6]);
+}
+
+#[test]
+fn a_login_in_mid_session_neither_doubles_the_usage_nor_leaves_a_session_behind() {
+    let home = Home::new("", "name,password\nal,x\n");
+    let first = home.ask(&Packet::login("al", "x"));
+    for record in [at(1000, status::START, 0), at(4600, status::INTERIM, 3600)] {
+        home.ask(&record.echoing(kind::CLASS, &first));
+    }
+    let second = home.ask(&Packet::login("al", "x"));
+    home.ask(&at(4700, status::STOP, 3700).echoing(kind::CLASS, &second));
+    assert_eq!(totals(&home), [1, 3700]);
+    support::wait_until("both STRs", || home.json("sessions").is_empty());
+
+    // The same Acct-Session-Id again, and this time it is a new session.
+    let third = home.ask(&Packet::login("al", "x"));
+    home.ask(&at(9000, status::STOP, 4000).echoing(kind::CLASS, &third));
+    assert_eq!(totals(&home), [2, 7700]);
+}
+
+#[test]
+fn an_id_that_is_used_again_is_told_from_a_record_that_is_late_or_repeated() {
+    use status::{INTERIM, START, STOP};
+    let cases: [(&[_], _); 5] = [
+        // A crash, which leaves no Stop.
+        (
+            &[(1000, START, 0), (4600, INTERIM, 3600), (5000, START, 0), (5600, STOP, 600)],
+            [2, 4200],
+        ),
+        (&[(1000, START, 0), (1060, INTERIM, 60), (5000, START, 0), (5600, STOP, 600)], [2, 660]),
+        // A Stop that is sent again with a new time.
+        (&[(1000, START, 0), (1020, STOP, 20), (1050, STOP, 20)], [1, 20]),
+        // A Start that is stamped when it is sent again.
+        (
+            &[(1060, INTERIM, 60), (1070, START, 0), (1120, INTERIM, 120), (1130, STOP, 130)],
+            [1, 130],
+        ),
+        (&[(1000, START, 0), (1020, STOP, 20), (1030, START, 0), (1050, STOP, 20)], [2, 40]),
+    ];
+    for (records, expected) in cases {
+        let home = Home::new("", "name\n");
+        records
+            .iter()
+            .for_each(|&(time, status, seconds)| _ = home.ask(&at(time, status, seconds)));
+        assert_eq!(totals(&home), expected, "{records:?}");
+    }
+}
+
+#[test]
+fn a_stop_without_class_frees_the_cap_after_a_restart_and_its_repeat_spares_the_next_session() {
+    let mut home = Home::new("", "name,password,max_sessions\nal,x,1\n");
+    assert!(home.accepts("al", "x"));
+    home.node = home.lab.run(FILE);
+    assert!(!home.accepts("al", "x"));
+    home.ask(&at(1020, status::STOP, 20));
+    assert!(home.accepts("al", "x"));
+    home.ask(&at(1020, status::STOP, 20).number(kind::ACCT_DELAY_TIME, 0));
+    assert!(!home.accepts("al", "x"));
+}
+
+#[test]
+fn a_state_is_of_no_use_to_another_client() {
+    let other = format!(
+        "authorization_lifetime = '1h'\n[[radius.client]]\nname = 'other'\naddress = '127.0.0.2'\nsecret = '{SECRET}'"
+    );
+    let mut home = Home::new(&other, "name,password\nal,x\n");
+    let accept = home.ask(&Packet::login("al", "x"));
+    let request = || {
+        Packet::request(code::ACCESS_REQUEST)
+            .number(kind::SERVICE_TYPE, 17)
+            .echoing(kind::STATE, &accept)
+    };
+    // After the restart it is the home server that knows.
+    for _ in 0..2 {
+        assert_eq!(
+            Station::on("127.0.0.2:0").ask(home.node.radius("auth"), &request()).code,
+            code::REJECT
+        );
+        home.node = home.lab.run(FILE);
+    }
+    assert_eq!(home.ask(&request()).code, code::ACCEPT);
+}
