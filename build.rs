@@ -9,7 +9,7 @@ use std::{env, fs};
 #[path = "src/dictionary/schema.rs"]
 mod schema;
 
-use schema::{DataType, File, MandatoryRule};
+use schema::{DataType, File};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=dictionaries");
@@ -57,7 +57,7 @@ fn constants(files: &[File]) -> Result<[(&'static str, String); 4], Box<dyn Erro
         for (name, avp) in &file.avp {
             let (constant, kind) = (upper(name), format!("kind::{:?}", avp.data_type));
             let (code, vendor) = (avp.code, avp.vendor);
-            let mandatory = avp.m == MandatoryRule::Always;
+            let mandatory = avp.m.is_sent();
             writeln!(avps, "/// {name}, {code}.")?;
             writeln!(
                 avps,

@@ -174,6 +174,6 @@ impl AvpDefinition {
     }
 
     fn sends_mandatory(&self) -> bool {
-        self.m == MandatoryRule::Always
+        self.m.is_sent()
     }
 }

@@ -81,6 +81,14 @@ pub(crate) enum MandatoryRule {
     Always,
     Never,
     Optional,
+    /// We set it, and take the AVP without it too.
+    Usual,
+}
+
+impl MandatoryRule {
+    pub fn is_sent(self) -> bool {
+        matches!(self, Self::Always | Self::Usual)
+    }
 }
 
 /// How a vendor's attribute is encrypted in RADIUS.

@@ -6,6 +6,7 @@ pub mod support;
 mod bad_input;
 mod certificates;
 mod commands;
+mod eap;
 mod home;
 mod library;
 mod operation;

@@ -57,11 +57,12 @@ def vector(application, imsi):
         Avp.new(constants.AVP_USER_NAME, value=imsi),
         Avp.new(612, TGPP, value=[Avp.new(608, TGPP, value="EAP-AKA")]),
     ]
-    item = application.send_request(request).sip_auth_data_item[0]
-    rand, autn = item.sip_authenticate[:16], item.sip_authenticate[16:]
-    expected = [item.integrity_key, item.confidentiality_key, item.sip_authorization]
+    answer = application.send_request(request)
+    challenge, *expected = (
+        answer.find_avps((612, TGPP), (code, TGPP))[0].value for code in (609, 626, 625, 610)
+    )
     return {
-        "challenge": f"{rand.hex()}:{autn.hex()}",
+        "challenge": f"{challenge[:16].hex()}:{challenge[16:].hex()}",
         "expected": ":".join(value.hex() for value in expected),
     }
 

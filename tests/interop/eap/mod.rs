@@ -17,7 +17,7 @@ const TLS: &str = "tls = { cert = 'ca/aaa.home.example.pem', key = 'ca/aaa.home.
 /// How the supplicant checks our certificate.
 const TRUST: &str = "ca_cert=\"ca/ca.pem\"\ndomain_match=\"aaa.home.example\"";
 const TLS_1_2: &str = "tls_disable_tlsv1_3=1";
-const TLS_1_3: &str = "tls_disable_tlsv1_3=0 tls_disable_tlsv1_2=1";
+const TLS_1_3: &str = "tls_disable_tlsv1_3=0";
 
 struct Consortium {
     gateway: Node,

@@ -93,11 +93,11 @@ pub fn inner_identity() {
     for (reveals, shown) in [(true, "alice@home.example"), (false, "anonymous@home.example")] {
         let all = Consortium::new(
             &format!("{ALL}\nreveal_identity = {reveals}"),
-            "name,password,reply\nalice,x,\"Filter-Id=hers, Reply-Message=Hello\"\nanonymous,y,Filter-Id=other\n",
+            "name,password,reply\nalice,x,\"Session-Timeout=600, Reply-Message=Hello\"\nanonymous,y,Session-Timeout=5\n",
         );
         let run = all.supplicant(&tunnel(PEAP, TLS_1_2, "alice", "x")).run();
         assert_eq!(run.assert_keys_agree(1).accepted("User-Name"), [shown]);
-        assert!(run.0.contains(&hex::encode("hers")) || run.0.contains("'hers'"));
+        assert_eq!(run.accepted("Session-Timeout"), ["600"]);
         assert!(!run.0.contains("Reply-Message"));
         assert_eq!(all.at_home("sessions")[0]["subscriber"], "alice");
 
