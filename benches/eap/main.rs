@@ -31,12 +31,7 @@ fn main() -> ExitCode {
     let lab = prepare();
     println!("| TLS | Caliper's CPU for a login | FreeRADIUS's |\n| --- | --- | --- |");
     let [of_12, of_13] = [("1.2", &TLS12), ("1.3", &TLS13)].map(|(name, version)| {
-        let round = |_| {
-            [
-                cpu_us(&lab.run("home.toml").process, &lab, version),
-                cpu_us(&freeradius(&lab), &lab, version),
-            ]
-        };
+        let round = |_| [caliper, freeradius].map(|start| cpu_us(&start(&lab), &lab, version));
         let samples: Vec<_> = (0..ROUNDS).map(round).collect();
         let [ours, theirs] =
             [0, 1].map(|at| common::median(samples.iter().map(|sample| sample[at])).unwrap());
@@ -82,6 +77,10 @@ fn prepare() -> Lab {
         lab.caliper(command);
     }
     lab
+}
+
+fn caliper(lab: &Lab) -> Process {
+    lab.run("home.toml").process
 }
 
 /// With one thread, which takes the least CPU.
