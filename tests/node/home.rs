@@ -122,6 +122,7 @@ fn a_session_survives_a_crash_and_only_its_own_realm_can_touch_it() {
         ),
         (&format!("{login} Authorization-Lifetime=0"), 2001),
         ("AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY", 5003),
+        ("STR Session-Id=s", 2001),
         (&format!("{login} Auth-Session-State=NO_STATE_MAINTAINED"), 2001),
         ("STR Session-Id=s", 5002),
     ] {

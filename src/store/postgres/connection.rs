@@ -63,6 +63,8 @@ impl Connection {
             connection
                 .run("SET idle_in_transaction_session_timeout = '3s'; SET statement_timeout = '5s'")
                 .await?;
+            // A plan that is made while a table is small is kept when it has grown.
+            connection.run("SET enable_seqscan = off; SET jit = off").await?;
         }
         connection.check_settings().await?;
         connection.migrate().await?;
