@@ -39,6 +39,8 @@ mod eap;
 mod error;
 mod gateway;
 mod home;
+mod mip;
+mod mobility;
 mod node;
 mod peer;
 mod pki;

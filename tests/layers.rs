@@ -6,16 +6,26 @@ use std::path::Path;
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", "secret", "random", "tls_errors", // Shared helpers
-    "diameter", "dictionary", "radius", "eap", // Formats
+    "diameter", "dictionary", "radius", "eap", "mip", // Formats
     "transport", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
-    "home", "gateway", // Applications
+    "home", "gateway", "mobility", // Applications
     "config", "admin", "node", "cli", // Assembly
 ];
 
 /// Those that must work on any clock and with no socket.
-const PURE: &[&str] =
-    &["diameter", "dictionary", "radius", "eap", "peer", "policy", "routing", "gateway"];
+const PURE: &[&str] = &[
+    "diameter",
+    "dictionary",
+    "radius",
+    "eap",
+    "mip",
+    "peer",
+    "policy",
+    "routing",
+    "gateway",
+    "mobility",
+];
 
 fn sources(path: &Path) -> Vec<(String, String)> {
     if path.is_dir() {

@@ -17,6 +17,7 @@ use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Origin};
 use crate::gateway::GatewayStatus;
 use crate::home::sessions::Demand;
+use crate::mobility::Binding;
 use crate::peer::{ApplicationId, PeerStatus};
 use crate::policy::MemberCounts;
 use crate::routing::Explanation;
@@ -140,6 +141,10 @@ pub(super) async fn status<C: Control>(State(admin): State<Admin<C>>) -> Outcome
 
 pub(super) async fn peers<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Vec<PeerStatus>> {
     Ok(Json(admin.snapshot().await?.peers))
+}
+
+pub(super) async fn bindings<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Vec<Binding>> {
+    admin.control.bindings().await.map(Json).map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
 }
 
 pub(super) async fn switch<C: Control, const ENABLED: bool>(

@@ -13,6 +13,7 @@ use prometheus_client::registry::Registry;
 
 use crate::gateway::GatewayStatus;
 use crate::home::HomeHandle;
+use crate::mobility::{MobilityCounts, Role};
 use crate::peer::Traffic;
 use crate::routing::Snapshot;
 
@@ -38,6 +39,7 @@ pub(super) fn render(
     radius: &GatewayStatus,
     expiries: &[(String, Timestamp)],
     home: Option<&HomeHandle>,
+    mobility: Option<MobilityCounts>,
 ) -> Result<String, fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("caliper"));
     let peer = |name: &String| vec![("peer", name.clone())];
@@ -72,6 +74,7 @@ pub(super) fn render(
     add_results(snapshot, &mut metrics);
     add_radius(radius, &mut metrics);
     home.into_iter().for_each(|home| add_home(home, &mut metrics));
+    mobility.iter().for_each(|counts| add_mobility(counts, &mut metrics));
     let members =
         || snapshot.members.iter().map(|member| (vec![("member", member.name.clone())], member));
     metrics.counters(
@@ -161,6 +164,23 @@ fn add_home(home: &HomeHandle, metrics: &mut Metrics) {
         (vec![("method", method), ("outcome", outcome.to_owned())], count)
     });
     metrics.counters("eap_logins", "EAP conversations that have ended", ended);
+}
+
+fn add_mobility(
+    MobilityCounts { mobile_nodes, replies, dropped, unreported }: &MobilityCounts,
+    metrics: &mut Metrics,
+) {
+    let role = |role: &Role| ("role", role.name().to_owned());
+    let nodes = mobile_nodes.iter().map(|(agent, count)| (vec![role(agent)], *count as i64));
+    metrics.gauges("mip_mobile_nodes", "Mobile nodes that are registered", nodes);
+    let replies = replies
+        .iter()
+        .map(|((agent, code), count)| (vec![role(agent), ("code", code.to_string())], *count));
+    metrics.counters("mip_replies", "Registration Replies, by code", replies);
+    let dropped = dropped.iter().map(|(agent, count)| (vec![role(agent)], *count));
+    metrics.counters("mip_dropped", "Datagrams that got no reply", dropped);
+    let waiting = [(vec![], *unreported as i64)].into_iter();
+    metrics.gauges("mip_unreported", "Accounting records and STRs not yet acknowledged", waiting);
 }
 
 fn add_radius(

@@ -23,6 +23,7 @@ use tokio::time::timeout;
 use crate::gateway::GatewayStatus;
 use crate::home::HomeHandle;
 use crate::home::sessions::Demand;
+use crate::mobility::{Binding, MobilityCounts};
 use crate::routing::{Explanation, Snapshot};
 use crate::secret::Secret;
 use crate::transport::accept_with;
@@ -45,6 +46,8 @@ pub(crate) trait Control: Clone + Send + Sync + 'static {
     fn home(&self) -> Option<&HomeHandle>;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
     fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
+    fn bindings(&self) -> impl Future<Output = anyhow::Result<Vec<Binding>>> + Send;
+    fn mobility(&self) -> impl Future<Output = anyhow::Result<Option<MobilityCounts>>> + Send;
     fn demand(
         &self,
         demand: Demand,
@@ -115,6 +118,7 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
             "/api/sessions/reauthorize",
             post(|admin, body| api::demand::<C>(admin, Demand::Reauthorize, body)),
         )
+        .route("/api/mip/bindings", get(api::bindings))
         .route("/api/reload", post(api::reload))
         .route("/api/route/explain", post(api::explain))
         .route_layer(from_fn_with_state(admin.clone(), guarded::<C>))
@@ -173,6 +177,7 @@ async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, F
         &admin.radius().await?,
         &admin.control.expiries(),
         admin.control.home(),
+        promptly(admin.control.mobility()).await?,
     )
     .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())

@@ -5,6 +5,7 @@ mod bench;
 mod demo;
 mod init;
 mod logging;
+mod mip;
 mod operator;
 mod output;
 mod pki;
@@ -64,6 +65,9 @@ enum Command {
     Report(accounting::Report),
     /// List a home server's sessions
     Sessions(sessions::Sessions),
+    /// Play a Mobile IP node, or ask a mobility agent about its own
+    #[command(subcommand)]
+    Mip(mip::Command),
     /// Keep a certificate authority
     #[command(subcommand)]
     Pki(pki::Command),
@@ -95,6 +99,7 @@ pub fn main() -> ExitCode {
         Command::Accounting(command) => command.run(&mut output),
         Command::Report(report) => report.run(&mut output),
         Command::Sessions(sessions) => sessions.run(&mut output),
+        Command::Mip(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),
         Command::Probe(probe) => probe.run(&mut output),

@@ -69,7 +69,13 @@ async fn serve(settings: Settings) -> anyhow::Result<()> {
     let radius: Vec<_> =
         node.radius_addresses.iter().map(|(key, address)| format!("{key}={address}")).collect();
     let radius = (!radius.is_empty()).then(|| radius.join(" "));
-    tracing::info!(%identity, listen, radius, admin, version = env!("CARGO_PKG_VERSION"), "started");
+    let mip: Vec<_> = node
+        .agent_addresses()
+        .iter()
+        .map(|(role, address)| format!("{}={address}", role.name()))
+        .collect();
+    let mip = (!mip.is_empty()).then(|| mip.join(" "));
+    tracing::info!(%identity, listen, radius, mip, admin, version = env!("CARGO_PKG_VERSION"), "started");
 
     loop {
         tokio::select! {

@@ -95,7 +95,7 @@ pub(super) struct ImportFile {
 const COLUMNS: &str = "\
 A CSV file has a header that names its columns. Only name is required:
   name, password, password_hash, address, pool, profile, reply, disabled, expires, max_sessions,
-  k, opc, otp, mip_spi, mip_key";
+  k, opc, otp, mip_spi, mip_key, mip_algorithm";
 
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {

@@ -16,7 +16,8 @@ use crate::diameter::name::Name;
 use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
 use crate::gateway::{PoolSettings, RadiusSettings};
-use crate::home::{EapSettings, HomeSettings, Policy};
+use crate::home::{EapSettings, HomeSettings, MipSettings, Policy};
+use crate::mobility::MobilitySettings;
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
 use crate::policy::MemberSettings;
 use crate::policy::overload::OverloadSettings;
@@ -62,6 +63,8 @@ pub(crate) struct Settings {
     pub home: Option<HomeSettings>,
     #[serde(default)]
     pub radius: RadiusSettings,
+    #[serde(default)]
+    pub mip: MobilitySettings,
     /// What a reload reads.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -209,11 +212,10 @@ impl Settings {
             .iter_mut()
             .flat_map(|home| &mut home.store)
             .for_each(|url| url.locate(folder));
-        let has_profiles = settings
-            .home
-            .as_ref()
-            .is_some_and(|home| !home.profiles.is_empty() || home.default_profile.is_some());
-        if has_profiles || settings.routes.iter().any(|route| !route.rules.is_empty()) {
+        let has_policy = settings.home.as_ref().is_some_and(|home| {
+            !home.profiles.is_empty() || !home.pools.is_empty() || home.default_profile.is_some()
+        });
+        if has_policy || settings.routes.iter().any(|route| !route.rules.is_empty()) {
             let dictionary = settings.dictionary()?;
             settings
                 .check_rules(&dictionary)
@@ -251,6 +253,10 @@ impl Settings {
 
     fn eap(&self) -> Option<&EapSettings> {
         self.home.as_ref()?.eap.as_ref()
+    }
+
+    fn home_mip(&self) -> Option<&MipSettings> {
+        self.home.as_ref()?.mip.as_ref()
     }
 
     /// With the pools of RADIUS servers.

@@ -8,7 +8,7 @@ use super::Settings;
 use crate::diameter::application;
 use crate::dictionary::Dictionary;
 use crate::gateway::GatewayRegime;
-use crate::home::SWX;
+use crate::home::{MipSettings, SWX};
 use crate::peer::{ApplicationId, Local, Roster};
 use crate::policy::{Consortium, Hiding, MemberSettings};
 use crate::routing::{Regime, Routes};
@@ -42,6 +42,8 @@ impl Settings {
             follow_redirects: node.follow_redirects,
             check_m_bit: !node.ignore_wrong_m_bit,
             max_discovered: self.discovery.realms,
+            foreign_server: self.mip.foreign_server.clone(),
+            key_paths: self.home_mip().map(MipSettings::key_paths),
         })
     }
 
@@ -53,8 +55,12 @@ impl Settings {
 
     /// A node advertises what it serves and, unless it only serves, that it is a relay.
     fn advertised(&self, served: &[ApplicationId]) -> Vec<ApplicationId> {
+        // A mobility agent's routes are for its own requests.
+        let only_asks = !self.mip.listeners().is_empty()
+            && self.mip.foreign_server.is_none()
+            && !self.radius.serves_clients();
         let others = match &self.node.applications[..] {
-            [] if served.is_empty() || !self.routes.is_empty() => {
+            [] if served.is_empty() || !self.routes.is_empty() && !only_asks => {
                 &[ApplicationId::auth(application::RELAY)]
             }
             named => named,
@@ -92,6 +98,11 @@ impl Settings {
             ("whether there is a [home]", self.home.is_some() != running.home.is_some()),
             ("home.store", store(self) != store(running)),
             ("whether there is a [home.eap]", self.eap().is_some() != running.eap().is_some()),
+            (
+                "whether there is a [home.mip]",
+                self.home_mip().is_some() != running.home_mip().is_some(),
+            ),
+            ("the addresses of [mip]", self.mip.listeners() != running.mip.listeners()),
             ("whether there is a [home.hss]", is_hss(self) != is_hss(running)),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()

@@ -89,6 +89,10 @@ impl Pattern {
         (!self.0.starts_with('*')).then_some(&self.0)
     }
 
+    pub fn any_matches(patterns: &[Self], name: &str) -> bool {
+        patterns.iter().any(|pattern| pattern.matches(name))
+    }
+
     pub fn matches(&self, name: &str) -> bool {
         let Some(suffix) = self.0.strip_prefix('*') else {
             return name.eq_ignore_ascii_case(&self.0);

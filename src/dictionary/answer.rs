@@ -57,6 +57,10 @@ impl Refusal {
         Self::new(result::COMMAND_UNSUPPORTED, reason)
     }
 
+    pub fn missing(id: AvpId, reason: &str) -> Self {
+        Self::new(result::MISSING_AVP, reason).blame_example(id, true, 1)
+    }
+
     #[inline]
     pub fn check_request_flags(header: &Header) -> Result<(), Self> {
         if header.flags.contains(Flags::ERROR) {

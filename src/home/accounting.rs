@@ -89,10 +89,14 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
 
     let mut answer = request.answer(result::SUCCESS);
     // NASREQ's grammar requires the id, so there the answer has it already.
-    if message.header().application == application::BASE_ACCOUNTING {
+    if matches!(
+        message.header().application,
+        application::BASE_ACCOUNTING | application::MOBILE_IPV4
+    ) {
         answer.put(avp::ACCT_APPLICATION_ID, message.header().application);
     }
-    let repeated = [avp::USER_NAME.id(), avp::ACCOUNTING_SUB_SESSION_ID.id()];
+    let repeated =
+        [avp::USER_NAME.id(), avp::ACCOUNTING_SUB_SESSION_ID.id(), avp::ACCT_MULTI_SESSION_ID.id()];
     for avp in repeated.into_iter().filter_map(|id| message.avps().first(id)) {
         answer.copy(avp);
     }

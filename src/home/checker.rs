@@ -38,7 +38,7 @@ impl Claimant {
     fn with(self, verdict: Verdict) -> Job {
         match self {
             Self::Login(request) => {
-                Job::Serve(vec![Task { request, verdict: Some(Box::new(verdict)) }])
+                Job::Serve(vec![Task { verdict: Some(Box::new(verdict)), ..Task::new(request) }])
             }
             Self::Eap(mut inquiry) => {
                 inquiry.verdict = Some(verdict);

@@ -1,11 +1,14 @@
 //! Accounting records as `caliper accounting export` gives them.
 
+use std::net::Ipv4Addr;
+
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::sessions::nas_of;
 use crate::diameter::{Key, Message, MessageBuilder, avp, command, kind};
 use crate::dictionary::{Dictionary, Secrets};
+use crate::mip::avps::address_in;
 use crate::radius::codes::status;
 use crate::radius::translate::carried_status;
 use crate::store::StoredRecord;
@@ -60,10 +63,11 @@ pub(crate) fn record(
         "input_packets": request.get(avp::ACCOUNTING_INPUT_PACKETS),
         "output_packets": request.get(avp::ACCOUNTING_OUTPUT_PACKETS),
         "acct_session_id": request.get(avp::ACCT_SESSION_ID).map(as_text),
+        "multi_session_id": request.get(avp::ACCT_MULTI_SESSION_ID),
         "nas_event": nas_event,
         "nas_address": nas_of(request.avps()).address,
         "nas_identifier": request.get(avp::NAS_IDENTIFIER),
-        "address": address.map(std::net::Ipv4Addr::from),
+        "address": address.map(Ipv4Addr::from).or(address_in(request.avps(), avp::MIP_MOBILE_NODE_ADDRESS)),
         "called_station_id": request.get(avp::CALLED_STATION_ID),
         "calling_station_id": request.get(avp::CALLING_STATION_ID),
     });

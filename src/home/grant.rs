@@ -9,7 +9,7 @@ use super::settings::Profile;
 use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
 use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
 use crate::diameter::values::{re_auth_request_type, session_binding};
-use crate::diameter::{AvpId, Avps, Flags, Key, MessageBuilder, avp, kind, result};
+use crate::diameter::{AvpId, AvpWriter, Avps, Flags, Key, MessageBuilder, avp, kind, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
 use crate::store::{Session, Subscriber};
@@ -36,17 +36,22 @@ pub(super) struct Login<'a> {
 
 /// A subscriber's reply attributes, and those of its profile that they do not replace.
 #[derive(Clone, Copy)]
-struct Replies<'a> {
+pub(super) struct Replies<'a> {
     own: Avps<'a>,
     of_profile: Avps<'a>,
 }
 
-impl Replies<'_> {
-    fn get(self, key: Key<kind::Unsigned32>) -> Option<u32> {
+impl<'a> Replies<'a> {
+    pub fn of(subscriber: &'a Subscriber, profile: &'a Profile) -> Self {
+        let own = Avps::new(subscriber.reply.as_deref().map_or(&[], Vec::as_slice));
+        Self { own, of_profile: Avps::new(&profile.reply) }
+    }
+
+    pub fn get(self, key: Key<kind::Unsigned32>) -> Option<u32> {
         self.own.get(key).or_else(|| self.of_profile.get(key))
     }
 
-    fn write(self, is_left_out: impl Fn(AvpId) -> bool, answer: &mut MessageBuilder) {
+    pub fn write(self, is_left_out: impl Fn(AvpId) -> bool, answer: &mut AvpWriter) {
         let is_replaced = |id| match id {
             _ if id == avp::RADIUS_TUNNEL_TAGS.id() => {
                 self.own.first(avp::TUNNELING.id()).is_some()
@@ -74,10 +79,7 @@ struct Limits {
 pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let (Login { request, subscriber, known, .. }, now) = (login, context.now.as_second());
     let (message, profile) = (request.message(), check_standing(subscriber, context)?);
-    let replies = Replies {
-        own: Avps::new(subscriber.reply.as_deref().map_or(&[], Vec::as_slice)),
-        of_profile: Avps::new(&profile.reply),
-    };
+    let replies = Replies::of(subscriber, profile);
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let limits = limits(login, live, replies, context);
@@ -110,12 +112,7 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
         avp::AUTH_SESSION_STATE,
         if is_stateless { NO_STATE_MAINTAINED } else { STATE_MAINTAINED },
     );
-    if context.is_shared {
-        answer.put(
-            avp::SESSION_BINDING,
-            session_binding::RE_AUTH | session_binding::STR | session_binding::ACCOUNTING,
-        );
-    }
+    free_session_from_server(context, &mut answer);
     if let Some(user) = login.user_name.filter(|_| {
         [replies.own, replies.of_profile].iter().all(|reply| reply.get(avp::USER_NAME).is_none())
     }) {
@@ -125,6 +122,16 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
         write_service(login, replies, &limits, context, &mut answer);
     }
     Ok(answer)
+}
+
+/// Lets any server of a realm that shares its store take the session's later requests.
+pub(super) fn free_session_from_server(context: &Context<'_>, answer: &mut MessageBuilder) {
+    if context.is_shared {
+        answer.put(
+            avp::SESSION_BINDING,
+            session_binding::RE_AUTH | session_binding::STR | session_binding::ACCOUNTING,
+        );
+    }
 }
 
 /// Fails where [`serve`] would, and changes nothing.
@@ -256,11 +263,18 @@ fn find_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<Option<St
     match others.iter().filter(|old| is_same_place(old)).min_by_key(|old| old.started_ms) {
         _ if others.len() < cap as usize => Ok(None),
         Some(stale) => Ok(Some(stale.id.clone())),
-        None => {
-            let reason = format!("the account has as many sessions as it may, {cap}");
-            Err(Failure::telling_user(Refusal::new(result::RESOURCES_EXCEEDED, reason)))
-        }
+        None => Err(too_many_sessions(cap)),
     }
+}
+
+pub(super) fn check_room(subscriber: &str, cap: u32, context: &Context<'_>) -> Result<(), Failure> {
+    let others = context.tables.counted_sessions(subscriber, context.now.as_second())?;
+    if others.len() < cap as usize { Ok(()) } else { Err(too_many_sessions(cap)) }
+}
+
+fn too_many_sessions(cap: u32) -> Failure {
+    let reason = format!("the account has as many sessions as it may, {cap}");
+    Failure::telling_user(Refusal::new(result::RESOURCES_EXCEEDED, reason))
 }
 
 fn write_service(
@@ -293,12 +307,13 @@ fn write_service(
     // An answer with EAP has no Reply-Message: RFC 4072 section 2.8.3.
     let is_left_out = |id| {
         id == avp::FRAMED_IP_ADDRESS.id() && subscriber.address.is_some()
+            || id == avp::MIP_FILTER_RULE.id()
             || id == avp::REPLY_MESSAGE.id() && request.message().get(avp::EAP_PAYLOAD).is_some()
     };
     replies.write(is_left_out, answer);
 }
 
 /// At least 1, since 0 would mean no limit.
-fn seconds(duration: Duration) -> u32 {
+pub(super) fn seconds(duration: Duration) -> u32 {
     u32::try_from(duration.as_secs()).unwrap_or(UNLIMITED).max(1)
 }

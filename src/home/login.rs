@@ -25,7 +25,7 @@ pub(super) struct Claim<'a> {
     pub verdict: Option<&'a Verdict>,
 }
 
-pub(super) fn serve(Task { request, verdict }: &Task, context: &Context<'_>) -> Outcome {
+pub(super) fn serve(Task { request, verdict, .. }: &Task, context: &Context<'_>) -> Outcome {
     let message = request.message();
     let credentials = Credentials::of(message.avps())?;
     let known = known_session(message, context)?;

@@ -8,8 +8,10 @@ pub(crate) mod export;
 mod grant;
 pub(crate) mod import;
 mod login;
+mod mip;
 mod outcome;
 mod password_hash;
+mod pools;
 mod reply;
 pub(crate) mod report;
 pub(crate) mod sessions;
@@ -25,20 +27,18 @@ use std::sync::mpsc::Sender;
 use anyhow::Context;
 use tokio::sync::oneshot;
 
-use crate::diameter::{Message, MessageBuilder, application};
+use crate::diameter::application;
+use crate::dictionary::Origin;
 use crate::peer::ApplicationId;
-use crate::routing::{Application, Request};
+use crate::routing::{Application, Originate, Request};
 use crate::store::{Location, Store};
 use eap::EapServer;
 use worker::{Job, Task};
 
 pub(crate) use eap::{EapCounts, EapPolicy, EapSettings};
+pub(crate) use mip::MipSettings;
 pub(crate) use settings::{HomeSettings, Policy};
 pub(crate) use swx::SWX;
-
-/// Routes a request of ours, and has its answer handed on.
-pub(crate) type Originate =
-    Arc<dyn Fn(MessageBuilder, Box<dyn FnOnce(Message) + Send>) + Send + Sync>;
 
 /// What the home server goes by.
 #[derive(Clone)]
@@ -52,7 +52,8 @@ pub(crate) struct HomeRegime {
 /// that ends when this is dropped.
 pub(crate) struct HomeServer {
     handle: HomeHandle,
-    is_hss: bool,
+    /// The applications that it serves only if it is configured to.
+    optional: Vec<ApplicationId>,
     gathered: Vec<Task>,
 }
 
@@ -67,14 +68,30 @@ pub(crate) struct HomeHandle {
 
 impl HomeServer {
     /// A database that is away is no reason not to start, but one that refuses us is.
-    pub fn start(regime: &HomeRegime, originate: &Originate) -> anyhow::Result<(Self, HomeHandle)> {
+    pub fn start(
+        regime: &HomeRegime,
+        origin: Origin,
+        originate: &Originate,
+    ) -> anyhow::Result<(Self, HomeHandle)> {
         let has_store = Arc::new(AtomicBool::new(true));
-        let jobs =
-            worker::spawn(regime.policy.clone(), regime.location.clone(), has_store.clone())?;
+        let jobs = worker::spawn(
+            regime.policy.clone(),
+            regime.location.clone(),
+            has_store.clone(),
+            origin,
+            originate.clone(),
+        )?;
         let eap = regime.eap.as_ref().map(|policy| EapServer::start(policy, &jobs, originate));
         let handle = HomeHandle { eap: eap.transpose()?, jobs, has_store };
-        let is_hss = regime.policy.settings.hss.is_some();
-        Ok((Self { handle: handle.clone(), is_hss, gathered: Vec::new() }, handle))
+        let HomeSettings { eap, hss, mip, .. } = &regime.policy.settings;
+        let mobile_ip = [ApplicationId::auth, ApplicationId::accounting]
+            .map(|id| mip.as_ref().map(|_| id(application::MOBILE_IPV4)));
+        let optional = [
+            eap.as_ref().map(|_| ApplicationId::auth(application::EAP)),
+            hss.as_ref().map(|_| SWX),
+        ];
+        let optional = optional.into_iter().chain(mobile_ip).flatten().collect();
+        Ok((Self { handle: handle.clone(), optional, gathered: Vec::new() }, handle))
     }
 }
 
@@ -84,14 +101,13 @@ impl Application for HomeServer {
             ApplicationId::auth(application::NASREQ),
             ApplicationId::accounting(application::BASE_ACCOUNTING),
         ];
-        let eap = self.handle.eap.as_ref().map(|_| ApplicationId::auth(application::EAP));
-        always.into_iter().chain(eap).chain(self.is_hss.then_some(SWX)).collect()
+        always.into_iter().chain(self.optional.iter().copied()).collect()
     }
 
     fn handle(&mut self, request: Request) {
         match &self.handle.eap {
             Some(eap) if EapServer::is_wanted_by(request.message()) => eap.handle(request),
-            _ => self.gathered.push(Task { request, verdict: None }),
+            _ => self.gathered.push(Task::new(request)),
         }
     }
 

@@ -4,7 +4,8 @@ use jiff::Timestamp;
 use zeroize::Zeroizing;
 
 use super::Policy;
-use crate::diameter::{MessageBuilder, result};
+use super::mip::Flight;
+use crate::diameter::{AvpWriter, MessageBuilder, result};
 use crate::dictionary::Refusal;
 use crate::eap::{Denial, Told};
 use crate::store::Tables;
@@ -21,6 +22,8 @@ pub(super) enum Failure {
     Refused(Box<Refused>),
     /// The request is to be served again, once its password has been held against this hash.
     Unchecked(Zeroizing<String>),
+    /// The request is to be served again, once a home agent has answered.
+    Away(Box<Flight>),
     /// Undoes the whole batch.
     Store(anyhow::Error),
 }
@@ -28,6 +31,8 @@ pub(super) enum Failure {
 pub(super) struct Refused {
     pub refusal: Refusal,
     audience: Audience,
+    /// What the answer has besides.
+    pub further: AvpWriter,
 }
 
 /// Who learns the reason for a refusal.
@@ -39,19 +44,30 @@ enum Audience {
 }
 
 impl Failure {
+    fn refused(refusal: Refusal, audience: Audience) -> Self {
+        Self::Refused(Box::new(Refused { refusal, audience, further: AvpWriter::default() }))
+    }
+
     pub fn keeping_back(refusal: Refusal, detail: &'static str) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::Log(detail) }))
+        Self::refused(refusal, Audience::Log(detail))
     }
 
     /// With a Reply-Message.
     pub fn telling_user(refusal: Refusal) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::User }))
+        Self::refused(refusal, Audience::User)
+    }
+
+    pub fn with(mut self, write: impl FnOnce(&mut AvpWriter)) -> Self {
+        if let Self::Refused(refused) = &mut self {
+            write(&mut refused.further);
+        }
+        self
     }
 }
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience: Audience::Sender }))
+        Self::refused(refusal, Audience::Sender)
     }
 }
 

@@ -33,8 +33,12 @@ const RESERVED: [AvpId; 7] = [
     avp::EAP_KEY_NAME.id(),
 ];
 /// The AVPs beyond RADIUS's numbers that a reply may have.
-const OF_DIAMETER: [AvpId; 3] =
-    [avp::AUTHORIZATION_LIFETIME.id(), avp::NAS_FILTER_RULE.id(), avp::QOS_FILTER_RULE.id()];
+const OF_DIAMETER: [AvpId; 4] = [
+    avp::AUTHORIZATION_LIFETIME.id(),
+    avp::MIP_FILTER_RULE.id(),
+    avp::NAS_FILTER_RULE.id(),
+    avp::QOS_FILTER_RULE.id(),
+];
 
 /// Names that RADIUS servers give to values, and ours for them.
 const SPELLINGS: [(&str, &str); 13] = [

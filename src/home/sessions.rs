@@ -11,7 +11,7 @@ use crate::diameter::kind::{Kind, Utf8String};
 use crate::diameter::name::MAX_NAME_LEN;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_ONLY;
-use crate::diameter::{Avps, Malformed, Message, MessageBuilder, avp, command, result};
+use crate::diameter::{Avps, Message, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
 
 use crate::routing::Request;
@@ -37,10 +37,18 @@ pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
     // A proxy may end a session for its client, but another realm may not.
     let session =
         context.tables.session(id, now)?.filter(|session| session.is_in_realm_of(message));
-    match session.map(|session| session.closed_by) {
-        Some(None) => context.tables.end_session(id, now, Some(this))?,
+    match session.as_ref().map(|session| (session, session.closed_by)) {
+        Some((session, None)) => {
+            if let Some(address) =
+                session.address.filter(|_| session.application == application::MOBILE_IPV4)
+            {
+                context.tables.hold_leases()?;
+                context.tables.release_lease(address.into(), (&session.subscriber, id), now)?;
+            }
+            context.tables.end_session(id, now, Some(this))?
+        }
         // A duplicate, which another server may have had first.
-        Some(Some(earlier)) if earlier == this => {}
+        Some((_, Some(earlier))) if earlier == this => {}
         None if let Some(session) = described_by(message, context)? => {
             context.tables.end_session(&session.id, now, Some(this))?
         }
@@ -130,7 +138,7 @@ impl Session {
     }
 
     /// The ASR or RAR.
-    pub fn request(&self, demand: Demand, origin: &Origin) -> Result<Message, Malformed> {
+    pub fn request(&self, demand: Demand, origin: &Origin) -> MessageBuilder {
         let command =
             if demand == Demand::Disconnect { command::ABORT_SESSION } else { command::RE_AUTH };
         let mut request = MessageBuilder::request(command, self.application);
@@ -143,7 +151,7 @@ impl Session {
         if demand == Demand::Reauthorize {
             request.put(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY);
         }
-        request.build()
+        request
     }
 
     /// One line of `caliper sessions --json`.
@@ -153,6 +161,7 @@ impl Session {
         json!({
             "session_id": self.id,
             "subscriber": self.subscriber,
+            "application": self.application,
             "started": time(self.started_ms.div_euclid(1000)),
             "authorized_until": time(self.authorized_until),
             "ends": time(self.ends),

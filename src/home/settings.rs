@@ -11,10 +11,14 @@ use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use super::eap::EapSettings;
+use super::mip::MipSettings;
+use super::outcome::Failure;
+use super::pools::{Pool, PoolSettings};
 use super::reply::Reply;
 use super::swx::HssSettings;
 use crate::diameter::name::Name;
-use crate::dictionary::Dictionary;
+use crate::diameter::result;
+use crate::dictionary::{Dictionary, Refusal};
 use crate::secret::Secret;
 use crate::store::{Location, PostgresUrl, Subscriber};
 use crate::text::{self, duration, one_or_many};
@@ -38,6 +42,9 @@ pub(crate) struct HomeSettings {
     pub profiles: Vec<ProfileSettings>,
     pub eap: Option<EapSettings>,
     pub hss: Option<HssSettings>,
+    pub mip: Option<MipSettings>,
+    #[serde(rename = "pool")]
+    pub pools: Vec<PoolSettings>,
 }
 
 impl Default for HomeSettings {
@@ -53,6 +60,8 @@ impl Default for HomeSettings {
             profiles: Vec::new(),
             eap: None,
             hss: None,
+            mip: None,
+            pools: Vec::new(),
         }
     }
 }
@@ -114,6 +123,7 @@ pub(crate) struct Policy {
     pub(super) realm: Name,
     /// Under an empty name, that of the subscribers who name none.
     profiles: HashMap<String, Profile>,
+    pub(super) pools: Vec<Pool>,
 }
 
 impl Policy {
@@ -158,7 +168,13 @@ impl Policy {
             );
         }
         profiles.entry(String::new()).or_default();
-        let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles };
+        let pools = Pool::all_of(&settings.pools).map_err(|(index, key, problem)| {
+            (
+                format!("pool.{index}.{key}"),
+                format!("[[home.pool]] {:?}: {problem}", settings.pools[index].name),
+            )
+        })?;
+        let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles, pools };
         let default = settings.default_profile.as_deref();
         default
             .map_or(Ok(()), |name| policy.check_profile(name))
@@ -179,11 +195,31 @@ impl Policy {
         if self.profiles.contains_key(name) {
             return Ok(());
         }
-        let known = self.settings.profiles.iter().map(|profile| &*profile.name);
-        let hint = text::nearest(name, known)
-            .map(|nearest| format!("; the nearest is {nearest}"))
-            .unwrap_or_default();
-        Err(format!("there is no [[home.profile]] \"{}\"{hint}", text::Printable::of(name)))
+        Err(there_is_no(
+            "profile",
+            name,
+            self.settings.profiles.iter().map(|profile| &*profile.name),
+        ))
+    }
+
+    pub(super) fn pool_of(&self, subscriber: &Subscriber) -> Result<Option<&Pool>, Failure> {
+        let Some(name) = &subscriber.pool else { return Ok(None) };
+        let missing = || {
+            Failure::keeping_back(
+                Refusal::new(result::AUTHORIZATION_REJECTED, "authorisation failed"),
+                "the subscriber's pool is not in the configuration",
+            )
+        };
+        self.pools.iter().find(|pool| pool.name == *name).map(Some).ok_or_else(missing)
+    }
+
+    /// Subscribers may be imported before there is any pool.
+    pub(super) fn check_pool(&self, name: &str) -> Result<(), String> {
+        let known = || self.pools.iter().map(|pool| &*pool.name);
+        match self.pools.is_empty() || known().any(|known| known == name) {
+            true => Ok(()),
+            false => Err(there_is_no("pool", name, known())),
+        }
     }
 
     pub(super) fn capped_profiles(&self) -> Vec<&str> {
@@ -192,4 +228,11 @@ impl Policy {
         names.sort_unstable();
         names
     }
+}
+
+fn there_is_no<'a>(kind: &str, name: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let hint = text::nearest(name, known)
+        .map(|nearest| format!("; the nearest is {nearest}"))
+        .unwrap_or_default();
+    format!("there is no [[home.{kind}]] \"{}\"{hint}", text::Printable::of(name))
 }

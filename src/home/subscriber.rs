@@ -16,6 +16,7 @@ use crate::diameter::Avps;
 use crate::diameter::name::split_nai;
 use crate::dictionary::{Dictionary, Secrets};
 use crate::eap::otp::Anchor;
+use crate::mip::Algorithm;
 use crate::store::{Failures, Subscriber};
 use crate::text::{self, Printable};
 
@@ -57,10 +58,11 @@ pub(crate) enum Field {
     Otp,
     MipSpi,
     MipKey,
+    MipAlgorithm,
 }
 
 impl Field {
-    pub const ALL: [(Self, &str); 15] = [
+    pub const ALL: [(Self, &str); 16] = [
         (Self::Name, "name"),
         (Self::Password, "password"),
         (Self::PasswordHash, "password_hash"),
@@ -76,6 +78,7 @@ impl Field {
         (Self::Otp, "otp"),
         (Self::MipSpi, "mip_spi"),
         (Self::MipKey, "mip_key"),
+        (Self::MipAlgorithm, "mip_algorithm"),
     ];
 }
 
@@ -103,7 +106,9 @@ impl Reader<'_> {
             Field::Pool if text.contains(char::is_control) => {
                 return Err("the pool has a control character".to_owned());
             }
-            Field::Pool => subscriber.pool = Some(text.to_owned()),
+            Field::Pool => {
+                subscriber.pool = Some(self.policy.check_pool(text).map(|()| text.to_owned())?)
+            }
             Field::Profile => {
                 subscriber.profile =
                     Some(self.policy.check_profile(text).map(|()| text.to_owned())?)
@@ -139,6 +144,11 @@ impl Reader<'_> {
             }
             Field::MipSpi => subscriber.mip_spi = Some(spi(text)?),
             Field::MipKey => subscriber.mip_key = Some(key("mip_key", text, 1..=256)?),
+            Field::MipAlgorithm => {
+                let algorithm: Algorithm =
+                    text.parse().map_err(|problem| format!("mip_algorithm {problem}"))?;
+                subscriber.mip_algorithm = Some(algorithm.name().to_owned());
+            }
         }
         Ok(())
     }
@@ -173,6 +183,7 @@ pub(super) fn merge(fields: &[Field], from: &Subscriber, to: &mut Subscriber) {
             Field::Otp => to.otp.clone_from(&from.otp),
             Field::MipSpi => to.mip_spi = from.mip_spi,
             Field::MipKey => to.mip_key.clone_from(&from.mip_key),
+            Field::MipAlgorithm => to.mip_algorithm.clone_from(&from.mip_algorithm),
         }
     }
 }
@@ -284,6 +295,7 @@ pub(crate) fn to_json(subscriber: &Subscriber, dictionary: &Dictionary) -> Value
         "max_sessions": subscriber.max_sessions,
         "failed_logins": subscriber.failures.count,
         "mip_spi": subscriber.mip_spi,
+        "mip_algorithm": subscriber.mip_algorithm,
         "credentials": credentials(subscriber),
     })
 }

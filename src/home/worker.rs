@@ -12,12 +12,13 @@ use jiff::Timestamp;
 
 use super::checker::{Checker, Claimant, Verdict};
 use super::eap::{Desk, Inquiry, Report};
+use super::mip::{self, Courier, Flight};
 use super::outcome::{Context, Failure, Outcome, Refused};
 use super::subscriber::local_name;
 use super::{Policy, accounting, login, sessions, swx};
-use crate::diameter::{MessageBuilder, application, avp, command, result};
-use crate::dictionary::Refusal;
-use crate::routing::Request;
+use crate::diameter::{Avps, MessageBuilder, application, avp, command, result};
+use crate::dictionary::{Origin, Refusal};
+use crate::routing::{Originate, Request};
 use crate::store::{Access, Location, Store, Unreachable, User};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
@@ -47,6 +48,13 @@ pub(super) enum Job {
 pub(super) struct Task {
     pub request: Request,
     pub verdict: Option<Box<Verdict>>,
+    pub flight: Option<Box<Flight>>,
+}
+
+impl Task {
+    pub fn new(request: Request) -> Self {
+        Self { request, verdict: None, flight: None }
+    }
 }
 
 /// `has_store` follows whether the last transaction went through.
@@ -54,9 +62,12 @@ pub(super) fn spawn(
     policy: Arc<Policy>,
     location: Location,
     has_store: Arc<AtomicBool>,
+    origin: Origin,
+    originate: Originate,
 ) -> anyhow::Result<Sender<Job>> {
     let ((jobs, waiting), (report, started)) = (mpsc::channel(), mpsc::channel());
     let checker = Checker::start(&jobs)?;
+    let courier = Courier::new(origin, originate, jobs.clone());
     std::thread::Builder::new().name("caliper-home".into()).spawn(move || {
         match open(&location, &has_store) {
             Err(error) => drop(report.send(Err(error))),
@@ -67,6 +78,7 @@ pub(super) fn spawn(
                     policy,
                     store,
                     checker,
+                    courier,
                     has_store,
                     desk: Desk::default(),
                     caps_are_new: true,
@@ -97,6 +109,7 @@ struct Worker {
     policy: Arc<Policy>,
     store: Store,
     checker: Checker,
+    courier: Arc<Courier>,
     has_store: Arc<AtomicBool>,
     desk: Desk,
     /// Whether there may be sessions that began before their profile had its cap.
@@ -192,7 +205,7 @@ impl Worker {
             matches!(
                 task.request.message().header().command,
                 command::ACCOUNTING | command::MULTIMEDIA_AUTH
-            )
+            ) || mip::concludes(task)
         };
         let access =
             if batch.iter().any(must_last) { Access::Write } else { Access::WriteUnflushed };
@@ -260,7 +273,11 @@ impl Worker {
     fn answer(&mut self, request: Request, outcome: Outcome) -> Option<(Request, MessageBuilder)> {
         Some(match outcome {
             Ok(answer) => (request, answer),
-            Err(Failure::Refused(refused)) => self.refuse(request, &refused),
+            Err(Failure::Refused(refused)) => self.refuse(request, *refused),
+            Err(Failure::Away(flight)) => {
+                self.courier.dispatch(request, flight);
+                return None;
+            }
             Err(Failure::Unchecked(hash)) => {
                 let Claimant::Login(request) =
                     self.checker.check(Claimant::Login(request), hash)?
@@ -278,7 +295,7 @@ impl Worker {
         })
     }
 
-    fn refuse(&mut self, request: Request, refused: &Refused) -> (Request, MessageBuilder) {
+    fn refuse(&mut self, request: Request, refused: Refused) -> (Request, MessageBuilder) {
         let refusal = &refused.refusal;
         // A gateway sends an STR for every Stop, whether or not we had the login.
         if refusal.code != result::UNKNOWN_SESSION_ID
@@ -290,9 +307,12 @@ impl Worker {
             tracing::info!(suppressed, %user, %from, code = refusal.code, "rejected: {reason}");
         }
         let mut answer = request.refusal(refusal);
-        if refused.is_for_user() {
+        if refused.is_for_user()
+            && request.message().header().application != application::MOBILE_IPV4
+        {
             answer.put(avp::REPLY_MESSAGE, &refusal.reason);
         }
+        Avps::new(&refused.further.into_bytes()).iter().for_each(|avp| _ = answer.copy(avp));
         (request, answer)
     }
 
@@ -314,7 +334,9 @@ fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> any
         let command = message.header().command;
         if command == command::ACCOUNTING { &mut records } else { &mut sessions }
             .extend(message.get(avp::SESSION_ID));
-        let user = message.get(avp::USER_NAME).filter(|_| command == command::AA);
+        let user = message
+            .get(avp::USER_NAME)
+            .filter(|_| matches!(command, command::AA | command::AA_MOBILE_NODE));
         names.extend(user.and_then(|user| local_name(user, &policy.realm).ok()));
         names.extend(
             (command == command::MULTIMEDIA_AUTH)
@@ -323,6 +345,7 @@ fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> any
                 .map(Cow::from),
         );
     }
+    records.extend(batch.iter().filter_map(|task| task.flight.as_ref()?.session_id()));
     tables.expect(&names.iter().map(|name| &**name).collect::<Vec<_>>(), &sessions, &records)
 }
 
@@ -331,15 +354,19 @@ fn serve(task: &Task, context: &Context<'_>, now: Instant) -> Outcome {
     sessions::check_session_id(request.message())?;
     match (header.command, header.application) {
         // Its sender has been told that it failed, so it must open no session.
-        (command::AA | command::DIAMETER_EAP, _) if request.is_overdue(now) => {
+        (command::AA | command::DIAMETER_EAP | command::AA_MOBILE_NODE, _)
+            if request.is_overdue(now) && task.flight.is_none() =>
+        {
             Err(Refusal::new(result::TOO_BUSY, OVERDUE).into())
         }
         (command::AA, application::NASREQ) | (command::DIAMETER_EAP, application::EAP) => {
             login::serve(task, context)
         }
-        (command::SESSION_TERMINATION, application::NASREQ | application::EAP) => {
-            sessions::terminate(request, context)
-        }
+        (command::AA_MOBILE_NODE, application::MOBILE_IPV4) => mip::serve(task, context),
+        (
+            command::SESSION_TERMINATION,
+            application::NASREQ | application::EAP | application::MOBILE_IPV4 | application::COMMON,
+        ) => sessions::terminate(request, context),
         (command::MULTIMEDIA_AUTH, application::SWX) => swx::serve(request, context),
         (command::ACCOUNTING, _) => accounting::serve(request, context),
         _ => Err(Refusal::unsupported_command(&header).into()),

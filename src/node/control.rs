@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use tokio::sync::{Mutex, watch};
 
 use super::mailbox::Mailbox;
+use super::mobility::Mobility;
 use crate::admin::{Control, Demanded, Question, Reloaded, Selection};
 use crate::config::{Config, Settings};
 use crate::dictionary::Dictionary;
@@ -14,6 +15,7 @@ use crate::discovery::Finder;
 use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
 use crate::home::sessions::Demand;
 use crate::home::{EapPolicy, HomeHandle, HomeRegime};
+use crate::mobility::{Binding, MobilityCounts};
 use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, Router, Snapshot};
 use crate::secret::Secret;
@@ -86,6 +88,7 @@ pub(crate) struct Controller {
     pub(super) served: Arc<[ApplicationId]>,
     pub(super) one_reload: Arc<Mutex<()>>,
     pub(super) home: Option<HomeHandle>,
+    pub(super) mobility: Option<Mobility>,
 }
 
 impl Controller {
@@ -145,6 +148,10 @@ impl Controller {
             warnings: loaded.warnings(),
         };
         self.home.iter().zip(&loaded.home).for_each(|(home, regime)| home.reconfigure(regime));
+        if let Some(mobility) = &self.mobility {
+            let settings = loaded.settings.mip.clone();
+            mobility.post(|agents| agents.reconfigure(settings));
+        }
         self.in_force.send_replace(Arc::new(loaded));
         let trust = credentials.clone();
         self.call_gateway(move |gateway, router| {
@@ -199,6 +206,19 @@ impl Control for Controller {
 
     async fn radius(&self) -> anyhow::Result<GatewayStatus> {
         self.call_gateway(|gateway, _| gateway.status()).await
+    }
+
+    async fn bindings(&self) -> anyhow::Result<Vec<Binding>> {
+        let mobility = self
+            .mobility
+            .as_ref()
+            .context("this node is neither a foreign agent nor a home agent")?;
+        mobility.call(|agents| agents.bindings()).await
+    }
+
+    async fn mobility(&self) -> anyhow::Result<Option<MobilityCounts>> {
+        let Some(mobility) = &self.mobility else { return Ok(None) };
+        mobility.call(|agents| Some(agents.counts())).await
     }
 
     async fn demand(&self, demand: Demand, selection: Selection) -> anyhow::Result<Vec<Demanded>> {

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::control::Controller;
 use crate::admin::{Demanded, Selection};
-use crate::diameter::{avp, result};
+use crate::diameter::{application, avp, result};
 use crate::home::sessions::Demand;
 use crate::home::subscriber::local_name;
 use crate::store::{Session, Store};
@@ -23,7 +23,15 @@ impl Controller {
     ) -> anyhow::Result<Vec<Demanded>> {
         let home = self.home.as_ref().context("this node is no home server")?;
         let (realm, force) = (self.in_force().settings.node.realm.clone(), selection.force);
-        let sessions = home.with_store(move |store| select(store, &selection, &realm)).await?;
+        let mut sessions = home.with_store(move |store| select(store, &selection, &realm)).await?;
+        // RFC 4004 section 4.
+        sessions.retain(|session| {
+            demand == Demand::Disconnect || session.application != application::MOBILE_IPV4
+        });
+        ensure!(
+            !sessions.is_empty(),
+            "only its mobile node can have a Mobile IP session authorised again"
+        );
         let outcomes = try_join_all(
             sessions.into_iter().map(|session| self.ask_client(demand, session, force)),
         )
@@ -50,7 +58,7 @@ impl Controller {
         session: Session,
         force: bool,
     ) -> anyhow::Result<Demanded> {
-        let request = session.request(demand, &self.in_force().settings.origin())?;
+        let request = session.request(demand, &self.in_force().settings.origin()).build()?;
         let Session {
             id: session_id, subscriber, origin_host, origin_realm, via, application, ..
         } = session;

@@ -4,6 +4,7 @@ mod control;
 mod demands;
 mod errands;
 mod mailbox;
+mod mobility;
 mod radius;
 mod reactor;
 
@@ -17,12 +18,13 @@ use tokio::task::JoinSet;
 
 use crate::admin::Control;
 use crate::config::{Config, Settings};
-use crate::diameter::{Message, MessageBuilder};
+use crate::diameter::{Message, MessageBuilder, avp};
 use crate::dictionary::Origin;
 use crate::gateway::Gateway;
-use crate::home::{HomeServer, Originate};
+use crate::home::HomeServer;
+use crate::mobility::Role;
 use crate::peer::ApplicationId;
-use crate::routing::{Application, Applications, Observer, ReplySink, Router};
+use crate::routing::{Application, Applications, Errand, Observer, Originate, ReplySink, Router};
 
 use crate::transport::{Endpoint, Greeting, Listener, Protocol, bind_tcp};
 use crate::{Error, admin};
@@ -30,6 +32,7 @@ use control::Controller;
 pub(crate) use control::Loaded;
 use errands::Errands;
 use mailbox::{Input, Mailbox};
+use mobility::Mobility;
 use reactor::Reactor;
 
 const PEER_POLL: Duration = Duration::from_millis(10);
@@ -95,11 +98,16 @@ impl NodeBuilder {
             .transpose()?;
         let poll = mio::Poll::new()?;
         let (mailbox, inbox) = Mailbox::new(mio::Waker::new(poll.registry(), reactor::MAILBOX)?);
+        let originate = originate_by(&mailbox);
         let started =
-            loaded.home.as_ref().map(|home| HomeServer::start(home, &originate_by(&mailbox)));
+            loaded.home.as_ref().map(|home| HomeServer::start(home, settings.origin(), &originate));
         let (server, home) = started.transpose()?.unzip();
         applications.extend(server.map(|server| Box::new(server) as Box<dyn Application>));
-        let served = served_by(&applications)?;
+        let mut served = served_by(&applications)?;
+        let mobility = Mobility::start(&settings.mip, settings.origin(), originate)?;
+        let of_agents =
+            mobility.iter().flat_map(Application::ids).filter(|id| !served.contains(id));
+        served.extend(of_agents.collect::<Vec<_>>());
         let regime = settings.regime(&served, dictionary)?;
 
         let replies = mailbox.clone();
@@ -116,6 +124,9 @@ impl NodeBuilder {
         if settings.radius.serves_clients() {
             applications.add_access_device(access_device);
         }
+        mobility
+            .iter()
+            .for_each(|agents| applications.add_mobility_agents(Box::new(agents.clone())));
         let radius = radius::Radius::new(gateway, radius_sockets, poll.registry())?;
         let mut router =
             Router::new(regime, applications, observer, Instant::now(), fastrand::Rng::new());
@@ -143,6 +154,7 @@ impl NodeBuilder {
                 served: served.into(),
                 one_reload: Arc::default(),
                 home,
+                mobility,
             },
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
@@ -171,10 +183,24 @@ impl NodeBuilder {
 /// Each such request is on behalf of one in hand, which bounds their number.
 fn originate_by(mailbox: &Arc<Mailbox>) -> Originate {
     let (mailbox, runtime) = (mailbox.clone(), tokio::runtime::Handle::current());
-    Arc::new(move |request, then| {
+    Arc::new(move |Errand { request, via, patience }, then| {
         let (Ok(request), (reply, answer)) = (request.build(), oneshot::channel()) else { return };
-        mailbox.post_now(Input::Call(Box::new(move |router| router.originate(&request, reply))));
-        runtime.spawn(async move { answer.await.map(then) });
+        mailbox.post_now(Input::Call(Box::new(move |router| match via {
+            None => router.originate(&request, reply),
+            Some(via) => {
+                let realm = request.get(avp::DESTINATION_REALM).unwrap_or_default();
+                router.by_way_of(Some(&via), (realm, request.header().application), |router| {
+                    router.originate(&request, reply)
+                })
+            }
+        })));
+        runtime.spawn(async move {
+            match patience {
+                None => answer.await.map(Some),
+                Some(patience) => tokio::time::timeout(patience, answer).await.ok().transpose(),
+            }
+            .map(then)
+        });
     })
 }
 
@@ -255,8 +281,16 @@ impl Node {
     /// Stops listening, finishes the requests in hand, and sends each peer a DPR.
     pub async fn shutdown(mut self) -> Result<(), Error> {
         self.listeners.shutdown().await;
+        if let Some(agents) = &self.controller.mobility {
+            agents.leave().await?;
+        }
         self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
         Ok(self.stopped().await?)
+    }
+
+    /// Where its Mobile IP agents listen.
+    pub(crate) fn agent_addresses(&self) -> &[(Role, SocketAddr)] {
+        self.controller.mobility.as_ref().map_or(&[], |agents| &agents.addresses)
     }
 
     /// Waits for the I/O thread to end, which before a shutdown means that it has failed.

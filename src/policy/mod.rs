@@ -4,6 +4,7 @@
 mod agreements;
 mod hiding;
 mod members;
+pub(crate) mod mobility;
 pub(crate) mod overload;
 pub(crate) mod rules;
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use super::pending::cost;
-use crate::diameter::{Message, MessageBuilder, result};
+use crate::diameter::{Message, MessageBuilder, avp, result};
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::peer::ApplicationId;
 
@@ -62,6 +62,18 @@ impl Request {
     /// The peer that it came from, which may be an agent. `None` if this node made it.
     pub fn peer(&self) -> Option<&str> {
         self.peer.as_deref()
+    }
+
+    /// The Diameter agents between its Origin-Host and us, as each has named the one before it.
+    pub(crate) fn agents(&self) -> impl Iterator<Item = &str> {
+        let records = self.message.avps().with_id(avp::ROUTE_RECORD.id());
+        let mut path = records
+            .map(|record| str::from_utf8(record.data()).unwrap_or_default())
+            .chain(self.peer())
+            .peekable();
+        let origin = self.message.get(avp::ORIGIN_HOST).unwrap_or_default();
+        path.next_if(|first| first.eq_ignore_ascii_case(origin));
+        path
     }
 
     /// Whether the node has given up on it, and told its sender so.

@@ -8,6 +8,7 @@ use super::pool::{Member, Pool, Sticky, stable_hash};
 use super::routes::{Route, Routes};
 use crate::peer::{LinkId, PeerId, Peers};
 use crate::policy::Consortium;
+use crate::policy::mobility::KeyPaths;
 
 /// A peer with this many requests that its socket has not taken yields to its equals.
 const CONGESTED_BACKLOG: usize = 4096;
@@ -23,6 +24,7 @@ pub(super) enum PassedOver {
     LacksApplication,
     NotAnAgent,
     NotEntitled,
+    NotTrustedWithKeys,
     MessageTooLong,
     Full,
 }
@@ -39,6 +41,8 @@ pub(super) struct Search<'a> {
     pub peers: &'a Peers,
     pub pending: &'a SecondaryMap<LinkId, Pending>,
     pub consortium: &'a Consortium,
+    /// For a request of this node's own.
+    pub key_paths: Option<&'a KeyPaths>,
     pub envelope: &'a Envelope<'a>,
     pub course: &'a Course,
     /// Of the request as it would be sent.
@@ -172,6 +176,10 @@ impl Search<'_> {
             self.entitled_only && !self.envelope.realm.is_some_and(is_entitled),
             PassedOver::NotEntitled,
         )?;
+        let is_exposed = |paths: &KeyPaths| {
+            !paths.allows(&self.envelope.header, self.envelope.avps, &peer.identity)
+        };
+        unless(self.key_paths.is_some_and(is_exposed), PassedOver::NotTrustedWithKeys)?;
         unless(self.length > peer.message_size, PassedOver::MessageTooLong)?;
         let held = self.pending.get(link).map_or(0, Pending::cost);
         unless(

@@ -123,6 +123,7 @@ impl Router {
             peers: &self.peers,
             pending: &self.pending,
             consortium: &self.consortium,
+            key_paths: self.key_paths.as_ref().filter(|_| draft.sender.peer.is_none()),
             envelope,
             course: &draft.course,
             length: length
@@ -158,7 +159,7 @@ impl Router {
             _ if !envelope.header.flags.contains(Flags::PROXIABLE) => true,
             (Some(host), _) => same_name(host, &origin.host),
             (None, Some(realm)) => {
-                self.applications.serves(envelope.header.application)
+                self.applications.serves_in_realm(&envelope.header)
                     && same_name(realm, &origin.realm)
             }
             (None, None) => true,

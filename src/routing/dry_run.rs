@@ -105,6 +105,7 @@ impl Router {
             peers: &self.peers,
             pending: &self.pending,
             consortium: &self.consortium,
+            key_paths: None,
             envelope: &envelope,
             course: &draft.course,
             length: request.len(),

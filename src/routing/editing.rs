@@ -1,4 +1,5 @@
-//! Changes to a request before it is placed: a decorated NAI (RFC 5729), then a proxy's rules.
+//! Changes to a request before it is placed: a decorated NAI (RFC 5729), a Mobile IP foreign
+//! server's policy, then a proxy's rules.
 
 use std::sync::Arc;
 
@@ -8,14 +9,16 @@ use super::pending::Course;
 use super::router::Router;
 use super::routes::{Proxy, Route};
 use crate::diameter::name::undecorate;
-use crate::diameter::{Flags, avp, edit};
+use crate::diameter::{Avps, Flags, Header, avp, edit};
 use crate::dictionary::{Dictionary, Refusal};
 use crate::peer::PeerId;
+use crate::policy::mobility::{ForeignServer, Surroundings};
 
 pub(super) enum FirstEdit {
     /// To this User-Name and Destination-Realm.
     Undecorate(Box<(String, String)>),
     Rules(Arc<Proxy>),
+    ForeignServer,
 }
 
 impl Router {
@@ -25,6 +28,15 @@ impl Router {
             && let Some(next) = self.undecorated(envelope)
         {
             return Some(FirstEdit::Undecorate(Box::new(next)));
+        }
+        if self.foreign_server.is_some()
+            && ForeignServer::is_concerned(
+                &envelope.header,
+                envelope.avps,
+                &self.peers.local.origin.realm,
+            )
+        {
+            return Some(FirstEdit::ForeignServer);
         }
         self.routes
             .has_proxies
@@ -116,12 +128,15 @@ impl Router {
                 return self.place_edited(draft, before, request.len());
             }
             FirstEdit::Rules(proxy) => Some(proxy),
+            FirstEdit::ForeignServer => {
+                self.act_as_foreign_server(draft, request).map(|()| None)?
+            }
             FirstEdit::Undecorate(next) => {
                 let (user, realm) = *next;
                 edit::set(request, &[avp::USER_NAME.into()], user.as_bytes());
                 edit::set(request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
                 edit::remove(request, &[avp::DESTINATION_HOST.into()]);
-                None
+                self.act_as_foreign_server(draft, request).map(|()| None)?
             }
         };
         loop {
@@ -135,6 +150,29 @@ impl Router {
                 return self.place_edited(draft, &envelope, request.len());
             }
         }
+    }
+
+    fn act_as_foreign_server(&self, draft: &Draft, request: &mut Vec<u8>) -> Result<(), Refusal> {
+        let origin = &self.peers.local.origin;
+        let is_concerned = |_: &_| {
+            ForeignServer::is_concerned(
+                &Header::of(request),
+                Avps::of_message(request),
+                &origin.realm,
+            )
+        };
+        let Some(server) = self.foreign_server.as_ref().filter(is_concerned) else { return Ok(()) };
+        let is_open = |name: &str| {
+            name.eq_ignore_ascii_case(&origin.host)
+                || self
+                    .peers
+                    .find(name.as_bytes())
+                    .is_some_and(|peer| self.peers.all[peer].usable_link().is_some())
+        };
+        server.apply(
+            request,
+            &Surroundings { origin, sender: self.name_of(draft.sender), is_open: &is_open },
+        )
     }
 
     fn apply_rules(

@@ -33,6 +33,8 @@ impl Search<'_> {
         verdicts.retain(|verdict| verdict.hindrance.is_some());
         let is = |verdict: &Verdict, wanted| verdict.hindrance == Some(wanted);
         let is_full = verdicts.iter().any(|verdict| is(verdict, PassedOver::Full));
+        let exposes_keys = self.destination.is_none()
+            && verdicts.iter().any(|verdict| is(verdict, PassedOver::NotTrustedWithKeys));
         let is_barred = event.is_none()
             && verdicts.first().is_some_and(|verdict| is(verdict, PassedOver::NoAgreement));
 
@@ -47,6 +49,7 @@ impl Search<'_> {
         match (is_full, is_barred) {
             (true, _) => Refusal::new(result::TOO_BUSY, reason),
             (_, true) => Breach::Agreement.refusal(reason),
+            _ if exposes_keys => Refusal::new(result::END_TO_END_MIP_KEY_ENCRYPTION, reason),
             _ => Refusal::new(result::UNABLE_TO_DELIVER, reason),
         }
     }
@@ -151,6 +154,7 @@ impl Search<'_> {
                 "is neither the Destination-Host nor a relay".to_owned()
             }
             Some(PassedOver::NotEntitled) => "has no certificate that names the realm".to_owned(),
+            Some(PassedOver::NotTrustedWithKeys) => "is not in home.mip.trusted_agents".to_owned(),
             Some(PassedOver::MessageTooLong) => {
                 format!("takes at most {} bytes", peer.message_size)
             }

@@ -6,13 +6,14 @@ use slotmap::SecondaryMap;
 
 use super::choice::{Hop, Search};
 use super::envelope::Envelope;
-use super::pending::{Pending, Transaction};
+use super::pending::{Pending, Requester, Transaction};
 use super::router::Router;
 use super::routes::Routes;
 use crate::diameter::{Flags, Header, Malformed, patch, result};
 use crate::dictionary::Refusal;
 use crate::peer::{LinkId, Peers};
 use crate::policy::Consortium;
+use crate::policy::mobility::KeyPaths;
 
 /// How often a request that is overdue looks again for another peer.
 const RECHECK: Duration = Duration::from_millis(500);
@@ -73,8 +74,13 @@ impl Router {
             let choose = |search: &Search<'_>| {
                 if expired { None } else { search.choose_again(&mut self.routes) }
             };
-            let hop =
-                search_again(&self.peers, &self.pending, &self.consortium, transaction, choose);
+            let hop = search_again(
+                &self.peers,
+                &self.pending,
+                (&self.consortium, self.key_paths.as_ref()),
+                transaction,
+                choose,
+            );
             if (expired || hop.is_some())
                 && let Some(mut transaction) = self.pending[link].take(id)
             {
@@ -149,9 +155,13 @@ impl Router {
     }
 
     fn alternative(&mut self, transaction: &Transaction) -> Option<Hop> {
-        search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {
-            search.choose_again(&mut self.routes)
-        })
+        search_again(
+            &self.peers,
+            &self.pending,
+            (&self.consortium, self.key_paths.as_ref()),
+            transaction,
+            |search| search.choose_again(&mut self.routes),
+        )
     }
 
     #[cold]
@@ -202,8 +212,13 @@ impl Router {
             Setback::Refused | Setback::Redirected => format!("{peer} refused it"),
         };
         let explain = |search: &Search<'_>| Some(search.explain(&mut self.routes, Some(&event)));
-        let refusal =
-            search_again(&self.peers, &self.pending, &self.consortium, &transaction, explain);
+        let refusal = search_again(
+            &self.peers,
+            &self.pending,
+            (&self.consortium, self.key_paths.as_ref()),
+            &transaction,
+            explain,
+        );
         let refusal = refusal.unwrap_or_else(|| Refusal::new(result::UNABLE_TO_DELIVER, event));
         self.fail(transaction, &refusal);
     }
@@ -226,7 +241,7 @@ impl Search<'_> {
 pub(super) fn search_again<R>(
     peers: &Peers,
     pending: &SecondaryMap<LinkId, Pending>,
-    consortium: &Consortium,
+    (consortium, key_paths): (&Consortium, Option<&KeyPaths>),
     transaction: &Transaction,
     then: impl FnOnce(&Search<'_>) -> Option<R>,
 ) -> Option<R> {
@@ -237,6 +252,7 @@ pub(super) fn search_again<R>(
         peers,
         pending,
         consortium,
+        key_paths: key_paths.filter(|_| matches!(transaction.requester, Requester::Program(_))),
         envelope: &envelope,
         course: &transaction.course,
         length: transaction.request.len(),

@@ -28,8 +28,9 @@ const ANSWER_CACHE_BYTES: usize = 32 << 20;
 pub(crate) struct Applications {
     handlers: Vec<Box<dyn Application>>,
     by_id: Vec<(u32, usize)>,
-    /// Takes what servers ask of a session's client, for any realm.
+    /// These take what servers ask of a session's client, for any realm.
     access_device: Option<usize>,
+    mobility_agents: Option<usize>,
     sink: Arc<ReplySink>,
     pub(super) check_m_bit: bool,
     /// By fingerprint. Several wait where a duplicate has come before the answer.
@@ -55,6 +56,7 @@ impl Applications {
             handlers,
             by_id,
             access_device: None,
+            mobility_agents: None,
             sink: Arc::new(sink),
             check_m_bit: true,
             working: HashMap::default(),
@@ -68,13 +70,29 @@ impl Applications {
         self.handlers.push(handler);
     }
 
-    pub(super) fn is_for_access_device(&self, header: &Header) -> bool {
-        self.access_device.is_some()
-            && matches!(header.command, command::ABORT_SESSION | command::RE_AUTH)
-            && matches!(
-                header.application,
-                application::COMMON | application::NASREQ | application::EAP
-            )
+    pub fn add_mobility_agents(&mut self, handler: Box<dyn Application>) {
+        self.mobility_agents = Some(self.handlers.len());
+        self.handlers.push(handler);
+    }
+
+    pub(super) fn client_for(&self, header: &Header, avps: Avps<'_>) -> Option<usize> {
+        let is_mobile = || avps.get(avp::AUTH_APPLICATION_ID) == Some(application::MOBILE_IPV4);
+        match (header.command, header.application) {
+            (command::HOME_AGENT_MIP | command::ABORT_SESSION, application::MOBILE_IPV4) => {
+                self.mobility_agents
+            }
+            (command::ABORT_SESSION, application::COMMON) if is_mobile() => self.mobility_agents,
+            (
+                command::ABORT_SESSION | command::RE_AUTH,
+                application::COMMON | application::NASREQ | application::EAP,
+            ) => self.access_device,
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn serves_in_realm(&self, header: &Header) -> bool {
+        self.serves(application_of(header))
     }
 
     #[inline]
@@ -146,13 +164,13 @@ impl Router {
     /// A role that has a ticket has made its request by the dictionary, so that is not `validated`.
     fn admit(&self, request: &[u8], sender_owed: usize, validated: bool) -> Result<usize, Refusal> {
         let (local, header) = (&self.applications, Header::of(request));
-        let access_device = local.access_device.filter(|_| local.is_for_access_device(&header));
-        let handler = access_device.or(local.handler_of(header.application));
+        let client = local.client_for(&header, Avps::of_message(request));
+        let handler = client.or(local.handler_of(application_of(&header)));
         let handler = handler.ok_or_else(|| self.unsupported_application(&header))?;
         if validated {
             local.sink.dictionary.validate(request, self.peers.strictness(local.check_m_bit))?;
         }
-        if access_device.is_none() {
+        if client.is_none() {
             self.check_destination(Avps::of_message(request))?;
         }
         let held = local.working_cost.max(local.sink.held.load(Ordering::Relaxed));
@@ -252,6 +270,15 @@ impl Router {
             self.applications.working_cost -= cost(request.as_bytes().len());
             answer(self, &mut requester, request.as_bytes());
         }
+    }
+}
+
+/// RFC 4004 section 4 ends its sessions under the common application.
+#[inline]
+fn application_of(header: &Header) -> u32 {
+    match (header.application, header.command) {
+        (application::COMMON, command::SESSION_TERMINATION) => application::MOBILE_IPV4,
+        (id, _) => id,
     }
 }
 

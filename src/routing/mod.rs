@@ -34,6 +34,7 @@ pub use application::{Application, Request};
 pub(crate) use application::{Reply, ReplySink};
 pub(crate) use dry_run::Explanation;
 pub(crate) use local::Applications;
+pub(crate) use own::{Errand, Originate};
 pub(crate) use pool::stable_hash;
 pub(crate) use regime::Regime;
 pub(crate) use router::{Intake, Observer, Router};

@@ -1,13 +1,35 @@
 //! Requests that this process originates. They are routed like any other.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use tokio::sync::oneshot;
 
 use super::pending::{Requester, Waiter};
 use super::requests::Sender;
 use super::router::Router;
-use crate::diameter::{Header, Message, result};
+use crate::diameter::{Header, Message, MessageBuilder, result};
 use crate::dictionary::Refusal;
 use crate::peer::is_link_command;
+
+/// A request that a role on another thread has made.
+pub(crate) struct Errand {
+    pub request: MessageBuilder,
+    /// The peer to try before the route.
+    pub via: Option<String>,
+    /// In place of `timers.request`, if it is shorter.
+    pub patience: Option<Duration>,
+}
+
+impl From<MessageBuilder> for Errand {
+    fn from(request: MessageBuilder) -> Self {
+        Self { request, via: None, patience: None }
+    }
+}
+
+/// Routes it, and hands on its answer, or `None` if its patience has run out.
+pub(crate) type Originate =
+    Arc<dyn Fn(Errand, Box<dyn FnOnce(Option<Message>) + Send>) + Send + Sync>;
 
 impl Router {
     /// `answer` gets exactly one message.
@@ -55,7 +77,7 @@ impl Router {
     }
 
     /// How long a request waits for any answer.
-    pub fn request_time(&self) -> std::time::Duration {
+    pub fn request_time(&self) -> Duration {
         self.peers.timers.request
     }
 

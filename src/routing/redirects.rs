@@ -217,9 +217,13 @@ impl Router {
         transaction.course.redirected_to = named
             .filter(|peer| self.guard_of(*peer, &envelope, &transaction.course).is_none())
             .collect();
-        search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {
-            search.choose_redirected()
-        })
+        search_again(
+            &self.peers,
+            &self.pending,
+            (&self.consortium, self.key_paths.as_ref()),
+            transaction,
+            |search| search.choose_redirected(),
+        )
     }
 
     /// The same peers may serve the new realm, so those tried are forgotten.
@@ -238,9 +242,13 @@ impl Router {
         if self.next_proxy(&envelope, &transaction.course).is_some() {
             return None;
         }
-        search_again(&self.peers, &self.pending, &self.consortium, transaction, |search| {
-            search.choose(&mut self.routes)
-        })
+        search_again(
+            &self.peers,
+            &self.pending,
+            (&self.consortium, self.key_paths.as_ref()),
+            transaction,
+            |search| search.choose(&mut self.routes),
+        )
     }
 }
 

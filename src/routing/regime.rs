@@ -5,6 +5,7 @@ use super::redirect_cache::RedirectCache;
 use super::router::Router;
 use super::routes::Routes;
 use crate::peer::Roster;
+use crate::policy::mobility::{ForeignServer, KeyPaths};
 use crate::policy::overload::OverloadSettings;
 use crate::policy::{Consortium, Hiding};
 
@@ -19,6 +20,8 @@ pub(crate) struct Regime {
     pub follow_redirects: bool,
     pub check_m_bit: bool,
     pub max_discovered: usize,
+    pub foreign_server: Option<ForeignServer>,
+    pub key_paths: Option<KeyPaths>,
 }
 
 impl Router {
@@ -33,7 +36,10 @@ impl Router {
             follow_redirects,
             check_m_bit,
             max_discovered,
+            foreign_server,
+            key_paths,
         } = regime;
+        (self.foreign_server, self.key_paths) = (foreign_server, key_paths);
         let renumbered = consortium.succeed(std::mem::take(&mut self.consortium));
         self.routes.hand_on_pools(&routes);
         routes.discovered = std::mem::take(&mut self.routes.discovered);

@@ -18,6 +18,7 @@ use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
 use crate::peer::{Dial, LinkId, PeerId, Peers, is_link_command};
+use crate::policy::mobility::{ForeignServer, KeyPaths};
 use crate::policy::{Consortium, Hiding};
 use crate::throttle::Throttle;
 use crate::transport::{Certificate, ConnectionInfo, TlsRole};
@@ -50,6 +51,8 @@ pub(crate) struct Router {
     /// For the answers of peers that reloads have taken out of their members, each until the last is due.
     pub(super) former_hiding: VecDeque<(Hiding, Instant)>,
     pub(super) overload: Overload,
+    pub(super) foreign_server: Option<ForeignServer>,
+    pub(super) key_paths: Option<KeyPaths>,
     pub(super) redirects: RedirectCache,
     pub(super) follows_redirects: bool,
     /// These two keep a plain relay off the paths that it does not need.
@@ -93,6 +96,8 @@ impl Router {
             consortium: Consortium::default(),
             hiding: Hiding::default(),
             former_hiding: VecDeque::new(),
+            foreign_server: None,
+            key_paths: None,
             redirects: RedirectCache::default(),
             follows_redirects: false,
             screens_requests: false,

@@ -156,7 +156,7 @@ impl Router {
         is_for_us: bool,
     ) -> Result<(), Refusal> {
         let application = envelope.header.application;
-        if is_for_us && !self.applications.is_for_access_device(&envelope.header) {
+        if is_for_us && self.applications.client_for(&envelope.header, envelope.avps).is_none() {
             // What we do not serve is refused for that, which says more.
             let own = self
                 .applications

@@ -2,6 +2,8 @@
 //! for both.
 
 mod accounting;
+mod anchors;
+mod leases;
 mod postgres;
 mod sessions;
 mod spent;
@@ -18,6 +20,8 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 pub(crate) use accounting::{NewRecord, Period, StoredRecord};
+pub(crate) use anchors::Anchor;
+pub(crate) use leases::{Lease, Span, number_of};
 pub(crate) use postgres::{PostgresUrl, Unreachable};
 pub(crate) use sessions::{Nas, Session};
 pub(crate) use spent::OtpState;

@@ -31,6 +31,7 @@ pub(crate) struct Subscriber {
     pub otp: Option<Zeroizing<String>>,
     pub mip_spi: Option<u32>,
     pub mip_key: Option<Zeroizing<Vec<u8>>>,
+    pub mip_algorithm: Option<String>,
     pub failures: Failures,
 }
 
@@ -46,7 +47,7 @@ pub(crate) struct Failures {
 macro_rules! columns {
     () => {
         "name, password, password_hash, address, pool, profile, reply, disabled, expires, \
-         max_sessions, k, opc, otp, mip_spi, mip_key, failures, failed_ms, failed_request"
+         max_sessions, k, opc, otp, mip_spi, mip_key, mip_algorithm, failures, failed_ms, failed_request"
     };
 }
 
@@ -56,7 +57,7 @@ macro_rules! select {
     };
 }
 
-const COLUMNS: usize = 18;
+const COLUMNS: usize = 19;
 const ROWS_IN_ONE_STATEMENT: usize = 64;
 
 impl Subscriber {
@@ -81,6 +82,7 @@ impl Subscriber {
             otp: row.next()?,
             mip_spi: row.next()?,
             mip_key: row.next()?,
+            mip_algorithm: row.next()?,
             failures: Failures {
                 count: row.next()?,
                 last_ms: row.next()?,
@@ -106,6 +108,7 @@ impl Subscriber {
             self.otp,
             self.mip_spi,
             self.mip_key,
+            self.mip_algorithm,
             self.failures.count,
             self.failures.last_ms,
             self.failures.last_request,
@@ -180,6 +183,7 @@ impl Tables<'_> {
     /// Returns whether there was one. Its accounting stays.
     pub fn remove_subscriber(&self, name: &str) -> anyhow::Result<bool> {
         self.subscribers.take(name);
+        self.link.queue("DELETE FROM anchor WHERE subscriber = ?1", &values![name])?;
         Ok(self.link.execute("DELETE FROM subscriber WHERE name = ?1", &values![name])? > 0)
     }
 }

@@ -1,6 +1,6 @@
 //! The store within one transaction.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use foldhash::HashMap;
 
@@ -52,6 +52,7 @@ pub(super) enum Subject {
     AllSubscribers,
     Subscriber,
     Session,
+    Leases,
 }
 
 pub(crate) struct Tables<'a> {
@@ -59,6 +60,7 @@ pub(crate) struct Tables<'a> {
     pub(super) subscribers: ReadAhead<Subscriber>,
     pub(super) sessions: ReadAhead<Session>,
     pub(super) new_sessions: RefCell<NewSessions>,
+    pub(super) holds_leases: Cell<bool>,
 }
 
 /// Rows, or their absence, by key. Each is given once, and forgotten when it is written.
@@ -92,6 +94,7 @@ impl<'a> Tables<'a> {
             subscribers: ReadAhead(RefCell::default()),
             sessions: ReadAhead(RefCell::default()),
             new_sessions: RefCell::default(),
+            holds_leases: false.into(),
         };
         let outcome = work(&tables)?;
         tables.write_new_sessions().map(|()| outcome)

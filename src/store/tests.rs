@@ -102,6 +102,7 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         opc: secret(3),
         otp: Some("otp-md5".to_owned().into()),
         mip_spi: Some(u32::MAX),
+        mip_algorithm: Some("hmac-sha1".into()),
         mip_key: secret(4),
         failures: Failures { count: 1, last_ms: 2, last_request: i64::MIN },
     };

@@ -219,6 +219,12 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
+pub(crate) fn bind_udp(address: SocketAddr) -> io::Result<tokio::net::UdpSocket> {
+    let socket = open(address)?;
+    socket.bind(&address.into())?;
+    tokio::net::UdpSocket::from_std(socket.into())
+}
+
 /// A socket that hears from `to` alone. With no address to send `from`, the kernel chooses.
 pub(crate) fn connect_udp(
     to: SocketAddr,

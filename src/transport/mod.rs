@@ -16,12 +16,12 @@ mod tls;
 
 pub(crate) use certificate::Certificate;
 pub(crate) use connection::{Connection, ConnectionInfo, TlsRole};
-pub(crate) use datagrams::{Addresses, DatagramSocket, connect_udp};
+pub(crate) use datagrams::{Addresses, DatagramSocket, bind_udp, connect_udp};
 pub(crate) use endpoint::{Endpoint, Protocol};
 pub(crate) use listener::{
     Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
 };
-pub(crate) use network::Network;
+pub(crate) use network::{AddressRange, Network};
 pub(crate) use pem::{Expiries, TlsFiles, read_certificates};
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};

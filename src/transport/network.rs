@@ -1,9 +1,9 @@
 //! A range of addresses in a configuration.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 /// A prefix, or one address.
 #[derive(Clone, Copy, Debug)]
@@ -28,4 +28,51 @@ impl FromStr for Network {
     }
 }
 
-crate::text::deserialize_from_str!(Network);
+crate::text::deserialize_from_str!(Network, AddressRange);
+
+/// IPv4 addresses to give out: a prefix, `first-last`, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct AddressRange {
+    first: Ipv4Addr,
+    last: Ipv4Addr,
+    is_subnet: bool,
+}
+
+impl AddressRange {
+    /// The first and the last.
+    pub fn whole(&self) -> (Ipv4Addr, Ipv4Addr) {
+        (self.first, self.last)
+    }
+
+    /// The same, without a subnet's network and broadcast addresses.
+    pub fn hosts(&self) -> (Ipv4Addr, Ipv4Addr) {
+        let margin = u32::from(self.is_subnet);
+        ((self.first.to_bits() + margin).into(), (self.last.to_bits() - margin).into())
+    }
+}
+
+impl FromStr for AddressRange {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let range = match (text.parse::<Ipv4Net>(), first.trim().parse(), last.trim().parse()) {
+            (Ok(prefix), ..) if prefix != prefix.trunc() => {
+                return Err(format!(
+                    "{text:?} has host bits set; the prefix is {}",
+                    prefix.trunc()
+                ));
+            }
+            (Ok(prefix), ..) => {
+                let is_subnet = prefix.prefix_len() < 31;
+                Self { first: prefix.network(), last: prefix.broadcast(), is_subnet }
+            }
+            (_, Ok(first), Ok(last)) if first <= last => Self { first, last, is_subnet: false },
+            _ => return Err(format!("{text:?} is not an IPv4 prefix, first-last, or one address")),
+        };
+        let is_of_hosts = range.first.octets()[0] > 0 && range.last.octets()[0] < 224;
+        is_of_hosts
+            .then_some(range)
+            .ok_or_else(|| format!("{text:?} has addresses that no host can have"))
+    }
+}

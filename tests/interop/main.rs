@@ -10,6 +10,7 @@ mod dissection;
 mod downgrade;
 mod eap;
 mod links;
+mod mobility;
 mod network;
 mod peers;
 mod probe;
@@ -195,4 +196,10 @@ mod tshark {
         would_complain_of_faulty_messages: messages::strictness();
         names_every_avp_as_we_do: names::compare();
     }
+}
+
+tests! {
+    "needs python-diameter and TShark; run tests/interop/run"
+    python_diameter_is_our_foreign_and_home_agent: mobility::python_agents();
+    tshark_reads_a_mobile_ip_registration: mobility::dissection();
 }

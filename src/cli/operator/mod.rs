@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Output, output};
 use crate::admin::{Demanded, Question, Reloaded, Selection, Status};
 use crate::routing::Explanation;
-use api::Api;
+pub(super) use api::Api;
 
 const EXPLAIN_EXAMPLE: &str = "\
 Nothing is sent, and no limit is spent.

@@ -2,6 +2,7 @@
 
 mod eap;
 mod members;
+mod mobility;
 mod peers;
 mod radius;
 mod routes;
@@ -82,6 +83,7 @@ impl Settings {
             .iter()
             .for_each(|pool| *known.entry(&pool.identity.clone().into()) = true);
         self.check_routes(&known)?;
+        self.check_mobility()?;
         self.check_members()
     }
 

@@ -15,10 +15,10 @@ use std::sync::mpsc::Sender;
 use aws_lc_rs::digest;
 
 use super::sessions::nas_of;
-use super::{Originate, worker};
+use super::worker;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
 use crate::diameter::{Message, avp, command};
-use crate::routing::Request;
+use crate::routing::{Originate, Request};
 use talker::{Job, Talker};
 
 pub(crate) use counts::EapCounts;

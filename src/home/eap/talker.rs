@@ -11,8 +11,8 @@ use crate::diameter::{Avps, Message, MessageBuilder, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{self, Conversation, Denial, Finding, Reply};
 use crate::home::sessions::{check_session_id, kept_text};
-use crate::home::{Originate, worker};
-use crate::routing::Request;
+use crate::home::worker;
+use crate::routing::{Originate, Request};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -233,8 +233,12 @@ impl Talker {
     fn resume(&mut self, inquiry: Box<Inquiry>, report: Report) {
         if let Report::AskHss(asking) = report {
             let request = asking.request(&self.policy);
-            let on_answer = move |answer: Message| inquiry.report(asking.read(&answer));
-            return (self.originate)(request, Box::new(on_answer));
+            let on_answer = move |answer: Option<Message>| {
+                if let Some(answer) = answer {
+                    inquiry.report(asking.read(&answer))
+                }
+            };
+            return (self.originate)(request.into(), Box::new(on_answer));
         }
         let Inquiry { request, errand, conversation: (key, serial), .. } = *inquiry;
         let mut entry = match self.table.take(key) {

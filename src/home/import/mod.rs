@@ -6,7 +6,7 @@ mod tests;
 mod users;
 
 use std::collections::{HashMap, HashSet};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{anyhow, bail};
 use serde::Serialize;
@@ -182,7 +182,18 @@ impl Import {
             .filter(|(line, row)| gives_up(*line, row))
             .map(|(_, row)| &row.name)
             .collect();
+        let now = jiff::Timestamp::now().as_second();
         for addresses in wanted.keys().copied().collect::<Vec<_>>().chunks(CHUNK) {
+            for lease in tables.leases_at(addresses)?.into_iter().filter(|lease| lease.ends > now) {
+                let IpAddr::V4(address) = lease.address else { continue };
+                let (line, row) = wanted[&address];
+                if !lease.subscriber.is_empty() && lease.subscriber != row.name {
+                    return Err(at_line(
+                        *line,
+                        format!("{address} is leased to {}", Printable::of(&lease.subscriber)),
+                    ));
+                }
+            }
             for (address, holder) in tables.holders_of(addresses)? {
                 match wanted[&address] {
                     (_, row) if row.name == holder => {}

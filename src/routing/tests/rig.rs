@@ -67,6 +67,8 @@ fn regime(identity: &str, setup: &str) -> Regime {
             membership: MemberSettings::index_of_peers(&setup.member),
         },
         overload: setup.overload,
+        foreign_server: None,
+        key_paths: None,
         follow_redirects: setup.follow_redirects.unwrap_or(true),
         check_m_bit: true,
         max_discovered: 3,

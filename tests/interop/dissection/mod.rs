@@ -17,7 +17,7 @@ struct Dissected {
     complaints: Vec<String>,
 }
 
-fn run(lab: &Lab, command_line: &str) -> String {
+pub fn run(lab: &Lab, command_line: &str) -> String {
     let mut words = command_line.split_whitespace();
     let mut command = Command::new(words.next().unwrap());
     // Personal preferences could turn a dissector off.

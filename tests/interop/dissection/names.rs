@@ -7,7 +7,7 @@ use crate::support::node::Lab;
 
 /// The code, our name and TShark's, where we keep to the spelling of RFC 6733 and RFC 7155, or
 /// where the AVP is our own.
-const DIFFERENCES: [(i64, &str, &str); 13] = [
+const DIFFERENCES: [(i64, &str, &str); 14] = [
     (37, "Framed-Appletalk-Link", "Framed-AppleTalk-Link"),
     (38, "Framed-Appletalk-Network", "Framed-AppleTalk-Network"),
     (39, "Framed-Appletalk-Zone", "Framed-AppleTalk-Zone"),
@@ -15,6 +15,7 @@ const DIFFERENCES: [(i64, &str, &str); 13] = [
     (68, "Acct-Tunnel-Connection", "Tunnel-Connection-ID"),
     (239, "RADIUS-Tunnel-Tags", "Implementation-Specific-239"),
     (240, "RADIUS-Attribute", "Implementation-Specific-240"),
+    (324, "MIP-MN-to-FA-SPI", "(unknown)"),
     (607, "SIP-Number-Auth-Items", "3GPP-SIP-Number-Auth-Items"),
     (608, "SIP-Authentication-Scheme", "3GPP-SIP-Authentication-Scheme"),
     (609, "SIP-Authenticate", "3GPP-SIP-Authenticate"),

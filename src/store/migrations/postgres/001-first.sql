@@ -16,6 +16,7 @@ CREATE TABLE subscriber (
     otp            TEXT COLLATE "C",
     mip_spi        BIGINT,
     mip_key        BYTEA,
+    mip_algorithm  TEXT COLLATE "C",
     failures       BIGINT NOT NULL,
     failed_ms      BIGINT NOT NULL,
     failed_request BIGINT NOT NULL
@@ -78,4 +79,29 @@ CREATE TABLE otp (
 CREATE TABLE realm_key (
     purpose TEXT COLLATE "C" PRIMARY KEY,
     secret  BYTEA NOT NULL
+);
+
+CREATE TABLE lease (
+    address    BYTEA PRIMARY KEY,
+    pool       TEXT COLLATE "C" NOT NULL,
+    subscriber TEXT COLLATE "C" NOT NULL,
+    session    TEXT COLLATE "C" NOT NULL,
+    ends       BIGINT NOT NULL
+);
+
+CREATE INDEX lease_by_age ON lease (pool, ends);
+CREATE INDEX lease_by_subscriber ON lease (subscriber);
+
+CREATE TABLE span (
+    lowest  BYTEA PRIMARY KEY,
+    highest BYTEA NOT NULL,
+    pool    TEXT COLLATE "C" NOT NULL,
+    reached BYTEA
+);
+
+CREATE TABLE anchor (
+    subscriber     TEXT COLLATE "C" PRIMARY KEY,
+    session        TEXT COLLATE "C" NOT NULL,
+    agent_address  BIGINT NOT NULL,
+    foreign_server TEXT COLLATE "C"
 );

@@ -16,6 +16,7 @@ CREATE TABLE subscriber (
     otp            TEXT,              -- a challenge and its response
     mip_spi        INTEGER,
     mip_key        BLOB,
+    mip_algorithm  TEXT,              -- hmac-md5 if there is none
     failures       INTEGER NOT NULL,  -- wrong passwords in a row
     failed_ms      INTEGER NOT NULL,
     failed_request INTEGER NOT NULL   -- a digest of the last, by which its duplicate is known
@@ -83,4 +84,32 @@ CREATE TABLE otp (
 CREATE TABLE realm_key (
     purpose TEXT PRIMARY KEY,
     secret  BLOB NOT NULL
+) STRICT, WITHOUT ROWID;
+
+-- Addresses are 16 octets, with IPv4 in its mapped form.
+CREATE TABLE lease (
+    address    BLOB PRIMARY KEY,
+    pool       TEXT NOT NULL,
+    subscriber TEXT NOT NULL,    -- its holder, or its last one
+    session    TEXT NOT NULL,    -- empty while it is only set aside
+    ends       INTEGER NOT NULL  -- it is free from then on
+) STRICT, WITHOUT ROWID;
+
+CREATE INDEX lease_by_age ON lease (pool, ends);
+CREATE INDEX lease_by_subscriber ON lease (subscriber);
+
+-- A run of addresses in a pool.
+CREATE TABLE span (
+    lowest  BLOB PRIMARY KEY,
+    highest BLOB NOT NULL,
+    pool    TEXT NOT NULL,
+    reached BLOB            -- each address up to this one has a row in lease
+) STRICT, WITHOUT ROWID;
+
+-- A Mobile IP subscriber's latest home agent.
+CREATE TABLE anchor (
+    subscriber     TEXT PRIMARY KEY,
+    session        TEXT NOT NULL,
+    agent_address  INTEGER NOT NULL,
+    foreign_server TEXT              -- in front of an agent in a visited network
 ) STRICT, WITHOUT ROWID;

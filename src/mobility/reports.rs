@@ -1,0 +1,261 @@
+//! An agent's accounting records and STRs, kept until they are acknowledged: RFC 4004 sections
+//! 4.1.3 and 11.2.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use super::{Binding, Clock, Role};
+use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
+use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
+use crate::diameter::{Avps, Flags, Message, MessageBuilder, application, avp, command, result};
+use crate::dictionary::{Dictionary, Origin};
+use crate::mip::avps::{Host, key_lifetime};
+use crate::random;
+use crate::text::Printable;
+use crate::throttle::{Throttle, warn_throttled};
+
+const MAX_KEPT: usize = 500_000;
+const MAX_IN_FLIGHT: usize = 256;
+const REST: Duration = Duration::from_secs(2);
+const MAX_REST: Duration = Duration::from_secs(30);
+/// A day's worth.
+const MAX_ATTEMPTS: u32 = 2880;
+
+/// What the home server has authorised at one agent.
+pub(super) struct Service {
+    pub session_id: String,
+    pub multi_session_id: Option<String>,
+    pub nai: String,
+    pub server: Host,
+    pub home_address: Ipv4Addr,
+    pub home_agent: Ipv4Addr,
+    pub authorized_until: Instant,
+    features: u32,
+    is_stateful: bool,
+    filter_rules: Vec<String>,
+    /// Tells apart two runs of records under one Session-Id.
+    run: String,
+    began: Instant,
+}
+
+impl Service {
+    /// `grant` is an AMA or a HAR.
+    pub fn new(
+        grant: Avps<'_>,
+        nai: &str,
+        [home_address, home_agent]: [Ipv4Addr; 2],
+        clock: Clock,
+    ) -> Self {
+        let limits = grant.get(avp::AUTHORIZATION_LIFETIME).into_iter().chain(key_lifetime(grant));
+        Self {
+            session_id: grant.get(avp::SESSION_ID).unwrap_or_default().to_owned(),
+            multi_session_id: grant.get(avp::ACCT_MULTI_SESSION_ID).map(str::to_owned),
+            nai: nai.to_owned(),
+            server: Host::origin_of(grant).unwrap_or_default(),
+            home_address,
+            home_agent,
+            authorized_until: clock.after(limits.min().unwrap_or(u32::MAX)),
+            features: grant.get(avp::MIP_FEATURE_VECTOR).unwrap_or(0),
+            is_stateful: grant.get(avp::AUTH_SESSION_STATE) != Some(NO_STATE_MAINTAINED),
+            filter_rules: grant.get_all(avp::MIP_FILTER_RULE).map(str::to_owned).collect(),
+            run: hex::encode(random::bytes::<8>()),
+            began: clock.now,
+        }
+    }
+
+    pub fn binding(
+        &self,
+        role: Role,
+        (care_of_address, until): (Ipv4Addr, Instant),
+        clock: Clock,
+    ) -> Binding {
+        Binding {
+            role,
+            nai: self.nai.clone(),
+            home_address: self.home_address,
+            home_agent: self.home_agent,
+            care_of_address,
+            expires: clock.date_of(until),
+            authorized_until: clock.date_of(self.authorized_until),
+            session_id: self.session_id.clone(),
+            multi_session_id: self.multi_session_id.clone(),
+            filter_rules: self.filter_rules.clone(),
+        }
+    }
+}
+
+struct Report {
+    request: MessageBuilder,
+    server: String,
+    attempts: u32,
+}
+
+pub(super) struct Reports {
+    origin: Origin,
+    fresh: VecDeque<Report>,
+    /// Each with when it may go again.
+    resting: VecDeque<(Instant, Report)>,
+    in_flight: HashMap<u64, Report>,
+    last_number: u64,
+    /// The sessions whose STR is still wanted.
+    ending: HashSet<String>,
+    complaints: Throttle,
+}
+
+impl Reports {
+    pub fn new(origin: Origin) -> Self {
+        let (fresh, resting, in_flight, last_number, ending, complaints) = Default::default();
+        Self { origin, fresh, resting, in_flight, last_number, ending, complaints }
+    }
+
+    pub fn len(&self) -> usize {
+        self.fresh.len() + self.resting.len() + self.in_flight.len()
+    }
+
+    /// Reports `new`, unless it only extends `old`.
+    pub fn begin(&mut self, new: &mut Service, old: Option<Service>, cause: i32, clock: Clock) {
+        let place = |service: &Service| (service.multi_session_id.clone(), service.home_address);
+        self.ending.remove(&new.session_id);
+        match old {
+            Some(old) if old.session_id != new.session_id => self.end(&old, cause, clock),
+            Some(old) if place(&old) != place(new) => self.record(&old, Some(cause), clock),
+            Some(old) => return (new.run, new.began) = (old.run, old.began),
+            None => {}
+        }
+        self.record(new, None, clock);
+    }
+
+    pub fn end(&mut self, service: &Service, cause: i32, clock: Clock) {
+        self.record(service, Some(cause), clock);
+        self.terminate(service, cause, clock);
+    }
+
+    /// Alone, for a session that was granted and never used.
+    pub fn terminate(&mut self, service: &Service, cause: i32, clock: Clock) {
+        if service.is_stateful {
+            let mut request = self.start(command::SESSION_TERMINATION, service);
+            request
+                .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
+                .put(avp::TERMINATION_CAUSE, cause);
+            self.ending.insert(service.session_id.clone());
+            self.add(request, service, clock);
+        }
+    }
+
+    /// A stop if it has a cause. We carry no traffic, so there is none to count.
+    fn record(&mut self, service: &Service, cause: Option<i32>, clock: Clock) {
+        let mut request = self.start(command::ACCOUNTING, service);
+        request
+            .put(avp::ACCOUNTING_RECORD_TYPE, cause.map_or(START_RECORD, |_| STOP_RECORD))
+            .put(avp::ACCOUNTING_RECORD_NUMBER, cause.is_some().into())
+            .put(avp::ACCT_APPLICATION_ID, application::MOBILE_IPV4)
+            .put(avp::ACCT_SESSION_ID, service.run.as_bytes())
+            .put(
+                avp::ACCT_MULTI_SESSION_ID,
+                service.multi_session_id.as_ref().unwrap_or(&service.session_id),
+            )
+            .put(avp::ACCT_SESSION_TIME, (clock.now - service.began).as_secs() as u32)
+            .put(avp::EVENT_TIMESTAMP, UNIX_EPOCH + clock.date.as_duration().unsigned_abs())
+            .put(avp::MIP_FEATURE_VECTOR, service.features)
+            .put(avp::MIP_HOME_AGENT_ADDRESS, service.home_agent.into())
+            .put(avp::MIP_MOBILE_NODE_ADDRESS, service.home_address.into())
+            .put(avp::ACCOUNTING_INPUT_OCTETS, 0)
+            .put(avp::ACCOUNTING_INPUT_PACKETS, 0)
+            .put(avp::ACCOUNTING_OUTPUT_OCTETS, 0)
+            .put(avp::ACCOUNTING_OUTPUT_PACKETS, 0);
+        cause.into_iter().for_each(|cause| _ = request.put(avp::TERMINATION_CAUSE, cause));
+        self.add(request, service, clock);
+    }
+
+    fn start(&self, command: u32, service: &Service) -> MessageBuilder {
+        let mut request = MessageBuilder::request(command, application::MOBILE_IPV4);
+        self.origin.write(request.put(avp::SESSION_ID, &service.session_id));
+        request
+            .put(avp::DESTINATION_REALM, &service.server.realm)
+            .put(avp::USER_NAME, &service.nai);
+        request
+    }
+
+    fn add(&mut self, request: MessageBuilder, service: &Service, clock: Clock) {
+        self.fresh.push_back(Report {
+            request,
+            server: service.server.identity.clone(),
+            attempts: 0,
+        });
+        if self.len() > MAX_KEPT
+            && let Some(oldest) = self
+                .resting
+                .pop_front()
+                .map(|(_, oldest)| oldest)
+                .or_else(|| self.fresh.pop_front())
+        {
+            self.give_up(&oldest, "too many are waiting", clock.now);
+        }
+    }
+
+    /// The next to send, with its number.
+    pub fn next(&mut self, now: Instant) -> Option<(u64, MessageBuilder)> {
+        while self.in_flight.len() < MAX_IN_FLIGHT {
+            let rested =
+                self.resting.pop_front_if(|(due, _)| *due <= now).map(|(_, report)| report);
+            let report = rested.or_else(|| self.fresh.pop_front())?;
+            if report.terminates().is_some_and(|id| !self.ending.contains(id)) {
+                continue;
+            }
+            let mut request = report.request.clone();
+            if report.attempts > 0 {
+                request.add_flags(Flags::RETRANSMITTED);
+            }
+            // Every other time, any server of the realm may have it.
+            if report.attempts % 2 == 0 {
+                request.put(avp::DESTINATION_HOST, &report.server);
+            }
+            self.last_number += 1;
+            self.in_flight.insert(self.last_number, report);
+            return Some((self.last_number, request));
+        }
+        None
+    }
+
+    pub fn answered(&mut self, number: u64, answer: &Message, now: Instant) {
+        let Some(mut report) = self.in_flight.remove(&number) else { return };
+        report.attempts += 1;
+        match answer.result_code().unwrap_or(0) {
+            2000..3000 | result::UNKNOWN_SESSION_ID => self.settle(&report),
+            3000..5000 | result::UNABLE_TO_COMPLY if report.attempts < MAX_ATTEMPTS => {
+                let due = now + MAX_REST.min(REST * report.attempts);
+                self.resting.insert(
+                    self.resting.partition_point(|(other, _)| *other <= due),
+                    (due, report),
+                );
+            }
+            code => self.give_up(&report, &Dictionary::builtin().result_name(code), now),
+        }
+    }
+
+    fn settle(&mut self, report: &Report) {
+        report.terminates().into_iter().for_each(|id| _ = self.ending.remove(id));
+    }
+
+    fn give_up(&mut self, report: &Report, reason: &str, now: Instant) {
+        self.settle(report);
+        let (avps, header) = (report.request.avps(), report.request.header());
+        warn_throttled!(
+            self.complaints,
+            now,
+            user = %Printable::of(avps.get(avp::USER_NAME).unwrap_or_default()),
+            session = %Printable::of(avps.get(avp::SESSION_ID).unwrap_or_default()),
+            seconds = avps.get(avp::ACCT_SESSION_TIME),
+            "an {} is given up: {reason}",
+            Dictionary::builtin().short_name(&header)
+        );
+    }
+}
+
+impl Report {
+    fn terminates(&self) -> Option<&str> {
+        let is_termination = self.request.header().command == command::SESSION_TERMINATION;
+        self.request.avps().get(avp::SESSION_ID).filter(|_| is_termination)
+    }
+}

@@ -1,0 +1,277 @@
+//! Wrong keys, replays, and who may see or ask for a session key.
+
+use std::net::UdpSocket;
+
+use caliper::diameter::{Message, MessageBuilder, application, avp, command, result};
+
+use super::*;
+use support::PATIENCE;
+use support::wire::Wire;
+
+fn socket(address: &str) -> UdpSocket {
+    let socket = UdpSocket::bind((address, 0)).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket
+}
+
+fn exchange(network: &Network, host: u8, request: &[u8]) -> Vec<u8> {
+    let (socket, mut reply) = (socket(&network.address(2)), vec![0; 2048]);
+    socket.send_to(request, (network.address(host), PORT)).unwrap();
+    let length = socket.recv(&mut reply).unwrap();
+    reply[..length].to_vec()
+}
+
+/// Registers by way of a listener, which `meddle`s with each reply and gives the last request.
+fn overhear(
+    network: &Network,
+    host: u8,
+    options: &str,
+    meddle: impl Fn(&mut Vec<u8>) + Sync,
+) -> (Value, Vec<u8>) {
+    let tap = socket(&network.address(3));
+    let address = tap.local_addr().unwrap();
+    std::thread::scope(|scope| {
+        let listener = scope.spawn(|| {
+            let (mut request, mut last) = (vec![0; 2048], Vec::new());
+            while let (length @ 1.., mobile) = tap.recv_from(&mut request).unwrap() {
+                last = request[..length].to_vec();
+                let mut reply = exchange(network, host, &last);
+                meddle(&mut reply);
+                tap.send_to(&reply, mobile).unwrap();
+            }
+            last
+        });
+        let options = format!("{options} --care-of {}", network.address(host));
+        let report = network.register_at("mn", &address.to_string(), &options);
+        tap.send_to(&[], address).unwrap();
+        (report, listener.join().unwrap())
+    })
+}
+
+fn connect(node: &Node, identity: &str) -> Wire {
+    let mut wire = Wire::connect(node.address(), identity);
+    assert_eq!(
+        wire.ask(&wire.cer(&[application::MOBILE_IPV4])).result_code(),
+        Some(result::SUCCESS)
+    );
+    wire
+}
+
+/// The registration must end in an authenticator of 16 octets.
+fn amr(wire: &Wire, user: &str, registration: &[u8], offset: u32, features: u32) -> MessageBuilder {
+    let session = format!("{};{}", wire.identity, fastrand::u64(..));
+    let mut request =
+        wire.request(command::AA_MOBILE_NODE, application::MOBILE_IPV4, &session, "home.example");
+    request
+        .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
+        .put(avp::USER_NAME, user)
+        .put(avp::MIP_REG_REQUEST, registration)
+        .put(avp::MIP_FEATURE_VECTOR, features)
+        .group(avp::MIP_MN_AAA_AUTH, |auth| {
+            auth.put(avp::MIP_MN_AAA_SPI, 4097)
+                .put(avp::MIP_AUTH_INPUT_DATA_LENGTH, offset)
+                .put(avp::MIP_AUTHENTICATOR_LENGTH, 16)
+                .put(avp::MIP_AUTHENTICATOR_OFFSET, offset);
+        });
+    request
+}
+
+fn has_key(message: &Message) -> bool {
+    let keys = [avp::MIP_FA_TO_MN_MSA, avp::MIP_FA_TO_HA_MSA, avp::MIP_HA_TO_MN_MSA];
+    keys.into_iter().any(|key| message.get(key).is_some())
+}
+
+#[test]
+fn only_the_subscribers_own_key_spi_and_algorithm_pass() {
+    let (network, _foreign, home) = five_processes(USUAL);
+    for (user, options, code) in [
+        ("mn", "--key ff0102030405060708090a0b0c0d0e0f", 108),
+        ("mn", "--key ff0102030405060708090a0b0c0d0e0f --spi 2", 108),
+        ("mn", "--spi 4098", 108),
+        ("mn", "--algorithm keyed-md5", 108),
+        ("sha", "--spi 4098", 108),
+        ("nobody", "", 108),
+        ("mn", "--spi 2", 0),
+        ("sha", "--spi 4098 --algorithm hmac-sha1", 0),
+        ("keyed", "--spi 4099 --algorithm keyed-md5", 0),
+    ] {
+        assert_eq!(network.register(user, FA, options)["code"], code, "{user} {options}");
+    }
+    assert_eq!(bindings(&home).len(), 3);
+    network.home.process.wait_for_line("wrong MN-AAA authenticator");
+    assert!(!network.home.process.output().contains(KEY));
+
+    network.lab.caliper(&format!("subscriber add mn --update --disabled -c {SERVER}.toml"));
+    assert_eq!(network.register("mn", FA, "")["code"], 65);
+}
+
+#[test]
+fn a_replay_fails_at_each_agent_and_leaves_the_keys_alone() {
+    let (network, _foreign, home) = five_processes(USUAL);
+    let (_, first) = overhear(&network, FA, "", |_| {});
+    assert_eq!(exchange(&network, FA, &first)[1], 106);
+
+    // A foreign agent that heeds no challenge gets as far as the home agent.
+    network.register("mn", FA, "--state mn.json");
+    let mut careless = connect(&network.visited, "fa2.visited.example");
+    let answer = careless.ask(
+        &amr(&careless, "mn@home.example", &first, first.len() as u32 - 16, 117).build().unwrap(),
+    );
+    assert_eq!(answer.result_code(), Some(result::MIP_REPLY_FAILURE));
+    assert_eq!(answer.get(avp::MIP_REG_REPLY).unwrap()[1], 133);
+    assert!(!has_key(&answer));
+    assert_eq!(network.register("mn", FA, "--state mn.json")["asked_home_server"], false);
+
+    let direct = format!("--co-located --state direct.json --home-agent {}", network.address(HA));
+    let (_, with_server) = overhear(&network, HA, &direct, |_| {});
+    let (_, mut with_keys) = overhear(&network, HA, &direct, |_| {});
+    let before = bindings(&home);
+    assert_eq!(
+        [&with_server, &with_keys].map(|request| exchange(&network, HA, request)[1]),
+        [133, 133]
+    );
+    with_keys[15] ^= 1;
+    assert_eq!(exchange(&network, HA, &with_keys)[1], 131);
+    assert_eq!(
+        fields(&bindings(&home)[0], &["care_of_address"]),
+        fields(&before[0], &["care_of_address"])
+    );
+}
+
+#[test]
+fn the_mobile_node_drops_an_acceptance_that_has_been_changed() {
+    let (network, _foreign, _home) = five_processes(USUAL);
+    let is_spoilt = std::sync::atomic::AtomicBool::new(false);
+    let (report, _) = overhear(&network, FA, "", |reply| {
+        if reply[1] == 0 && !is_spoilt.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            reply[7] = 99;
+        }
+    });
+    assert_eq!(report["home_address"], "10.64.0.1");
+    assert!(is_spoilt.into_inner());
+}
+
+#[test]
+fn the_foreign_agent_names_what_is_wrong_with_a_request() {
+    let (network, foreign, _home) = five_processes(USUAL);
+    let fixed = [&[1, 0, 0, 60][..], &[0; 20]].concat();
+    let with = |extensions: &[u8]| [&fixed, extensions].concat();
+    let unknown_challenge = [&b"\x83\x02mn\x84\x04abcd\x24\x01\x00\x14"[..], &[1; 20]].concat();
+    for (request, code) in [
+        (with(b""), 97),
+        (with(b"\x83\x09mn"), 70),
+        (with(b"\x83\x02mn\x83\x02mn"), 70),
+        (with(b"\x83\x05m@a b"), 70),
+        (with(b"\x83\x02mn"), 105),
+        (with(&unknown_challenge), 104),
+        (with(b"\x83\x02mn\x21\x04\x00\x00\x01\x00"), 67),
+    ] {
+        assert_eq!(exchange(&network, FA, &request)[1], code, "{request:?}");
+    }
+    let sender = socket(&network.address(2));
+    for dropped in
+        [vec![1], vec![9; 30], with(b"\x50\x00"), with(b"\x83\x02mn\x84\x01a"), vec![3; 20]]
+    {
+        sender.send_to(&dropped, (network.address(FA), PORT)).unwrap();
+    }
+    wait_until("five drops", || {
+        foreign.metric(r#"caliper_mip_dropped_total{role="foreign_agent"}"#) == 5
+    });
+}
+
+#[test]
+fn keys_cross_no_agent_that_is_not_trusted() {
+    let (network, foreign, home) = five_processes("trusted_agents = ['aaa.visited.example']");
+    let (report, request) = overhear(&network, FA, "", |_| {});
+    assert_eq!(report["code"], 65);
+    foreign.process.wait_for_line(
+        "5025 END_TO_END_MIP_KEY_ENCRYPTION: the keys would cross relay.broker.example",
+    );
+    assert_eq!(bindings(&home), [Value::Null; 0]);
+
+    // Nor does a HAR take a route through one when its home agent is away.
+    drop(home);
+    let file = network.lab.dir().join(format!("{SERVER}.toml"));
+    let route = "\n[[route]]\nrealm = '*'\naction = 'relay'\npeers = ['relay.broker.example']";
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + route).unwrap();
+    network.lab.caliper(&format!("reload --admin {}", network.home.admin));
+    let mut direct = connect(&network.home, "direct.visited.example");
+    let answer = direct.ask(
+        &amr(&direct, "mn@home.example", &request, request.len() as u32 - 16, 117).build().unwrap(),
+    );
+    assert!(
+        matches!(answer.result_code(), Some(4006 | 5025)),
+        "{:?}",
+        answer.get(avp::ERROR_MESSAGE)
+    );
+    assert_eq!(network.home.peer("relay.broker.example")["traffic"]["requests_out"], 0);
+}
+
+#[test]
+fn the_home_server_checks_the_amr_against_the_registration() {
+    let (network, _foreign, _home) = five_processes(USUAL);
+    let direct = format!("--co-located --home-agent {}", network.address(HA));
+    let ((_, request), (_, co_located)) =
+        (overhear(&network, FA, "", |_| {}), overhear(&network, HA, &direct, |_| {}));
+    let mut wire = connect(&network.home, "direct.visited.example");
+    let end = request.len() as u32 - 16;
+    for (user, registration, offset, features, code) in [
+        ("second@home.example", &request[..], end, 117, result::AUTHENTICATION_REJECTED),
+        ("mn@home.example", &request, end - 1, 117, result::INVALID_AVP_VALUE),
+        ("mn@home.example", &request, u32::MAX, 117, result::INVALID_AVP_VALUE),
+        ("mn@home.example", &request[..40], 24, 117, result::INVALID_AVP_VALUE),
+        ("mn@home.example", &[], 0, 117, result::INVALID_AVP_VALUE),
+        // A foreign agent must not get the home agent's key by posing as one.
+        ("mn@home.example", &request, end, 272, result::CONTRADICTING_AVPS),
+        (
+            "mn@home.example",
+            &co_located,
+            co_located.len() as u32 - 16,
+            272,
+            result::NO_FOREIGN_HA_SERVICE,
+        ),
+    ] {
+        let answer = wire.ask(&amr(&wire, user, registration, offset, features).build().unwrap());
+        assert_eq!(
+            (answer.result_code(), has_key(&answer)),
+            (Some(code), false),
+            "{:?}",
+            answer.get(avp::ERROR_MESSAGE)
+        );
+    }
+}
+
+#[test]
+fn strangers_can_send_neither_an_amr_nor_a_har() {
+    let (network, foreign, _home) = five_processes(USUAL);
+    let (_, request) = overhear(&network, FA, "", |_| {});
+    let mut stranger = connect(&network.visited, "nas.visited.example");
+    let answer = stranger.ask(&amr(&stranger, "mn@home.example", &request, 0, 0).build().unwrap());
+    assert_eq!(
+        answer.get(avp::ERROR_MESSAGE),
+        Some("nas.visited.example is not in mip.foreign_server.foreign_agents")
+    );
+
+    let mut insider = connect(&network.home, "nas.home.example");
+    let mut har =
+        insider.request(command::HOME_AGENT_MIP, application::MOBILE_IPV4, "nas;1", "home.example");
+    har.put(avp::DESTINATION_HOST, "ha.home.example")
+        .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
+        .put(avp::USER_NAME, "mn@home.example")
+        .put(avp::MIP_REG_REQUEST, &request)
+        .put(avp::AUTHORIZATION_LIFETIME, 60)
+        .put(avp::AUTH_SESSION_STATE, 0)
+        .put(avp::MIP_FEATURE_VECTOR, 0);
+    let answer = insider.ask(&har.build().unwrap());
+    assert_eq!(
+        answer.get(avp::ERROR_MESSAGE),
+        Some("server.home.example is not in mip.home_agent.trusted_agents")
+    );
+
+    let file = network.lab.dir().join("aaa.visited.example.toml");
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + "realms = ['other.example']")
+        .unwrap();
+    network.lab.caliper(&format!("reload --admin {}", network.visited.admin));
+    assert_eq!(network.register("second", FA, "")["code"], 65);
+    foreign.process.wait_for_line("home.example is not in mip.foreign_server.realms");
+}
