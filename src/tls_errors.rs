@@ -51,8 +51,7 @@ fn their_certificate(problem: &Problem) -> String {
             "comes from a CA whose CRL is not among those configured".to_owned()
         }
         Problem::InvalidPurpose | Problem::InvalidPurposeContext { .. } => {
-            "lacks the extended key usage for its end: serverAuth to be dialled, clientAuth to dial"
-                .to_owned()
+            "lacks the extended key usage for its end: serverAuth or clientAuth".to_owned()
         }
         other => format!("cannot be accepted: {other}"),
     };

@@ -28,6 +28,10 @@ pub(super) enum Role {
     /// Relays between a network's access servers, Diameter or RADIUS, and a broker
     #[value(alias = "gateway")]
     Visited,
+    /// Takes the registrations of Mobile IP nodes in a visited network
+    ForeignAgent,
+    /// Keeps the bindings of a realm's Mobile IP nodes
+    HomeAgent,
     /// An identity for `send` and `bench load`
     Client,
 }
@@ -38,6 +42,8 @@ impl Role {
             Self::Broker => "broker.toml",
             Self::Home => "home.toml",
             Self::Visited => "visited.toml",
+            Self::ForeignAgent => "foreign-agent.toml",
+            Self::HomeAgent => "home-agent.toml",
             Self::Client => "client.toml",
         }
     }
@@ -47,6 +53,8 @@ impl Role {
             Self::Broker => include_str!("../../config/broker.toml"),
             Self::Home => include_str!("../../config/home.toml"),
             Self::Visited => include_str!("../../config/visited.toml"),
+            Self::ForeignAgent => include_str!("../../config/foreign-agent.toml"),
+            Self::HomeAgent => include_str!("../../config/home-agent.toml"),
             Self::Client => include_str!("../../config/client.toml"),
         }
     }

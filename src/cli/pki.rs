@@ -30,8 +30,8 @@ pub(super) enum Command {
     },
     /// Add certificates to DIR/crl.pem; with no name, make or renew that list
     Revoke {
-        /// As it was issued
-        #[arg(value_name = "NAME", value_parser = holder)]
+        /// As it was issued, or the path of its .pem file
+        #[arg(value_name = "NAME")]
         names: Vec<String>,
         #[command(flatten)]
         folder: Folder,

@@ -64,7 +64,7 @@ pub(super) struct Add {
     /// How many sessions it may have at once
     #[arg(long, value_name = "COUNT")]
     max_sessions: Option<String>,
-    /// Store only a hash of the password, which rules out CHAP
+    /// Store only a hash of the password, which rules out CHAP and PEAP's usual MS-CHAPv2
     #[arg(long)]
     hash: bool,
     /// If the subscriber exists, change the fields given; an empty value clears its field
@@ -85,7 +85,7 @@ pub(super) struct ImportFile {
     /// Leave out the DEFAULT entries of a users file, even where they apply to subscribers
     #[arg(long)]
     skip_defaults: bool,
-    /// Store only hashes of the passwords, which rules out CHAP
+    /// Store only hashes of the passwords, which rules out CHAP and PEAP's usual MS-CHAPv2
     #[arg(long)]
     hash: bool,
     #[command(flatten)]

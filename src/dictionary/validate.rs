@@ -2,7 +2,9 @@
 
 use super::{AvpDefinition, DataType, Dictionary, Grammar, MandatoryRule, Refusal};
 use crate::diameter::kind::InvalidData;
-use crate::diameter::{Avp, AvpFlags, AvpId, Avps, Flags, Header, Malformed, avp, command, result};
+use crate::diameter::{
+    Avp, AvpFlags, AvpId, Avps, Flags, Header, Malformed, application, avp, command, result,
+};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Strictness {
@@ -30,7 +32,13 @@ impl Dictionary {
         }
         // RFC 6733 sections 6.8, 6.9 and 6.11.
         let ids = [avp::AUTH_APPLICATION_ID.id(), avp::ACCT_APPLICATION_ID.id()];
-        let expected = header.application.to_be_bytes();
+        // RFC 4004 section 4 ends its sessions under the common application.
+        let ends_mobile_session = header.application == application::COMMON
+            && matches!(header.command, command::SESSION_TERMINATION | command::ABORT_SESSION)
+            && avps.get(avp::AUTH_APPLICATION_ID) == Some(application::MOBILE_IPV4);
+        let expected =
+            if ends_mobile_session { application::MOBILE_IPV4 } else { header.application }
+                .to_be_bytes();
         let grouped = avps.get_all(avp::VENDOR_SPECIFIC_APPLICATION_ID).flat_map(Avps::iter);
         match avps
             .iter()

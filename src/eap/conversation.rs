@@ -20,8 +20,8 @@ const MIN_MTU: usize = 60;
 pub(crate) struct Conversation {
     offer: Arc<Offer>,
     negotiation: Negotiation,
-    /// Digests of the peer's identity packet and of its latest, by which their repeats are known.
-    identified_by: Option<Digest>,
+    is_identified: bool,
+    /// With a digest of the peer's latest packet, by which its repeat is known.
     latest: Option<(Digest, Reply)>,
     /// Of the latest response.
     id: u8,
@@ -55,7 +55,7 @@ impl Conversation {
         Self {
             offer,
             negotiation: Negotiation::outer(),
-            identified_by: None,
+            is_identified: false,
             latest: None,
             id: random::bytes::<1>()[0],
             mtu: MIN_MTU,
@@ -73,7 +73,8 @@ impl Conversation {
     /// Whether the peer has given this conversation up and is beginning another.
     pub fn is_restarted_by(&self, payload: &[u8]) -> bool {
         Self::check_opening(payload) == Ok(true)
-            && self.identified_by.is_some_and(|first| first != Self::digest_of(payload))
+            && self.is_identified
+            && self.latest.as_ref().is_some_and(|(latest, _)| *latest != Self::digest_of(payload))
     }
 
     pub fn digest_of(payload: &[u8]) -> Digest {
@@ -83,6 +84,11 @@ impl Conversation {
 
     pub fn method(&self) -> Option<Kind> {
         self.negotiation.method()
+    }
+
+    /// Why it will fail, once that is decided.
+    pub fn denial(&self) -> Option<&Denial> {
+        self.negotiation.denial()
     }
 
     /// In bytes. What it holds grows with this.
@@ -114,7 +120,7 @@ impl Conversation {
         let id = payload.get(1).copied().unwrap_or(self.id);
         let reply = self.step(event, id);
         if !matches!(reply, Reply::Reissue { .. }) {
-            self.identified_by = self.identified_by.or((!payload.is_empty()).then_some(digest));
+            self.is_identified |= !payload.is_empty();
             (self.id, self.latest) = (id, Some((digest, reply.clone())));
         }
         reply

@@ -11,6 +11,11 @@ pub(super) trait Method: Send {
     /// `Start` comes first, `Found` after each `Ask`, and a `Response` of the method's own type
     /// after each `Request`.
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step;
+
+    /// The failure that its last request has told the peer of.
+    fn denial(&self) -> Option<&Denial> {
+        None
+    }
 }
 
 pub(super) enum Event<'a> {

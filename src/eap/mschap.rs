@@ -138,6 +138,10 @@ impl Mschapv2 {
 }
 
 impl Method for Mschapv2 {
+    fn denial(&self) -> Option<&Denial> {
+        self.outcome.as_ref()?.as_ref().err()
+    }
+
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {
         match (event, self.exchange) {
             (Event::Start, _) => {

@@ -36,6 +36,13 @@ impl Negotiation {
         if let Stage::Running { kind, .. } = self.stage { Some(kind) } else { None }
     }
 
+    pub fn denial(&self) -> Option<&Denial> {
+        match &self.stage {
+            Stage::Running { method, .. } => method.denial(),
+            _ => None,
+        }
+    }
+
     pub fn outstanding_id(&self) -> Option<u8> {
         self.outstanding.map(|(id, _)| id)
     }

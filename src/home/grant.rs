@@ -30,6 +30,7 @@ pub(super) struct Login<'a> {
     pub known: Option<&'a Session>,
     /// Whether this request has proved the identity.
     pub is_proved: bool,
+    pub is_of_eap: bool,
     /// For the answer.
     pub user_name: Option<&'a str>,
 }
@@ -238,6 +239,7 @@ fn session_for(
         timeout_at,
         ends,
         counted,
+        is_of_eap: login.is_of_eap || live.is_some_and(|live| live.is_of_eap && !login.is_proved),
         opened_by: message.header().end_to_end,
         closed_by: None,
     };

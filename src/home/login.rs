@@ -11,7 +11,7 @@ use super::password_hash::Hash;
 use super::subscriber::local_name;
 use super::worker::Task;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
-use crate::diameter::{Message, application, avp, result};
+use crate::diameter::{Message, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{aka, mschap};
 use crate::store::{Failures, Session, Subscriber};
@@ -49,7 +49,14 @@ pub(super) fn serve(Task { request, verdict, .. }: &Task, context: &Context<'_>)
     let (known, is_proved) = (known.as_ref(), credentials.is_some());
     let outcome = subscriber.and_then(|subscriber| {
         grant::serve(
-            &Login { request, subscriber: &subscriber, known, is_proved, user_name },
+            &Login {
+                request,
+                subscriber: &subscriber,
+                known,
+                is_proved,
+                is_of_eap: false,
+                user_name,
+            },
             context,
         )
     });
@@ -80,8 +87,8 @@ fn live<'a>(known: Option<&'a Session>, context: &Context<'_>) -> Option<&'a Ses
 }
 
 /// A failed re-authentication ends the service: RFC 7155 section 2.2.
-pub(super) fn end_if_refused(
-    outcome: &Outcome,
+pub(super) fn end_if_refused<T>(
+    outcome: &Result<T, Failure>,
     known: Option<&Session>,
     context: &Context<'_>,
 ) -> anyhow::Result<()> {
@@ -122,7 +129,10 @@ pub(super) fn authenticate(
     let paused_until = last_ms + throttle.pause.as_millis() as i64;
     // Another's guesses must not end a running session, and one wrong password ends that anyway.
     let is_renewal = live(known, context).is_some_and(|session| session.subscriber == *name);
-    if (1..=count).contains(&throttle.failures) && now_ms < paused_until && !is_renewal {
+    if is_paused(&subscriber, context) && !is_renewal {
+        if let Credentials::Otp { ticket, response } = claim.credentials {
+            spend_one_time_password(&subscriber, *ticket, response, context)?;
+        }
         return Err(reject("too many wrong passwords in a row; this one was not checked"));
     }
 
@@ -141,6 +151,13 @@ pub(super) fn authenticate(
             .set_failures(name, Failures { count, last_ms: now_ms, last_request: request })?;
     }
     Err(reject("wrong password"))
+}
+
+pub(super) fn is_paused(subscriber: &Subscriber, context: &Context<'_>) -> bool {
+    let (Failures { count, last_ms, .. }, throttle) =
+        (subscriber.failures, context.policy.settings.throttle);
+    (1..=count).contains(&throttle.failures)
+        && context.now.as_millisecond() < last_ms + throttle.pause.as_millis() as i64
 }
 
 /// Tells one guess from the next. It covers the guess itself, so that a sender cannot pass many
@@ -171,6 +188,9 @@ fn is_right(
         {
             return Ok(mschap::is_response_to(challenge, &hash, response));
         }
+        (None, Some(_), Credentials::MsChap { .. }) => {
+            return Err(reject("MS-CHAPv2 needs the subscriber's password or its {NT} hash"));
+        }
         (None, Some(_), _) => {
             return Err(reject("CHAP cannot work from the subscriber's hashed password"));
         }
@@ -196,7 +216,7 @@ fn reauthorize(
         return Err(reject("the session's authorisation has run out"));
     }
     // With EAP, that may be an outer identity.
-    let is_of_eap = session.application == application::EAP;
+    let is_of_eap = session.is_of_eap;
     let named = message
         .get(avp::USER_NAME)
         .filter(|_| !is_of_eap)

@@ -185,12 +185,13 @@ impl Asking {
         if code != result::SUCCESS {
             let text =
                 answer.get(avp::ERROR_MESSAGE).map(|text| format!(": {}", Printable::of(text)));
-            let reason = format!("the request to the HSS got {code}{}", text.unwrap_or_default());
-            return if matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY) {
-                Report::Unavailable(reason)
+            let name = if answer.get(avp::RESULT_CODE).is_some() {
+                Dictionary::builtin().result_name(code)
             } else {
-                deny(reason)
+                code.to_string()
             };
+            let reason = format!("the request to the HSS got {name}{}", text.unwrap_or_default());
+            return if code / 1000 == 3 { Report::Unavailable(reason) } else { deny(reason) };
         }
         match self.vector_in(answer) {
             _ if answer.get(avp::USER_NAME).is_some() && imsi_in(answer) != Some(&self.imsi) => {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot};
 
@@ -15,6 +15,7 @@ use crate::routing::{Application, Originate, Request};
 use crate::transport::bind_udp;
 
 const TICK: Duration = Duration::from_millis(100);
+const REPORT_POLL: Duration = Duration::from_millis(10);
 const MAX_DATAGRAM: usize = 4096;
 /// For the last accounting records, when the node stops.
 const FAREWELL: Duration = Duration::from_secs(10);
@@ -71,24 +72,23 @@ impl Mobility {
     }
 
     /// Ends every registration, and waits for the home servers to take note.
-    pub(super) async fn leave(&self) -> anyhow::Result<()> {
+    pub(super) async fn leave(&self) {
         self.post(Agents::leave);
-        let deadline = Instant::now() + FAREWELL;
-        loop {
-            match self.call(|agents| agents.unreported()).await? {
-                0 => return Ok(()),
-                _ if Instant::now() < deadline => {
-                    tokio::time::sleep(Duration::from_millis(10)).await
-                }
-                lost => {
-                    tracing::error!(
-                        lost,
-                        "stopping with accounting records or STRs unacknowledged"
-                    );
-                    return Ok(());
-                }
-            }
+        if let Err(error) = self.wait_for_reports(FAREWELL).await {
+            tracing::error!("stopping although {error}");
         }
+    }
+
+    pub(super) async fn wait_for_reports(&self, patience: Duration) -> anyhow::Result<()> {
+        let started = Instant::now();
+        while let left @ 1.. = self.call(|agents| agents.unreported()).await? {
+            ensure!(
+                started.elapsed() < patience,
+                "{left} accounting records or STRs are unacknowledged"
+            );
+            tokio::time::sleep(REPORT_POLL).await;
+        }
+        Ok(())
     }
 }
 

@@ -282,7 +282,7 @@ impl Node {
     pub async fn shutdown(mut self) -> Result<(), Error> {
         self.listeners.shutdown().await;
         if let Some(agents) = &self.controller.mobility {
-            agents.leave().await?;
+            agents.leave().await;
         }
         self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
         Ok(self.stopped().await?)
@@ -291,6 +291,11 @@ impl Node {
     /// Where its Mobile IP agents listen.
     pub(crate) fn agent_addresses(&self) -> &[(Role, SocketAddr)] {
         self.controller.mobility.as_ref().map_or(&[], |agents| &agents.addresses)
+    }
+
+    pub(crate) async fn wait_for_reports(&self, patience: Duration) -> anyhow::Result<()> {
+        let agents = self.controller.mobility.as_ref().context("it is no mobility agent")?;
+        agents.wait_for_reports(patience).await
     }
 
     /// Waits for the I/O thread to end, which before a shutdown means that it has failed.

@@ -51,7 +51,7 @@ impl Files {
         for path in [&self.cert, &self.key] {
             ensure!(
                 !path.exists(),
-                "{} exists already; move it away to make another",
+                "{} exists already; move it away to make another, and first revoke a lost one",
                 path.display()
             );
         }

@@ -26,7 +26,7 @@ pub(crate) struct Revocations {
     pub revoked: usize,
 }
 
-/// Adds the certificates `DIR/NAME.pem` to `DIR/crl.pem`, and signs that anew.
+/// Adds the certificates `DIR/NAME.pem`, or those at these paths, to `DIR/crl.pem`, and signs that anew.
 pub(crate) fn revoke(dir: &Path, names: &[String]) -> anyhow::Result<Revocations> {
     let (issuer, path, now) =
         (load_authority(dir)?, dir.join("crl.pem"), OffsetDateTime::now_utc());
@@ -37,12 +37,19 @@ pub(crate) fn revoke(dir: &Path, names: &[String]) -> anyhow::Result<Revocations
     let (authority, key_id) = inspect(&Files::of_authority(dir).cert, |ours| {
         (ours.subject().as_raw().to_vec(), key_id(ours))
     })?;
-    for file in names.iter().map(|name| Files::of(dir, name).cert) {
-        let (signer, serial) = inspect(&file, |theirs| {
-            (theirs.issuer().as_raw().to_vec(), theirs.raw_serial().to_vec())
+    let file_of = |name: &String| {
+        if name.ends_with(".pem") { name.into() } else { Files::of(dir, name).cert }
+    };
+    for file in names.iter().map(file_of) {
+        let (signer, subject, serial) = inspect(&file, |theirs| {
+            (
+                theirs.issuer().as_raw().to_vec(),
+                theirs.subject().as_raw().to_vec(),
+                theirs.raw_serial().to_vec(),
+            )
         })?;
         ensure!(
-            signer == authority && file != Files::of_authority(dir).cert,
+            signer == authority && subject != authority,
             "{} is no certificate that this CA has issued",
             file.display()
         );

@@ -33,6 +33,8 @@ pub(crate) struct Session {
     pub ends: i64,
     /// Whether [`Tables::counted_sessions`] finds it.
     pub counted: bool,
+    /// Then its client may know the subscriber only by an outer identity.
+    pub is_of_eap: bool,
     /// The End-to-End ids of its last login, and of the request that has closed it.
     pub opened_by: u32,
     pub closed_by: Option<u32>,
@@ -50,7 +52,7 @@ pub(crate) struct Nas {
 macro_rules! columns {
     () => {
         "id, subscriber, application, origin_host, origin_realm, via, client, nas_address, nas_name, \
-         station, port, address, started_ms, authorized_until, timeout_at, ends, counted, opened_by, closed_by"
+         station, port, address, started_ms, authorized_until, timeout_at, ends, counted, is_of_eap, opened_by, closed_by"
     };
 }
 
@@ -65,7 +67,7 @@ impl Session {
         now < self.ends
     }
 
-    fn values(&self) -> [Value<'_>; 19] {
+    fn values(&self) -> [Value<'_>; 20] {
         values![
             self.id,
             self.subscriber,
@@ -84,6 +86,7 @@ impl Session {
             self.timeout_at,
             self.ends,
             self.counted,
+            self.is_of_eap,
             self.opened_by,
             self.closed_by,
         ]
@@ -106,6 +109,7 @@ impl Session {
             timeout_at: row.next()?,
             ends: row.next()?,
             counted: row.next()?,
+            is_of_eap: row.next()?,
             opened_by: row.next()?,
             closed_by: row.next()?,
         })

@@ -107,6 +107,7 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         failures: Failures { count: 1, last_ms: 2, last_request: i64::MIN },
     };
     let session = Session {
+        is_of_eap: true,
         id: "nas;1".into(),
         subscriber: subscriber.name.clone(),
         application: 5,

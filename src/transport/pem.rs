@@ -62,6 +62,16 @@ impl TlsFiles {
         let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
         Ok(Self { chain, key, roots, crls, provider, expiries, mismatch })
     }
+
+    /// True too if it has no CRL at all.
+    pub fn has_crl_of_its_own(&self) -> bool {
+        let is_from_root = |crl: &CertificateRevocationListDer<'_>| {
+            x509_parser::parse_x509_crl(crl).is_ok_and(|(_, crl)| {
+                self.roots.roots.iter().any(|root| crl.issuer().as_raw().ends_with(&root.subject))
+            })
+        };
+        self.crls.is_empty() || self.crls.iter().any(is_from_root)
+    }
 }
 
 impl Expiries {

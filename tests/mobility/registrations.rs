@@ -154,6 +154,26 @@ fn the_operator_ends_a_registration_at_both_agents() {
 }
 
 #[test]
+fn a_session_can_be_ended_under_the_common_application() {
+    let (network, foreign, _home) = five_processes(USUAL);
+    network.register("mn", FA, "");
+    let session = bindings(&foreign)[0]["session_id"].as_str().unwrap().to_owned();
+    let send = format!(
+        "send --identity ops.visited.example --connect {} --application 0",
+        network.visited.urls[0]
+    );
+    for (command, to) in
+        [("STR", "Destination-Realm=home.example"), ("ASR", "Destination-Host=fa.visited.example")]
+    {
+        network
+            .lab
+            .caliper(&format!("{send} {command} Session-Id={session} Auth-Application-Id=2 {to}"));
+        network.sessions(1);
+    }
+    assert!(bindings(&foreign).is_empty());
+}
+
+#[test]
 fn an_agent_that_stops_reports_first_and_its_nodes_recover() {
     let (network, _foreign, mut home) = five_processes(USUAL);
     network.register("mn", FA, STATE);

@@ -6,6 +6,7 @@ use caliper::diameter::{Message, MessageBuilder, application, avp, command, resu
 
 use super::*;
 use support::PATIENCE;
+use support::mobility::put_registration;
 use support::wire::Wire;
 
 fn socket(address: &str) -> UdpSocket {
@@ -57,22 +58,11 @@ fn connect(node: &Node, identity: &str) -> Wire {
     wire
 }
 
-/// The registration must end in an authenticator of 16 octets.
 fn amr(wire: &Wire, user: &str, registration: &[u8], offset: u32, features: u32) -> MessageBuilder {
     let session = format!("{};{}", wire.identity, fastrand::u64(..));
     let mut request =
         wire.request(command::AA_MOBILE_NODE, application::MOBILE_IPV4, &session, "home.example");
-    request
-        .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
-        .put(avp::USER_NAME, user)
-        .put(avp::MIP_REG_REQUEST, registration)
-        .put(avp::MIP_FEATURE_VECTOR, features)
-        .group(avp::MIP_MN_AAA_AUTH, |auth| {
-            auth.put(avp::MIP_MN_AAA_SPI, 4097)
-                .put(avp::MIP_AUTH_INPUT_DATA_LENGTH, offset)
-                .put(avp::MIP_AUTHENTICATOR_LENGTH, 16)
-                .put(avp::MIP_AUTHENTICATOR_OFFSET, offset);
-        });
+    put_registration(&mut request, user, registration, offset, features);
     request
 }
 

@@ -33,6 +33,8 @@ fn the_demo_shows_a_roaming_login_and_the_commands_that_it_suggests_work() {
         "nas.visited.example <--AAA-- aaa.visited.example 2001 SUCCESS",
         "nas.visited.example <--AAA-- aaa.visited.example 4001",
         "STOP_RECORD alice@home.example visited.example",
+        "server.home.example --HAR--> ha.home.example mobile@home.example",
+        "no Diameter message: mobile@home.example is registered for 1800 s as 10.64.0.1",
     ] {
         assert!(words.contains(expected), "{expected}\n{}", once.stdout);
     }

@@ -115,6 +115,27 @@ fn a_repeated_response_gets_the_same_answer_at_every_round_in_either_application
 }
 
 #[test]
+fn a_new_conversation_cannot_collect_the_last_ones_answer() {
+    let lab = Lab::default();
+    let (_home, mut client) =
+        start(&lab, SERVER, "methods = ['md5']\ntimeout = '5m'\nconversations = 1");
+    let last = client.begin("port", "wonderland");
+    assert_eq!(client.finish("port", &last), result::SUCCESS);
+    client.begin("port", "another's");
+    client.begin("displacing", "another's");
+    assert_eq!(client.finish("port", &last), result::AUTHENTICATION_REJECTED);
+}
+
+#[test]
+fn a_windows_domain_before_the_name_is_left_out() {
+    let lab = Lab::default();
+    let (_home, mut client) = start(&lab, SERVER, "methods = ['md5']");
+    let (_, request) = client.say("session", b"\x02\x07\x00\x0f\x01HOME\\alice");
+    let answer = client.ask("session", &md5_response(&request, "wonderland"));
+    assert_eq!(answer.get(avp::USER_NAME), Some("alice@home.example"));
+}
+
+#[test]
 fn a_stray_response_gets_the_request_again_five_times() {
     let lab = Lab::default();
     let (_home, mut client) = start(&lab, SERVER, "methods = ['md5']");

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
+use caliper::diameter::{MessageBuilder, application, avp};
 use serde_json::Value;
 
 use super::node::{Lab, Node, SLOW_TIMERS};
@@ -192,4 +193,25 @@ impl Network {
 /// Those of an agent, by its API.
 pub fn bindings(agent: &Node) -> Vec<Value> {
     serde_json::from_str(&agent.get("/api/mip/bindings").1).unwrap()
+}
+
+/// Makes an AMR of a request, for a registration with SPI 4097 and an authenticator of 16 octets.
+pub fn put_registration(
+    request: &mut MessageBuilder,
+    user: &str,
+    registration: &[u8],
+    offset: u32,
+    features: u32,
+) {
+    request
+        .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
+        .put(avp::USER_NAME, user)
+        .put(avp::MIP_REG_REQUEST, registration)
+        .put(avp::MIP_FEATURE_VECTOR, features)
+        .group(avp::MIP_MN_AAA_AUTH, |auth| {
+            auth.put(avp::MIP_MN_AAA_SPI, 4097)
+                .put(avp::MIP_AUTH_INPUT_DATA_LENGTH, offset)
+                .put(avp::MIP_AUTHENTICATOR_LENGTH, 16)
+                .put(avp::MIP_AUTHENTICATOR_OFFSET, offset);
+        });
 }

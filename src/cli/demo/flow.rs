@@ -45,11 +45,14 @@ impl Flow {
         })
     }
 
-    /// Shows what has passed, and then the last hop, which ends at the client.
+    /// Shows what has passed.
+    pub fn show(&mut self, output: &mut Output) -> anyhow::Result<()> {
+        std::iter::from_fn(|| self.hops.try_recv().ok()).try_for_each(|hop| hop.show(output))
+    }
+
+    /// The same, and then the last hop, which ends at the client.
     pub fn show_until(&mut self, last: &Hop, output: &mut Output) -> anyhow::Result<()> {
-        while let Ok(hop) = self.hops.try_recv() {
-            hop.show(output)?;
-        }
+        self.show(output)?;
         last.show(output)
     }
 

@@ -1,6 +1,7 @@
 //! `caliper demo`: the files of `config/`, run as a consortium on loopback.
 
 mod flow;
+mod mobile;
 mod ports;
 mod roaming;
 
@@ -24,7 +25,8 @@ use ports::Ports;
 
 const SUBSCRIBERS: &str = include_str!("../../../config/subscribers.csv");
 /// In the order of starting, so that each finds the peer that it dials.
-const NODES: [Role; 3] = [Role::Home, Role::Broker, Role::Visited];
+const NODES: [Role; 5] =
+    [Role::Home, Role::Broker, Role::Visited, Role::HomeAgent, Role::ForeignAgent];
 const PEERING_TIME: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
@@ -70,11 +72,12 @@ impl Demo {
             nodes.push(start(settings, &flow, output).await?);
         }
         roaming::tour(&settings(Role::Client)?, &mut flow, output).await?;
+        mobile::tour([&nodes[4], &nodes[3]], &mut flow, output).await?;
         output.remark("\nThe home server has stored:")?;
         accounting::export(&mut store, &home.dictionary, &Default::default(), output)?;
 
         if !self.once {
-            suggest(dir, &nodes[1], &nodes[2], output)?;
+            suggest(dir, [&nodes[1], &nodes[2], &nodes[4]], output)?;
             flow.follow(stop.next(), output).await?;
         }
         for node in nodes.into_iter().rev() {
@@ -89,19 +92,22 @@ async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::
     let dialled = settings.peers.iter().filter(|peer| peer.connect.is_some());
     let dialled: Vec<_> = dialled.map(|peer| peer.identity().to_string()).collect();
     let node = Node::builder(Config(settings)).observer(flow.observer(&identity)).start().await?;
-    let mut text = format!("{identity:21} listens on {}", node.listening_on().join(", "));
+    let agents = node.agent_addresses().iter().map(|(_, address)| format!("udp://{address}"));
+    let listen: Vec<_> = node.listening_on().into_iter().chain(agents).collect();
+    let mut text = format!("{identity:21} listens on {}", listen.join(", "));
     for peer in &dialled {
         node.wait_for_peer(peer, PEERING_TIME).await?;
         text += &format!(" and is peered with {peer}");
     }
-    output.report(
-        &json!({ "node": identity, "listen": node.listening_on(), "peered_with": dialled }),
-        text,
-    )?;
+    output.report(&json!({ "node": identity, "listen": listen, "peered_with": dialled }), text)?;
     Ok(node)
 }
 
-fn suggest(dir: &Path, broker: &Node, visited: &Node, output: &mut Output) -> anyhow::Result<()> {
+fn suggest(
+    dir: &Path,
+    [broker, visited, foreign_agent]: [&Node; 3],
+    output: &mut Output,
+) -> anyhow::Result<()> {
     let caliper = std::env::current_exe().map_or("caliper".to_owned(), |path| quoted(&path));
     let [client, home] = [Role::Client, Role::Home].map(|role| quoted(&dir.join(role.file_name())));
     let mut commands = vec![
@@ -109,6 +115,7 @@ fn suggest(dir: &Path, broker: &Node, visited: &Node, output: &mut Output) -> an
             "{caliper} send -c {client} AAR User-Name=bob@home.example User-Password=looking-glass"
         ),
         radclient_line(dir, visited)?,
+        mobile::suggestion(&caliper, foreign_agent)?,
         format!("{caliper} sessions -c {home}"),
         format!("{caliper} subscriber add carol --password queen-of-hearts -c {home}"),
         format!("{caliper} accounting export -c {home} --json"),

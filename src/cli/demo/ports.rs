@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 
 use crate::config::Settings;
 
-const LOOPBACK: &str = "127.0.0.1:";
+/// What comes before a port.
+const MARKS: [&str; 2] = ["127.0.0.1:", "_port = "];
 
 #[derive(Default)]
 pub(super) struct Ports {
@@ -17,12 +18,16 @@ pub(super) struct Ports {
 impl Ports {
     /// Gives `text` with a free port in place of each loopback port that is taken.
     pub fn make_free(&mut self, text: &str) -> anyhow::Result<String> {
-        let mut parts = text.split(LOOPBACK);
+        MARKS.into_iter().try_fold(text.to_owned(), |text, mark| self.rewrite(&text, mark))
+    }
+
+    fn rewrite(&mut self, text: &str, mark: &str) -> anyhow::Result<String> {
+        let mut parts = text.split(mark);
         let mut rewritten = parts.next().unwrap_or_default().to_owned();
         for part in parts {
             let rest = part.trim_start_matches(|digit: char| digit.is_ascii_digit());
             let port = self.choose(part[..part.len() - rest.len()].parse()?)?;
-            rewritten += &format!("{LOOPBACK}{port}{rest}");
+            rewritten += &format!("{mark}{port}{rest}");
         }
         Ok(rewritten)
     }
@@ -50,7 +55,15 @@ impl Ports {
             .into_iter()
             .flat_map(|(_, addresses)| addresses)
             .map(|address| address.0.port());
-        for port in node.node.listen.iter().map(|endpoint| endpoint.port).chain(admin).chain(radius)
+        let mip = node.mip.listeners().into_iter().map(|(_, address)| address.port());
+        for port in node
+            .node
+            .listen
+            .iter()
+            .map(|endpoint| endpoint.port)
+            .chain(admin)
+            .chain(radius)
+            .chain(mip)
         {
             self.held.remove(&port);
         }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::{Problem, require};
 use crate::config::Settings;
-use crate::eap::Kind;
+use crate::diameter::name::Name;
+use crate::eap::{Inner, Kind};
 
 impl Settings {
     pub(super) fn check_eap(&self) -> Result<(), Problem> {
@@ -43,6 +44,12 @@ impl Settings {
             "inner",
             "inner must name what may run in a tunnel",
         )?;
+        let is_for_peap = |inner: &Inner| !matches!(inner, Inner::Pap | Inner::Chap);
+        need(
+            !eap.methods.contains(&Kind::Peap) || eap.inner.iter().any(is_for_peap),
+            "inner",
+            "peap cannot carry pap or chap, and inner has nothing else",
+        )?;
         if let Some(tls) = &eap.tls {
             need(
                 !tls.versions.is_empty(),
@@ -71,6 +78,11 @@ impl Settings {
             "packet_size must be from 200 to 3000",
         )?;
         need(
+            eap.packet_size >= 300 || !eap.methods.iter().any(|method| method.uses_sim()),
+            "packet_size",
+            "AKA cannot fragment, and needs a packet_size of 300",
+        )?;
+        need(
             (1..=255).contains(&eap.network_name.len()),
             "network_name",
             "network_name must have 1 to 255 bytes",
@@ -86,8 +98,12 @@ impl Settings {
             "hss",
             "hss serves the methods aka and aka-prime, and neither is listed",
         )?;
+        let is_peer = |host: &Name| self.peers.iter().any(|peer| peer.identity().matches(host));
+        let is_elsewhere = hss.host.is_some()
+            || hss.realm.as_ref().is_some_and(|realm| *realm != self.node.realm)
+            || self.home.iter().any(|home| home.hss.is_none());
         need(
-            hss.host.is_some() || !self.routes.is_empty(),
+            hss.host.as_ref().is_some_and(is_peer) || is_elsewhere && !self.routes.is_empty(),
             "hss",
             "hss needs the host of a [[peer]], or a realm that a [[route]] leads to",
         )

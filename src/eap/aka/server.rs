@@ -79,10 +79,11 @@ impl Aka {
         turn: &Turn<'_>,
     ) -> Result<Step, Denial> {
         match (stage, packet.data().first().copied().unwrap_or(0)) {
-            (Stage::Notifying(outcome), _) => Ok(outcome.map_or_else(Step::Failure, Step::Success)),
+            (Stage::Notifying(Err(denial)), _) => Ok(Step::Failure(denial)),
             (_, subtype::CLIENT_ERROR) => {
                 Ok(Step::Failure(self.about_sim("the peer cannot process our AKA message".into())))
             }
+            (Stage::Notifying(Ok(proven)), _) => Ok(Step::Success(proven)),
             (Stage::Identifying, subtype::IDENTITY) => self.identify(packet, turn),
             (Stage::Challenging(..), subtype::AUTHENTICATION_REJECT) => {
                 let reason = "the SIM does not trust our challenge: its K or OPc is not ours, or it suspects bidding down";
@@ -309,6 +310,10 @@ impl Round {
 }
 
 impl Method for Aka {
+    fn denial(&self) -> Option<&Denial> {
+        if let Stage::Notifying(Err(denial)) = &self.stage { Some(denial) } else { None }
+    }
+
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {
         let stage = std::mem::replace(&mut self.stage, Stage::Fetching);
         let step = match event {

@@ -5,7 +5,7 @@ use x509_parser::extensions::GeneralName;
 
 use super::link::{Link, Progress};
 use crate::eap::method::{Event, Method, Step, Turn};
-use crate::eap::{Finding, Kind, Proven, Question};
+use crate::eap::{Denial, Finding, Kind, Proven, Question};
 
 const MAX_NAMES: usize = 8;
 
@@ -22,6 +22,10 @@ impl Tls {
 }
 
 impl Method for Tls {
+    fn denial(&self) -> Option<&Denial> {
+        self.link.denial()
+    }
+
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {
         match event {
             Event::Start => self.link.start(turn),

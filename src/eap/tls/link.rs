@@ -41,6 +41,10 @@ impl Link {
         Self { kind, connection, fragments, randoms, failure }
     }
 
+    pub fn denial(&self) -> Option<&Denial> {
+        self.failure.as_ref()
+    }
+
     pub fn start(&self, turn: &Turn<'_>) -> Step {
         turn.request(self.kind, &[&[START]])
     }

@@ -67,6 +67,11 @@ impl Peap {
 }
 
 impl Method for Peap {
+    fn denial(&self) -> Option<&Denial> {
+        let told = self.result.as_ref().and_then(|result| result.as_ref().err());
+        self.link.denial().or(told).or(self.inner.denial())
+    }
+
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {
         let step = match event {
             Event::Start => Ok(self.link.start(turn)),

@@ -170,6 +170,10 @@ impl Ttls {
 }
 
 impl Method for Ttls {
+    fn denial(&self) -> Option<&Denial> {
+        self.link.denial()
+    }
+
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {
         let step = match event {
             Event::Start => Ok(self.link.start(turn)),

@@ -87,7 +87,9 @@ impl Desk {
     pub fn announce(&self, batch: &[Box<Inquiry>], context: &Context<'_>) -> anyhow::Result<()> {
         let name_in = |inquiry: &Inquiry| match &inquiry.errand {
             Errand::Ask(Question::Password { user, .. } | Question::OtpChallenge { user }) => {
-                local_name(user, &context.policy.realm).ok().map(Cow::into_owned)
+                local_name(user.rsplit('\\').next()?, &context.policy.realm)
+                    .ok()
+                    .map(Cow::into_owned)
             }
             Errand::Ask(Question::Vector(order)) => self.sims.imsi_of(&order.holder),
             Errand::Admit(_, proven) => Some(proven.name.clone()),
@@ -128,11 +130,14 @@ impl Desk {
             Errand::Ask(Question::Password { user: name, proof }) => {
                 *user = Some(name.clone());
                 let claim = Claim {
-                    user: name,
+                    user: without_domain(name, context)?,
                     credentials: &Credentials::from(proof),
                     verdict: inquiry.verdict.as_ref(),
                 };
-                let subscriber = login::authenticate(message, &claim, visit.known, context)?;
+                // A session is spared the throttle only because one wrong password ends it.
+                let subscriber = login::authenticate(message, &claim, visit.known, context);
+                login::end_if_refused(&subscriber, visit.known, context)?;
+                let subscriber = subscriber?;
                 let nt_hash = matches!(proof, Proof::MsChap { .. })
                     .then(|| credentials::nt_hash_of(&subscriber));
                 visit.check(&subscriber)?;
@@ -189,7 +194,14 @@ struct Visit<'a> {
 
 impl Visit<'_> {
     fn login<'a>(&'a self, subscriber: &'a Subscriber, user_name: Option<&'a str>) -> Login<'a> {
-        Login { request: self.request, subscriber, known: self.known, is_proved: true, user_name }
+        Login {
+            request: self.request,
+            subscriber,
+            known: self.known,
+            is_proved: true,
+            is_of_eap: true,
+            user_name,
+        }
     }
 
     /// Some methods tell the peer of its success before their last round.
@@ -226,6 +238,14 @@ impl Visit<'_> {
         }
         Ok(answer)
     }
+}
+
+/// Windows sends `DOMAIN\user`.
+fn without_domain<'a>(name: &'a str, context: &Context<'_>) -> anyhow::Result<&'a str> {
+    let Some((_, user)) = name.rsplit_once('\\') else { return Ok(name) };
+    let whole =
+        local_name(name, &context.policy.realm).ok().map(|name| context.tables.subscriber(&name));
+    Ok(whole.transpose()?.flatten().map_or(user, |_| name))
 }
 
 /// One whom an HSS vouches for need not be in our store.

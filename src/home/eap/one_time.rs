@@ -14,6 +14,10 @@ pub(super) fn challenge(user: &str, context: &Context<'_>) -> Result<Challenge, 
     if state.lowest == 0 {
         return Err(reject("the one-time passwords are used up; begin again with a new seed"));
     }
+    // A right password that is turned away unseen would stay good for whoever has overheard it.
+    if login::is_paused(&subscriber, context) {
+        return Err(reject("too many wrong passwords in a row"));
+    }
     if now_ms < state.held_until_ms {
         return Err(reject("another login has this subscriber's one-time password challenge open"));
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use rustls::ServerConfig;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
@@ -134,6 +134,7 @@ impl EapPolicy {
 impl EapTlsSettings {
     fn load(&self) -> anyhow::Result<(TlsOffer, Expiries)> {
         let files = TlsFiles::read(&self.cert, &self.key, self.ca.as_deref(), &self.crl)?;
+        ensure!(files.has_crl_of_its_own(), "no CRL in crl is from an authority in ca");
         let ocsp =
             self.ocsp.as_ref().map(|path| text::read_bytes(path, MAX_OCSP_SIZE)).transpose()?;
         let versions = self.versions.iter().map(|version| match version {

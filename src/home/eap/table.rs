@@ -23,6 +23,8 @@ pub(super) struct Entry {
     pub parked: Option<Vec<Request>>,
     /// For the log.
     pub user: String,
+    /// Whether its failure has been logged and counted.
+    pub is_condemned: bool,
     pub began: Instant,
     pub heard: Instant,
 }
@@ -64,8 +66,9 @@ impl Table {
 
     /// Takes the longest silent, if there are too many. A flood of logins that never go on thus
     /// pushes out its own, and not those that are under way.
-    pub fn take_excess(&mut self, most: usize) -> Option<Box<Entry>> {
-        let is_over = self.len() > most || self.bytes > most.max(32) * BYTES_OF_CONVERSATION;
+    pub fn take_excess(&mut self, most: usize, others_have_room: bool) -> Option<Box<Entry>> {
+        let is_over = self.len() > most && !others_have_room
+            || self.bytes > most.max(32) * BYTES_OF_CONVERSATION;
         self.take(*self.running.front().filter(|_| is_over)?.0)
     }
 
@@ -89,6 +92,11 @@ impl Table {
         while self.finished.len() > most {
             self.finished.pop_front();
         }
+    }
+
+    /// The last response of some methods can be guessed, so a new peer must not find its answer.
+    pub fn forget_last_answer(&mut self, key: u128) {
+        self.finished.remove(&key);
     }
 
     /// The AVPs that ended a conversation, if this is its last response again.

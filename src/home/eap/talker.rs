@@ -86,8 +86,8 @@ impl Talker {
                 Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {}
             }
-            self.trim();
             self.counts.add_in_progress(self.table.len() as isize - before as isize);
+            self.trim();
         }
     }
 
@@ -97,9 +97,15 @@ impl Talker {
 
     fn trim(&mut self) {
         while let Some(entry) = self.table.take_silent(self.policy.settings.timeout, self.now) {
+            self.counts.add_in_progress(-1);
             self.abandon(&entry, "its peer fell silent");
         }
-        while let Some(entry) = self.table.take_excess(self.capacity()) {
+        // Conversations fall to the threads unevenly.
+        let limit = self.policy.settings.conversations as isize;
+        while let Some(entry) =
+            self.table.take_excess(self.capacity(), self.counts.in_progress() <= limit)
+        {
+            self.counts.add_in_progress(-1);
             self.counts.count(entry.conversation.method(), "displaced");
             warn_throttled!(
                 self.notices,
@@ -110,6 +116,9 @@ impl Talker {
     }
 
     fn abandon(&mut self, entry: &Entry, reason: &str) {
+        if entry.is_condemned {
+            return;
+        }
         let method = entry.conversation.method();
         self.counts.count(method, "abandoned");
         if let Some(suppressed) = self.notices.admit(self.now) {
@@ -144,12 +153,12 @@ impl Talker {
             }
             Some(entry) if entry.conversation.is_restarted_by(payload) => {
                 self.abandon(&entry, "its peer began anew");
-                self.begin(message)
+                self.begin(key, message)
             }
             Some(entry) => entry,
             None => {
                 match (self.table.last_answer(key, payload), Conversation::check_opening(payload)) {
-                    (_, Ok(true)) => self.begin(message),
+                    (_, Ok(true)) => self.begin(key, message),
                     (Some(avps), _) => {
                         let mut answer = MessageBuilder::answer(message.header());
                         Avps::new(avps).iter().for_each(|avp| _ = answer.copy(avp));
@@ -158,7 +167,8 @@ impl Talker {
                     (None, opening) => {
                         let unknown = "there is no such EAP conversation: it has timed out, or began on another server";
                         let denial = opening.err().unwrap_or(unknown.to_owned()).into();
-                        let answer = self.refusal(&request, None, &denial);
+                        self.condemn(&request, None, &denial);
+                        let answer = refusal(&request, &denial);
                         return request.reply(answer);
                     }
                 }
@@ -168,12 +178,14 @@ impl Talker {
         self.act(key, entry, request, reply);
     }
 
-    fn begin(&mut self, request: &Message) -> Box<Entry> {
+    fn begin(&mut self, key: u128, request: &Message) -> Box<Entry> {
+        self.table.forget_last_answer(key);
         self.serial += 1;
         Box::new(Entry {
             conversation: Conversation::new(self.policy.offer.clone()),
             serial: self.serial,
             parked: None,
+            is_condemned: false,
             user: kept_text(request.avps().first(avp::USER_NAME.id()).map(|name| name.data()))
                 .to_owned(),
             began: self.now,
@@ -206,6 +218,11 @@ impl Talker {
                 return self.inquire(key, entry, request, Errand::Dismiss(denial));
             }
         };
+        // Many peers stop at the news, and never come for the Failure.
+        if let Some(denial) = entry.conversation.denial().filter(|_| !entry.is_condemned) {
+            self.condemn(&request, entry.conversation.method(), denial);
+            entry.is_condemned = true;
+        }
         let mut answer = request.answer(result::MULTI_ROUND_AUTH);
         answer.put(payload, &packet);
         // The NAS waits this long before it repeats a request, which suits only a person's typing.
@@ -257,7 +274,10 @@ impl Talker {
         match (errand, report) {
             (Errand::Dismiss(denial), _)
             | (Errand::Admit(..), Report::Found(Finding::Denied(denial))) => {
-                let answer = self.refusal(&request, method, &denial);
+                if !entry.is_condemned {
+                    self.condemn(&request, method, &denial);
+                }
+                let answer = refusal(&request, &denial);
                 self.finish(key, request, answer);
             }
             (_, Report::Admitted(answer)) => {
@@ -286,30 +306,28 @@ impl Talker {
         request.reply(answer);
     }
 
-    fn refusal(
-        &mut self,
-        request: &Request,
-        method: Option<eap::Kind>,
-        denial: &Denial,
-    ) -> MessageBuilder {
-        let message = request.message();
-        let refusal = match &denial.told {
-            Some(told) => Refusal::new(told.result_code, &told.text),
-            None => Refusal::new(result::AUTHENTICATION_REJECTED, "authentication failed"),
-        };
+    fn condemn(&mut self, request: &Request, method: Option<eap::Kind>, denial: &Denial) {
         self.counts.count(method, "rejected");
         if let Some(suppressed) = self.refusals.admit(self.now) {
-            let outer = message.get(avp::USER_NAME).unwrap_or_default();
+            let outer = request.message().get(avp::USER_NAME).unwrap_or_default();
             let user = Printable::of(denial.user.as_deref().unwrap_or(outer));
-            let from = message.get(avp::ORIGIN_HOST).unwrap_or_default();
+            let from = request.message().get(avp::ORIGIN_HOST).unwrap_or_default();
             let method = method.map(tracing::field::display);
-            tracing::info!(suppressed, %user, %from, method, code = refusal.code, "rejected: {}", Printable::of(&denial.reason));
+            let code = denial
+                .told
+                .as_ref()
+                .map_or(result::AUTHENTICATION_REJECTED, |told| told.result_code);
+            tracing::info!(suppressed, %user, %from, method, code, "rejected: {}", Printable::of(&denial.reason));
         }
-        let mut answer = request.refusal(&refusal);
-        answer.put(
-            avp::EAP_PAYLOAD,
-            &eap::failure_for(message.get(avp::EAP_PAYLOAD).unwrap_or_default()),
-        );
-        answer
     }
+}
+
+fn refusal(request: &Request, denial: &Denial) -> MessageBuilder {
+    let mut answer = request.refusal(&match &denial.told {
+        Some(told) => Refusal::new(told.result_code, &told.text),
+        None => Refusal::new(result::AUTHENTICATION_REJECTED, "authentication failed"),
+    });
+    let response = request.message().get(avp::EAP_PAYLOAD).unwrap_or_default();
+    answer.put(avp::EAP_PAYLOAD, &eap::failure_for(response));
+    answer
 }

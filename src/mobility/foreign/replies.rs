@@ -225,7 +225,9 @@ fn denial_for(result_code: u32) -> u8 {
         result::AUTHORIZATION_REJECTED
         | result::NO_FOREIGN_HA_SERVICE
         | result::END_TO_END_MIP_KEY_ENCRYPTION => code::FA_PROHIBITED,
-        result::INVALID_AVP_VALUE | result::CONTRADICTING_AVPS => code::FA_BAD_REQUEST,
+        result::INVALID_AVP_VALUE | result::MISSING_AVP | result::CONTRADICTING_AVPS => {
+            code::FA_BAD_REQUEST
+        }
         _ => code::FA_UNSPECIFIED,
     }
 }

@@ -59,7 +59,8 @@ def vector(application, imsi):
     ]
     answer = application.send_request(request)
     challenge, *expected = (
-        answer.find_avps((612, TGPP), (code, TGPP))[0].value for code in (609, 626, 625, 610)
+        answer.find_avps((612, TGPP), (code, TGPP))[0].value
+        for code in (609, 626, 625, 610)
     )
     return {
         "challenge": f"{challenge[:16].hex()}:{challenge[16:].hex()}",

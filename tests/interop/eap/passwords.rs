@@ -86,7 +86,7 @@ pub fn hashes() {
         run("clientpass").assert_rejected();
     }
     all.supplicant(&tunnel(PEAP, TLS_1_2, "slow", "clientPass")).run().assert_rejected();
-    all.home.process.wait_for_line("cannot work from the subscriber's hashed password");
+    all.home.process.wait_for_line("MS-CHAPv2 needs the subscriber's password");
 }
 
 pub fn inner_identity() {

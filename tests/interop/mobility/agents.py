@@ -38,7 +38,9 @@ AUTHENTICATORS = {
 def registration(nai, spi, challenge):
     """Returns it up to its authenticator, and that."""
     length = 20 if spi == 4098 else 16
-    data = struct.pack("!BBH8x4s8s", 1, 0, 600, socket.inet_aton(CARE_OF), os.urandom(8))
+    data = struct.pack(
+        "!BBH8x4s8s", 1, 0, 600, socket.inet_aton(CARE_OF), os.urandom(8)
+    )
     data += bytes([131, len(nai)]) + nai.encode()
     data += struct.pack("!BBHI", 42, 1, 4, SPI_FOR_HOME)
     data += struct.pack("!BBHI", 40, 1, 4, SPI_FOR_FOREIGN)
@@ -60,7 +62,9 @@ def serve(application, request):
     address = request.mip_mobile_node_address[1]
     addresses = socket.inet_aton(address) + socket.inet_aton(HOME_AGENT)
     answer = application.generate_answer(request, result_code=2001)
-    answer.mip_reg_reply = b"\x03\x00\x02\x58" + addresses + request.mip_reg_request[16:24]
+    answer.mip_reg_reply = (
+        b"\x03\x00\x02\x58" + addresses + request.mip_reg_request[16:24]
+    )
     answer.acct_multi_session_id = "account"
     answer.mip_mobile_node_address = address
     answer.mip_home_agent_address = HOME_AGENT
@@ -75,7 +79,9 @@ def register(application, user, spi, spoil=b""):
     request.session_id = application.node.session_generator.next_id()
     request.user_name = nai
     request.mip_reg_request = data + spoil + authenticator[len(spoil) :]
-    request.mip_mn_aaa_auth = MipMnAaaAuth(spi, len(data), len(authenticator), len(data))
+    request.mip_mn_aaa_auth = MipMnAaaAuth(
+        spi, len(data), len(authenticator), len(data)
+    )
     request.mip_feature_vector = ALL_KEYS_AND_ADDRESSES
     request.mip_fa_challenge = challenge
     request.mip_ha_to_fa_spi = SPI_OF_FA
@@ -134,7 +140,10 @@ def main(port):
         cases += [("sha", 4098), ("keyed", 4099), ("mn", 4097, b"spoilt")]
         results = [register(foreign, *case) for case in cases]
         assert requests[0].session_id == requests[1].session_id
-        results += [terminate(home, requests[0].session_id), register(foreign, "third", 2)]
+        results += [
+            terminate(home, requests[0].session_id),
+            register(foreign, "third", 2),
+        ]
         print(json.dumps(results))
     finally:
         foreign.node.stop()

@@ -79,7 +79,7 @@ pub fn dissection() {
     wait_for("the last reply in the capture", || {
         Some(read("mip.life==77&&mip.code==108", "mip.nai")).filter(|found| !found.is_empty())
     });
-    let seen = |filter, fields| {
+    let seen = |filter: &str, fields| {
         read(filter, fields).lines().map(|line| line.replace('\t', " ")).collect::<BTreeSet<_>>()
     };
 
@@ -88,7 +88,7 @@ pub fn dissection() {
         .flat_map(|line| line.split(',').map(str::to_owned))
         .collect();
     assert_eq!(Vec::from_iter(commands), ["257", "260", "262", "271", "274", "275"]);
-    let has_key_extension = "mip.ext.type>=40&&mip.ext.type<=43";
+    let has_key_extension = "mip.ext.type==42||mip.ext.type==43";
     let troubled =
         "(_ws.malformed||_ws.expert.group==\"Undecoded\"||_ws.expert.group==\"Protocol\")";
     let complaints = read(
@@ -99,10 +99,8 @@ pub fn dissection() {
     let unknown = read("diameter.avp.code.unknown||diameter.avp.invalid-len", "frame.number");
     assert_eq!(unknown, "");
 
-    let with_keys = seen(
-        "udp&&mip.ext.type==32&&!(mip.ext.type>=40&&mip.ext.type<=43)",
-        "mip.type mip.ext.type",
-    );
+    let with_keys =
+        seen(&format!("udp&&mip.ext.type==32&&!({has_key_extension})"), "mip.type mip.ext.type");
     assert_eq!(
         Vec::from_iter(with_keys),
         [

@@ -42,6 +42,7 @@ CREATE TABLE session (
     timeout_at       BIGINT NOT NULL,
     ends             BIGINT NOT NULL,
     counted          BIGINT NOT NULL,
+    is_of_eap        BIGINT NOT NULL,
     opened_by        BIGINT NOT NULL,
     closed_by        BIGINT
 );

@@ -44,6 +44,7 @@ CREATE TABLE session (
     timeout_at       INTEGER NOT NULL,  -- its Session-Timeout
     ends             INTEGER NOT NULL,  -- then it is over, and soon forgotten
     counted          INTEGER NOT NULL,  -- whether its subscriber has a cap
+    is_of_eap        INTEGER NOT NULL,
     opened_by        INTEGER NOT NULL,  -- End-to-End ids, by which duplicates are known
     closed_by        INTEGER
 ) STRICT, WITHOUT ROWID;
