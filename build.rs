@@ -20,8 +20,9 @@ fn main() -> Result<(), Box<dyn Error>> {
             names.push(name);
         }
     }
-    // The other files build on these two.
-    names.sort_by_key(|name| (name != "base.toml", name != "nasreq.toml", name.clone()));
+    // The other files build on these three.
+    let first = ["base.toml", "nasreq.toml", "mip.toml"];
+    names.sort_by_key(|name| (first.map(|first| name != first), name.clone()));
 
     let mut files = Vec::new();
     let mut embedded = String::from("[");

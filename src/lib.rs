@@ -31,6 +31,7 @@ compile_error!("Caliper needs 64-bit Linux, whose socket structures it lays out 
 mod admin;
 mod cli;
 mod client;
+mod cms;
 mod config;
 pub mod diameter;
 mod dictionary;

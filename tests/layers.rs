@@ -9,7 +9,7 @@ const ORDER: &[&str] = &[
     "diameter", "dictionary", "radius", "eap", "mip", // Formats
     "transport", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
-    "home", "gateway", "mobility", // Applications
+    "home", "gateway", "mobility", "cms", // Applications
     "config", "admin", "node", "cli", // Assembly
 ];
 

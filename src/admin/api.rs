@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Admin, Control, Failure};
+use crate::cms::AssociationStatus;
 use crate::diameter::Message;
 use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Origin};
@@ -145,6 +146,14 @@ pub(super) async fn peers<C: Control>(State(admin): State<Admin<C>>) -> Outcome<
 
 pub(super) async fn bindings<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Vec<Binding>> {
     admin.control.bindings().await.map(Json).map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
+}
+
+pub(super) async fn associations<C: Control>(
+    State(admin): State<Admin<C>>,
+) -> Outcome<Vec<AssociationStatus>> {
+    admin.control.associations().map(Json).ok_or_else(|| {
+        Failure(StatusCode::UNPROCESSABLE_ENTITY, "this node has no [cms]".to_owned())
+    })
 }
 
 pub(super) async fn switch<C: Control, const ENABLED: bool>(

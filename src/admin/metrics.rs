@@ -11,6 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::cms::AssociationStatus;
 use crate::gateway::GatewayStatus;
 use crate::home::HomeHandle;
 use crate::mobility::{MobilityCounts, Role};
@@ -40,6 +41,7 @@ pub(super) fn render(
     expiries: &[(String, Timestamp)],
     home: Option<&HomeHandle>,
     mobility: Option<MobilityCounts>,
+    associations: Option<Vec<AssociationStatus>>,
 ) -> Result<String, fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("caliper"));
     let peer = |name: &String| vec![("peer", name.clone())];
@@ -75,6 +77,19 @@ pub(super) fn render(
     add_radius(radius, &mut metrics);
     home.into_iter().for_each(|home| add_home(home, &mut metrics));
     mobility.iter().for_each(|counts| add_mobility(counts, &mut metrics));
+    if let Some(all) = associations {
+        let count = |direction: &str| {
+            (
+                vec![("direction", direction.to_owned())],
+                all.iter().filter(|one| one.direction == direction).count() as i64,
+            )
+        };
+        metrics.gauges(
+            "cms_associations",
+            "Security associations in force",
+            ["incoming", "outgoing"].map(count).into_iter(),
+        );
+    }
     let members =
         || snapshot.members.iter().map(|member| (vec![("member", member.name.clone())], member));
     metrics.counters(

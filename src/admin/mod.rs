@@ -20,6 +20,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::cms::AssociationStatus;
 use crate::gateway::GatewayStatus;
 use crate::home::HomeHandle;
 use crate::home::sessions::Demand;
@@ -44,6 +45,8 @@ pub(crate) trait Control: Clone + Send + Sync + 'static {
     /// Of the files of `[tls]`, by key.
     fn expiries(&self) -> Vec<(String, Timestamp)>;
     fn home(&self) -> Option<&HomeHandle>;
+    /// `None` without `[cms]`.
+    fn associations(&self) -> Option<Vec<AssociationStatus>>;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
     fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
     fn bindings(&self) -> impl Future<Output = anyhow::Result<Vec<Binding>>> + Send;
@@ -119,6 +122,7 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
             post(|admin, body| api::demand::<C>(admin, Demand::Reauthorize, body)),
         )
         .route("/api/mip/bindings", get(api::bindings))
+        .route("/api/cms/associations", get(api::associations))
         .route("/api/reload", post(api::reload))
         .route("/api/route/explain", post(api::explain))
         .route_layer(from_fn_with_state(admin.clone(), guarded::<C>))
@@ -178,6 +182,7 @@ async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, F
         &admin.control.expiries(),
         admin.control.home(),
         promptly(admin.control.mobility()).await?,
+        admin.control.associations(),
     )
     .map_err(|error| unavailable(&error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())

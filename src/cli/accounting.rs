@@ -4,6 +4,7 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
 use super::table::{Column, Table};
+use super::verify::Verify;
 use super::{ConfigFile, Output, Usage};
 use crate::dictionary::Dictionary;
 use crate::home::export;
@@ -41,6 +42,8 @@ pub(super) enum Command {
         #[command(flatten)]
         file: ConfigFile,
     },
+    /// Check the signatures in an export, with no node and no store
+    Verify(Verify),
 }
 
 #[derive(Args, Default)]
@@ -74,7 +77,10 @@ impl Choice {
 
 impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let Self::Export { choice, file } = self;
+        let (choice, file) = match self {
+            Self::Export { choice, file } => (choice, file),
+            Self::Verify(verify) => return verify.run(output),
+        };
         let (home, mut store) = file.open_home_to_read()?;
         export(&mut store, &home.dictionary, &choice, output)
     }

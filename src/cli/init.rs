@@ -92,7 +92,7 @@ pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<Pa
     let identity = text.parse::<Config>()?.0.node.identity;
     let mut made = Vec::new();
     if !Files::of_authority(&certs).cert.exists() {
-        made.push(pki::create_authority(&certs)?);
+        made.push(pki::create_authority(&certs, None)?);
     }
     if !Files::of(&certs, &identity).cert.exists() {
         made.push(pki::issue(&certs, &identity, &[], None)?);

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use zeroize::Zeroizing;
 
 use super::operator::Api;
-use super::table::{Column, Table};
+use super::table::Column;
 use super::{Output, Usage, block_on, output};
 use crate::mip::mobile_node::{Credentials, Memory, MobileNode, Verdict, Wish};
 use crate::mip::{Algorithm, SIMULTANEOUS, code};
@@ -114,11 +114,7 @@ impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         match self {
             Self::Register(register) => block_on(register.run(output)),
-            Self::Bindings(api) => {
-                let bindings = Vec::<Value>::deserialize(api.get("/api/mip/bindings")?)?;
-                let table = Table::Columns(COLUMNS).start(output)?;
-                bindings.iter().try_for_each(|binding| table.add(binding, output))
-            }
+            Self::Bindings(api) => api.list("/api/mip/bindings", COLUMNS, output),
         }
     }
 }

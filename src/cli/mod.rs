@@ -16,6 +16,7 @@ mod sessions;
 mod subscriber;
 mod table;
 mod target;
+mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 
+use crate::cms::CmsSettings;
 use crate::diameter::name::Name;
 use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
@@ -65,6 +66,7 @@ pub(crate) struct Settings {
     pub radius: RadiusSettings,
     #[serde(default)]
     pub mip: MobilitySettings,
+    pub cms: Option<CmsSettings>,
     /// What a reload reads.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -197,6 +199,7 @@ impl Settings {
             settings.home.iter_mut().flat_map(|home| &mut home.eap).flat_map(EapSettings::files);
         for path in tls_files
             .chain(eap_files)
+            .chain(settings.cms.iter_mut().flat_map(CmsSettings::files))
             .chain(&mut settings.node.dictionaries)
             .chain([&mut settings.node.state_dir])
         {

@@ -70,9 +70,14 @@ impl Settings {
             .and_then(|eap| eap.hss.as_ref())
             .map(|_| &SWX)
             .filter(|id| !others.contains(id));
+        let of_cms = self
+            .cms
+            .as_ref()
+            .map(|cms| ApplicationId::auth(cms.application))
+            .filter(|id| !others.contains(id));
         served
             .iter()
-            .chain(others.iter().chain(of_hss).filter(|id| !served.contains(id)))
+            .chain(others.iter().chain(of_hss).chain(&of_cms).filter(|id| !served.contains(id)))
             .copied()
             .collect()
     }
@@ -103,6 +108,7 @@ impl Settings {
                 self.home_mip().is_some() != running.home_mip().is_some(),
             ),
             ("the addresses of [mip]", self.mip.listeners() != running.mip.listeners()),
+            ("whether there is a [cms]", self.cms.is_some() != running.cms.is_some()),
             ("whether there is a [home.hss]", is_hss(self) != is_hss(running)),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()

@@ -25,6 +25,19 @@ impl AvpWriter {
         self.pad()
     }
 
+    /// The same, with the P bit set or cleared.
+    pub(crate) fn copy_protected(&mut self, avp: Avp<'_>, is_protected: bool) -> &mut Self {
+        let flags_at = self.0.len() + 4;
+        self.copy(avp);
+        self.0[flags_at] =
+            avp.flags() & !AvpFlags::PROTECTED | if is_protected { AvpFlags::PROTECTED } else { 0 };
+        self
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(crate) fn put_data(&mut self, id: AvpId, mandatory: bool, data: &[u8]) -> &mut Self {
         self.put_with(id, mandatory, |out| out.0.extend_from_slice(data))
     }

@@ -34,6 +34,7 @@ pub(crate) struct AvpFlags;
 impl AvpFlags {
     pub const VENDOR: u8 = 0x80;
     pub const MANDATORY: u8 = 0x40;
+    pub const PROTECTED: u8 = 0x20;
 }
 
 /// One AVP inside a message.
@@ -59,6 +60,11 @@ impl<'a> Avp<'a> {
     /// The Data field, without padding.
     pub fn data(&self) -> &'a [u8] {
         self.data
+    }
+
+    /// Whether the P bit is set, which says that it is signed.
+    pub(crate) fn is_protected(&self) -> bool {
+        self.flags & AvpFlags::PROTECTED != 0
     }
 
     pub(crate) fn flags(&self) -> u8 {

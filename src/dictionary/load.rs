@@ -19,7 +19,7 @@ impl Dictionary {
         }
         // Groups may name AVPs that the file defines after them.
         for (name, entry) in &file.avp {
-            if let Some(text) = &entry.members {
+            if let Some(text) = entry.members.as_ref().filter(|_| entry.application.is_none()) {
                 let mut members = Grammar::default();
                 members.extend(text, self).map_err(|problem| about(name, problem))?;
                 self.edit_avp(name).map_err(|problem| about(name, problem))?.members = members;
@@ -38,6 +38,16 @@ impl Dictionary {
 
     fn add_avp(&mut self, name: &str, entry: &AvpEntry) -> Result<(), String> {
         let id = AvpId { code: entry.code, vendor: entry.vendor };
+        if let Some(application) = &entry.application {
+            if self.avps.get(&id).is_none_or(|earlier| earlier.data_type != entry.data_type) {
+                return Err(format!(
+                    "`application` is for a code that another AVP of its type has, and {id} is none"
+                ));
+            }
+            self.local_names.insert((self.application_id(application)?, id), name.to_owned());
+            self.avp_names.insert(name.to_lowercase(), id);
+            return Ok(());
+        }
         if let Some(earlier) = self.avps.get(&id) {
             return Err(format!("code {id} already belongs to {}", earlier.name));
         }

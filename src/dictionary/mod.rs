@@ -18,7 +18,7 @@ use std::sync::LazyLock;
 
 use foldhash::HashMap;
 
-use crate::diameter::{AvpId, AvpWriter, Avps, Header, Key, application, avp};
+use crate::diameter::{Avp, AvpId, AvpWriter, Avps, Header, Key, application, avp, command};
 use crate::text;
 use grammar::Grammar;
 use schema::{DataType, MandatoryRule};
@@ -43,6 +43,8 @@ pub struct Dictionary {
     avps: HashMap<AvpId, AvpDefinition>,
     /// By name in lower case.
     avp_names: HashMap<String, AvpId>,
+    /// Other names of a code, each within one application.
+    local_names: HashMap<(u32, AvpId), String>,
     fragments: HashMap<String, String>,
 }
 
@@ -84,6 +86,7 @@ impl Dictionary {
                 commands: Vec::new(),
                 avps: HashMap::default(),
                 avp_names: HashMap::default(),
+                local_names: HashMap::default(),
                 fragments: HashMap::default(),
             };
             for (name, text) in EMBEDDED {
@@ -147,9 +150,31 @@ impl Dictionary {
         }
     }
 
+    /// Whether it is a password or a key, or a group that may have one.
+    pub(crate) fn holds_secret(&self, avp: Avp<'_>) -> bool {
+        let mut unseen = smallvec::SmallVec::<[_; 4]>::from_elem(avp, 1);
+        while let Some(avp) = unseen.pop() {
+            match self.avps.get(&avp.id()) {
+                Some(definition) if definition.secret => return true,
+                Some(definition) if definition.data_type == DataType::Grouped => {
+                    unseen.extend(Avps::new(avp.data()).iter())
+                }
+                _ => {}
+            }
+        }
+        false
+    }
+
+    fn name_within(&self, application: u32, id: AvpId) -> Option<&str> {
+        self.local_names
+            .get(&(application, id))
+            .or(self.avps.get(&id).map(|known| &known.name))
+            .map(String::as_str)
+    }
+
     /// The application's own definition, or else the base protocol's.
     fn command(&self, header: &Header) -> Option<&CommandDefinition> {
-        [header.application, application::COMMON].into_iter().find_map(|application| {
+        [application_of(header), application::COMMON].into_iter().find_map(|application| {
             let wanted = (header.command, application);
             self.commands.iter().find(|command| (command.code, command.application) == wanted)
         })
@@ -165,6 +190,17 @@ impl Dictionary {
 
     pub(crate) fn avp_name(&self, id: AvpId) -> String {
         self.avps.get(&id).map_or_else(|| format!("AVP {id}"), |known| known.name.clone())
+    }
+}
+
+/// CMS Security may run under the draft's id, where Mobile IPv4 has no such commands.
+fn application_of(header: &Header) -> u32 {
+    match (header.application, header.command) {
+        (
+            application::MOBILE_IPV4,
+            command::DIAMETER_SECURITY_ASSOCIATION | command::PROXY_DIAMETER_SECURITY_ASSOCIATION,
+        ) => application::CMS,
+        (id, _) => id,
     }
 }
 

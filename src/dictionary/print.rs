@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use serde_json::{Value as Json, json};
 
-use super::Dictionary;
 use super::value::Value;
+use super::{Dictionary, application_of};
 use crate::diameter::{Avp, Avps, Flags, Message};
 use crate::text::Printable;
 
@@ -19,6 +19,9 @@ pub(crate) enum Secrets {
     Hidden,
     Shown,
 }
+
+/// The application whose names apply, and what is shown.
+type View = (u32, Secrets);
 
 enum Shown<'a> {
     Group(Avps<'a>),
@@ -42,24 +45,36 @@ impl Dictionary {
             header.hop_by_hop,
             header.end_to_end,
         );
-        self.write_lines(message.avps(), secrets, 1, &mut text);
+        self.write_lines(message.avps(), (application_of(&header), secrets), 1, &mut text);
         text
     }
 
     /// The AVPs on one line, for a log.
     pub(crate) fn to_line(&self, avps: Avps<'_>) -> String {
         let mut text = String::new();
-        self.write_lines(avps, Secrets::Hidden, 0, &mut text);
+        self.write_lines(avps, (0, Secrets::Hidden), 0, &mut text);
         Printable::of(&text.lines().map(str::trim).collect::<Vec<_>>().join("; ")).to_string()
     }
 
-    fn write_lines(&self, avps: Avps<'_>, secrets: Secrets, depth: usize, out: &mut String) {
+    fn write_lines(
+        &self,
+        avps: Avps<'_>,
+        view @ (application, secrets): View,
+        depth: usize,
+        out: &mut String,
+    ) {
         for avp in avps.iter() {
-            let _ = write!(out, "{}{}", "  ".repeat(depth), self.avp_name(avp.id()));
+            let _ = write!(
+                out,
+                "{}{}",
+                "  ".repeat(depth),
+                self.name_within(application, avp.id())
+                    .map_or_else(|| self.avp_name(avp.id()), str::to_owned)
+            );
             match self.show(avp, secrets, depth) {
                 Shown::Group(members) => {
                     out.push('\n');
-                    self.write_lines(members, secrets, depth + 1, out);
+                    self.write_lines(members, view, depth + 1, out);
                 }
                 Shown::Leaf { value, label, invalid } => {
                     let value = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
@@ -87,26 +102,24 @@ impl Dictionary {
             "hop_by_hop": header.hop_by_hop,
             "end_to_end": header.end_to_end,
             "result_code": message.result_code(),
-            "avps": self.avps_to_json(message.avps(), secrets),
+            "avps": self.json_list(message.avps(), (application_of(&header), secrets), 1),
         })
     }
 
     pub(crate) fn avps_to_json(&self, avps: Avps<'_>, secrets: Secrets) -> Json {
-        self.json_list(avps, secrets, 1)
+        self.json_list(avps, (0, secrets), 1)
     }
 
-    fn json_list(&self, avps: Avps<'_>, secrets: Secrets, depth: usize) -> Json {
+    fn json_list(&self, avps: Avps<'_>, view @ (application, secrets): View, depth: usize) -> Json {
         let entry = |avp: Avp<'_>| {
             let mut entry = json!({
-                "name": self.avps.get(&avp.id()).map(|definition| &definition.name),
+                "name": self.name_within(application, avp.id()),
                 "code": avp.id().code,
                 "vendor": avp.id().vendor,
                 "mandatory": avp.is_mandatory(),
             });
             match self.show(avp, secrets, depth) {
-                Shown::Group(members) => {
-                    entry["avps"] = self.json_list(members, secrets, depth + 1)
-                }
+                Shown::Group(members) => entry["avps"] = self.json_list(members, view, depth + 1),
                 Shown::Leaf { value, label, invalid } => {
                     entry["value"] = value;
                     if let Some(label) = label {

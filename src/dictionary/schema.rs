@@ -21,6 +21,8 @@ pub(crate) struct AvpEntry {
     pub code: u32,
     #[serde(default)]
     pub vendor: u32,
+    /// Where another AVP has its code, the application in which it is meant.
+    pub application: Option<String>,
     #[serde(rename = "type")]
     pub data_type: DataType,
     #[serde(default)]

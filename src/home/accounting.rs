@@ -78,6 +78,7 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         part: &part.as_ref()[..12],
         realm: realm.as_deref(),
         request: &kept,
+        evidence: request.provenance().and_then(|provenance| provenance.evidence.as_deref()),
     };
     match carried_status(message.avps()) {
         Some(ACCOUNTING_ON | ACCOUNTING_OFF) if context.tables.add_record_now(&record)? => {

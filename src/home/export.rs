@@ -13,7 +13,7 @@ use crate::radius::codes::status;
 use crate::radius::translate::carried_status;
 use crate::store::StoredRecord;
 
-/// The names of a record's fields, less `avps`.
+/// The names of a record's fields, less `avps` and `evidence`.
 pub(crate) fn fields() -> anyhow::Result<Vec<String>> {
     let request = MessageBuilder::request(command::ACCOUNTING, 0).into_bytes();
     let blank = StoredRecord { request, ..StoredRecord::default() };
@@ -73,6 +73,8 @@ pub(crate) fn record(
     });
     if with_avps {
         fields["avps"] = dictionary.avps_to_json(request.avps(), Secrets::Hidden);
+        fields["evidence"] =
+            record.evidence.map(|bytes| data_encoding::BASE64.encode(&bytes)).into();
     }
     Ok(fields)
 }

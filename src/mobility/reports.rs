@@ -223,7 +223,11 @@ impl Reports {
         report.attempts += 1;
         match answer.result_code().unwrap_or(0) {
             2000..3000 | result::UNKNOWN_SESSION_ID => self.settle(&report),
-            3000..5000 | result::UNABLE_TO_COMPLY if report.attempts < MAX_ATTEMPTS => {
+            3000..5000
+            | result::UNABLE_TO_COMPLY
+            | result::INVALID_CMS_DATA..=result::NO_DSA_RECIPIENT
+                if report.attempts < MAX_ATTEMPTS =>
+            {
                 let due = now + MAX_REST.min(REST * report.attempts);
                 self.resting.insert(
                     self.resting.partition_point(|(other, _)| *other <= due),

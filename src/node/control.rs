@@ -9,6 +9,7 @@ use tokio::sync::{Mutex, watch};
 use super::mailbox::Mailbox;
 use super::mobility::Mobility;
 use crate::admin::{Control, Demanded, Question, Reloaded, Selection};
+use crate::cms::{AssociationStatus, Cms, CmsPolicy};
 use crate::config::{Config, Settings};
 use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
@@ -30,6 +31,7 @@ pub(crate) struct Loaded {
     /// If any route discovers its peers.
     pub finder: Option<Finder>,
     pub home: Option<HomeRegime>,
+    pub cms: Option<Arc<CmsPolicy>>,
 }
 
 impl Loaded {
@@ -38,8 +40,11 @@ impl Loaded {
         let dictionary = Arc::new(settings.dictionary()?);
         let eap = settings.home.as_ref().and_then(|home| home.eap.as_ref());
         let eap = eap.map(|eap| EapPolicy::load(eap, settings.origin())).transpose()?.map(Arc::new);
+        let cms =
+            settings.cms.as_ref().map(|cms| CmsPolicy::load(cms, settings.origin(), &dictionary));
         Ok(Self {
             stack: settings.stack()?,
+            cms: cms.transpose()?.map(Arc::new),
             home: settings.home(&dictionary)?.map(|(policy, location)| HomeRegime {
                 policy,
                 eap,
@@ -69,7 +74,12 @@ impl Loaded {
             .iter()
             .flat_map(|home| &home.eap)
             .map(|eap| ("home.eap.tls", eap.expiries.clone()));
-        self.stack.credentials.iter().map(|ours| ("tls", ours.expiries())).chain(of_eap)
+        self.stack
+            .credentials
+            .iter()
+            .map(|ours| ("tls", ours.expiries()))
+            .chain(of_eap)
+            .chain(self.cms.iter().map(|cms| ("cms", cms.expiries())))
     }
 
     pub(super) fn handshakes(&self) -> HandshakeLimits {
@@ -89,6 +99,7 @@ pub(crate) struct Controller {
     pub(super) one_reload: Arc<Mutex<()>>,
     pub(super) home: Option<HomeHandle>,
     pub(super) mobility: Option<Mobility>,
+    pub(super) cms: Option<Arc<Cms>>,
 }
 
 impl Controller {
@@ -148,6 +159,7 @@ impl Controller {
             warnings: loaded.warnings(),
         };
         self.home.iter().zip(&loaded.home).for_each(|(home, regime)| home.reconfigure(regime));
+        self.cms.iter().zip(&loaded.cms).for_each(|(cms, policy)| cms.reconfigure(policy.clone()));
         if let Some(mobility) = &self.mobility {
             let settings = loaded.settings.mip.clone();
             mobility.post(|agents| agents.reconfigure(settings));
@@ -186,7 +198,11 @@ impl Control for Controller {
 
     fn expiries(&self) -> Vec<(String, Timestamp)> {
         let named = |(section, Expiries(files)): (&str, Expiries)| {
-            let prefix = if section == "tls" { "" } else { "eap_" };
+            let prefix = match section {
+                "tls" => "",
+                "cms" => "cms_",
+                _ => "eap_",
+            };
             files.into_iter().map(move |(file, time)| (format!("{prefix}{file}"), time))
         };
         self.in_force().expiries().flat_map(named).collect()
@@ -194,6 +210,10 @@ impl Control for Controller {
 
     fn home(&self) -> Option<&HomeHandle> {
         self.home.as_ref()
+    }
+
+    fn associations(&self) -> Option<Vec<AssociationStatus>> {
+        self.cms.as_ref().map(|cms| cms.associations())
     }
 
     async fn snapshot(&self) -> anyhow::Result<Snapshot> {

@@ -17,6 +17,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::admin::Control;
+use crate::cms::Cms;
 use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder, avp};
 use crate::dictionary::Origin;
@@ -130,6 +131,11 @@ impl NodeBuilder {
         let radius = radius::Radius::new(gateway, radius_sockets, poll.registry())?;
         let mut router =
             Router::new(regime, applications, observer, Instant::now(), fastrand::Rng::new());
+        let calls = mailbox.clone();
+        let to_router = Box::new(move |work| calls.post_now(Input::Call(work)));
+        let (cms, protector) =
+            loaded.cms.clone().map(|policy| Cms::start(policy, to_router)).transpose()?.unzip();
+        protector.into_iter().for_each(|protector| router.protect_with(protector));
         router.set_date(jiff::Timestamp::now());
         let (in_force, watching) = watch::channel(loaded.clone());
         let errands = Errands {
@@ -155,6 +161,7 @@ impl NodeBuilder {
                 one_reload: Arc::default(),
                 home,
                 mobility,
+                cms,
             },
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,

@@ -1,7 +1,13 @@
-//! A small certificate authority, kept in one folder.
+//! A small certificate authority, kept in one folder, and the checks on other people's certificates.
 
+mod cert;
+mod directory;
+pub(crate) mod ocsp;
 mod profile;
+mod requests;
 mod revocation;
+mod show;
+mod trust;
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -11,8 +17,9 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose, SanType,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
+    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints, PublicKeyData,
+    SanType,
 };
 use serde::Serialize;
 use time::OffsetDateTime;
@@ -22,7 +29,12 @@ use crate::diameter::name::Name;
 use crate::text;
 use profile::Profile;
 
+pub(crate) use cert::{Cert, RSA};
+pub(crate) use directory::Directory;
+pub(crate) use requests::{issue_from_request, request};
 pub(crate) use revocation::revoke;
+pub(crate) use show::show;
+pub(crate) use trust::{Chain, Distrust, Trust};
 
 const CA: &str = "ca";
 const MAX_PEM_SIZE: u64 = 1 << 20;
@@ -58,14 +70,18 @@ impl Files {
         Ok(())
     }
 
-    fn write(self, certificate: &rcgen::Certificate, key: &KeyPair) -> anyhow::Result<Self> {
+    fn write(self, certificate: &str, key: &KeyPair) -> anyhow::Result<Self> {
         create(&self.key, 0o600, &Zeroizing::new(key.serialize_pem()))?;
-        create(&self.cert, 0o644, &certificate.pem())?;
+        create(&self.cert, 0o644, certificate)?;
         Ok(self)
     }
 }
 
-pub(crate) fn create_authority(dir: &Path) -> anyhow::Result<Files> {
+/// With a parent, it is that one's subordinate and may certify only names in these realms.
+pub(crate) fn create_authority(
+    dir: &Path,
+    parent: Option<(&Path, &[Name])>,
+) -> anyhow::Result<Files> {
     let (files, profile) = (Files::of_authority(dir), Profile::load(dir)?);
     files.ensure_absent()?;
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
@@ -80,7 +96,18 @@ pub(crate) fn create_authority(dir: &Path) -> anyhow::Result<Files> {
         KeyUsagePurpose::CrlSign,
         KeyUsagePurpose::DigitalSignature,
     ];
-    files.write(&params.self_signed(&key)?, &key)
+    let Some((parent, realms)) = parent else {
+        return files.write(&params.self_signed(&key)?.pem(), &key);
+    };
+    let subtrees = |realm: &Name| {
+        [GeneralSubtree::DnsName(realm.to_string()), GeneralSubtree::Rfc822Name(realm.to_string())]
+    };
+    let permitted_subtrees = realms.iter().flat_map(subtrees).collect();
+    params.name_constraints =
+        Some(NameConstraints { permitted_subtrees, excluded_subtrees: Vec::new() });
+    (params.is_ca, params.use_authority_key_identifier_extension) =
+        (IsCa::Ca(BasicConstraints::Constrained(0)), true);
+    files.write(&sign_with_chain(parent, &params, &key)?, &key)
 }
 
 /// `aliases` are further DNS names or IP addresses.
@@ -91,17 +118,17 @@ pub(crate) fn issue(
     validity: Option<Duration>,
 ) -> anyhow::Result<Files> {
     let names = [name.to_string()].into_iter().chain(aliases.iter().cloned()).collect();
-    sign(dir, name, names, validity, |params, key| {
-        params.key_usages.push(KeyUsagePurpose::ContentCommitment);
-        if key.algorithm() == &rcgen::PKCS_RSA_SHA256 {
-            params.key_usages.push(KeyUsagePurpose::KeyEncipherment);
-        }
-        params.extended_key_usages = vec![
-            ExtendedKeyUsagePurpose::ServerAuth,
-            ExtendedKeyUsagePurpose::ClientAuth,
-            ExtendedKeyUsagePurpose::EmailProtection,
-        ];
-    })
+    sign(dir, name, names, validity, fit_for_node)
+}
+
+fn fit_for_node(params: &mut CertificateParams, is_rsa: bool) {
+    params.key_usages.push(KeyUsagePurpose::ContentCommitment);
+    params.key_usages.extend(is_rsa.then_some(KeyUsagePurpose::KeyEncipherment));
+    params.extended_key_usages = vec![
+        ExtendedKeyUsagePurpose::ServerAuth,
+        ExtendedKeyUsagePurpose::ClientAuth,
+        ExtendedKeyUsagePurpose::EmailProtection,
+    ];
 }
 
 /// For EAP-TLS. The name is an NAI, and goes where RFC 5216 section 5.2 wants it.
@@ -122,19 +149,46 @@ fn sign(
     name: &str,
     hosts: Vec<String>,
     validity: Option<Duration>,
-    fit_to_use: impl FnOnce(&mut CertificateParams, &KeyPair),
+    fit_to_use: impl FnOnce(&mut CertificateParams, bool),
 ) -> anyhow::Result<Files> {
-    let (files, profile) = (Files::of(dir, name), Profile::load(dir)?);
-    let issuer = load_authority(dir)?;
+    let files = Files::of(dir, name);
     files.ensure_absent()?;
-    let key = profile.key.generate()?;
+    let key = Profile::load(dir)?.key.generate()?;
+    files.write(&certify(dir, name, hosts, validity, &key, fit_to_use)?, &key)
+}
+
+/// `fit_to_use` is told whether the key is RSA.
+fn certify(
+    dir: &Path,
+    name: &str,
+    hosts: Vec<String>,
+    validity: Option<Duration>,
+    key: &impl PublicKeyData,
+    fit_to_use: impl FnOnce(&mut CertificateParams, bool),
+) -> anyhow::Result<String> {
+    let profile = Profile::load(dir)?;
     let common_name = &name[..name.floor_char_boundary(MAX_COMMON_NAME)];
     let mut params = parameters(hosts, common_name, validity.unwrap_or(profile.validity))?;
     params.is_ca = IsCa::ExplicitNoCa;
     params.use_authority_key_identifier_extension = true;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-    fit_to_use(&mut params, &key);
-    files.write(&params.signed_by(&key, &issuer)?, &key)
+    let rsa = [&rcgen::PKCS_RSA_SHA256, &rcgen::PKCS_RSA_SHA384, &rcgen::PKCS_RSA_SHA512];
+    fit_to_use(&mut params, rsa.contains(&key.algorithm()));
+    sign_with_chain(dir, &params, key)
+}
+
+/// In PEM form, and followed by the authority's own certificate unless that is a root.
+fn sign_with_chain(
+    dir: &Path,
+    params: &CertificateParams,
+    key: &impl PublicKeyData,
+) -> anyhow::Result<String> {
+    let (certificate, file) =
+        (params.signed_by(key, &load_authority(dir)?)?.pem(), Files::of_authority(dir).cert);
+    let is_root = Cert::read_all(&file)?
+        .first()
+        .is_some_and(|ours| ours.fields().issuer() == ours.fields().subject());
+    Ok(if is_root { certificate } else { certificate + &text::read_file(&file, MAX_PEM_SIZE)? })
 }
 
 fn load_authority(dir: &Path) -> anyhow::Result<Issuer<'static, KeyPair>> {

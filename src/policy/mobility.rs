@@ -138,6 +138,10 @@ impl ForeignServer {
             return refuse(format!("{} is not in mip.foreign_server.realms", Printable::of(realm)));
         }
 
+        // Its sender has an association of its own, and any edit would break the signature.
+        if avps.get(avp::CMS_SIGNED_DATA).is_some() {
+            return Ok(());
+        }
         let mut added = AvpWriter::default();
         let may_offer = features & (feature::HOME_AGENT_REQUESTED | feature::ONLY_IN_HOME_REALM)
             == feature::HOME_AGENT_REQUESTED;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use super::pending::cost;
+use super::protection::Provenance;
 use crate::diameter::{Message, MessageBuilder, avp, result};
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::peer::ApplicationId;
@@ -47,6 +48,7 @@ pub(crate) struct ReplySink {
 pub struct Request {
     pub(super) message: Message,
     pub(super) peer: Option<Arc<str>>,
+    pub(super) provenance: Option<Arc<Provenance>>,
     /// Taken by the answer.
     pub(super) fingerprint: Option<u128>,
     pub(super) sink: Arc<ReplySink>,
@@ -64,7 +66,13 @@ impl Request {
         self.peer.as_deref()
     }
 
+    /// If it has come protected from end to end, as its answer will go back.
+    pub(crate) fn provenance(&self) -> Option<&Provenance> {
+        self.provenance.as_deref()
+    }
+
     /// The Diameter agents between its Origin-Host and us, as each has named the one before it.
+    /// None counts that could neither read nor change it.
     pub(crate) fn agents(&self) -> impl Iterator<Item = &str> {
         let records = self.message.avps().with_id(avp::ROUTE_RECORD.id());
         let mut path = records
@@ -73,7 +81,7 @@ impl Request {
             .peekable();
         let origin = self.message.get(avp::ORIGIN_HOST).unwrap_or_default();
         path.next_if(|first| first.eq_ignore_ascii_case(origin));
-        path
+        path.filter(|_| self.provenance.is_none())
     }
 
     /// Whether the node has given up on it, and told its sender so.

@@ -5,7 +5,9 @@ use slotmap::SecondaryMap;
 use super::envelope::Envelope;
 use super::pending::{Course, Pending, has_room};
 use super::pool::{Member, Pool, Sticky, stable_hash};
+use super::protection::Provenance;
 use super::routes::{Route, Routes};
+use crate::diameter::name::Pattern;
 use crate::peer::{LinkId, PeerId, Peers};
 use crate::policy::Consortium;
 use crate::policy::mobility::KeyPaths;
@@ -25,6 +27,7 @@ pub(super) enum PassedOver {
     NotAnAgent,
     NotEntitled,
     NotTrustedWithKeys,
+    OutsideProtection,
     MessageTooLong,
     Full,
 }
@@ -180,6 +183,13 @@ impl Search<'_> {
             !paths.allows(&self.envelope.header, self.envelope.avps, &peer.identity)
         };
         unless(self.key_paths.is_some_and(is_exposed), PassedOver::NotTrustedWithKeys)?;
+        let is_outside = |provenance: &Provenance| {
+            !Pattern::any_matches(&provenance.confined_to, &peer.identity)
+        };
+        unless(
+            self.course.provenance.as_deref().is_some_and(is_outside),
+            PassedOver::OutsideProtection,
+        )?;
         unless(self.length > peer.message_size, PassedOver::MessageTooLong)?;
         let held = self.pending.get(link).map_or(0, Pending::cost);
         unless(

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::choice::{Hop, Search};
 use super::envelope::{Claims, Envelope, same_name};
 use super::pending::Course;
+use super::protection::Side;
 use super::requests::Sender;
 use super::router::Router;
 use super::routes::Route;
@@ -15,6 +16,8 @@ use crate::peer::PeerId;
 pub(super) enum Decision {
     Serve,
     Forward(Hop),
+    /// For the protector.
+    Aside(Side),
     Redirect {
         route: usize,
     },
@@ -78,6 +81,9 @@ impl Router {
         if let Some(claims) = &claims {
             self.screen(draft, &envelope, claims)?;
         }
+        if self.protection.protector.is_some() {
+            return self.decide_protected(draft, request, &envelope);
+        }
         if let Some(first) = self.first_edit(&envelope) {
             return self.decide_on_edited(draft, request, &envelope, first);
         }
@@ -92,6 +98,9 @@ impl Router {
         envelope: &Envelope<'_>,
         length: usize,
     ) -> Result<Decision, Refusal> {
+        if self.is_wanted(Side::Departure, draft, envelope)? {
+            return Ok(Decision::Aside(Side::Departure));
+        }
         self.place(draft, envelope, length)
     }
 

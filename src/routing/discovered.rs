@@ -1,5 +1,6 @@
 //! Routes that the DNS has given, and the requests that wait for them: RFC 6733 section 5.2.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -8,6 +9,7 @@ use super::decision::Draft;
 use super::envelope::Envelope;
 use super::pending::{Requester, cost, has_room};
 use super::pool::Pool;
+use super::protection::Provenance;
 use super::requests::Sender;
 use super::router::Router;
 
@@ -54,6 +56,7 @@ pub(super) struct Realm {
 struct Waiting {
     requester: Requester,
     sender: Sender,
+    provenance: Option<Arc<Provenance>>,
     request: Vec<u8>,
     deadline: Instant,
 }
@@ -215,7 +218,13 @@ impl Router {
         let Draft { sender, deadline, .. } = *draft;
         let discovered = &mut self.routes.discovered;
         if let Some(known) = discovered.get_mut(realm, Header::of(request).application) {
-            known.waiting.push(Waiting { requester, sender, request: request.to_vec(), deadline });
+            known.waiting.push(Waiting {
+                requester,
+                sender,
+                provenance: draft.course.provenance.clone(),
+                request: request.to_vec(),
+                deadline,
+            });
             discovered.waiting_cost += cost(request.len());
         }
     }
@@ -288,7 +297,10 @@ impl Router {
         self.settle();
     }
 
-    fn release(&mut self, Waiting { mut requester, sender, request, deadline }: Waiting) {
+    fn release(
+        &mut self,
+        Waiting { mut requester, sender, provenance, request, deadline }: Waiting,
+    ) {
         self.routes.discovered.waiting_cost -= cost(request.len());
         if sender.peer.is_some_and(|peer| !self.peers.all.contains_key(peer)) {
             return self.refuse(
@@ -297,7 +309,9 @@ impl Router {
                 &Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left"),
             );
         }
-        self.route_by(deadline, requester, sender, &request);
+        let mut draft = Draft::new(sender, deadline);
+        draft.course.provenance = provenance;
+        self.route_drafted(draft, requester, &request);
     }
 
     /// A peer that only the DNS has brought may speak for the realms in its certificate alone.

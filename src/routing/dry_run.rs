@@ -55,6 +55,7 @@ impl Router {
             member: from.and_then(|name| self.peers.member_of(name)),
             owed: 0,
             is_counted: true,
+            ..Sender::default()
         };
         // With no time left, nothing waits and no lookup starts.
         let mut draft = Draft::new(sender, self.peers.now);
@@ -135,7 +136,7 @@ impl Router {
     ) -> Explanation {
         let action = match decision {
             Ok(Decision::Serve) => "serve",
-            Ok(Decision::Wait { .. }) => "wait",
+            Ok(Decision::Wait { .. } | Decision::Aside(_)) => "wait",
             Ok(Decision::Forward(hop)) => {
                 explanation.next_hop = Some(self.peers.all[hop.peer].identity.to_string());
                 "forward"

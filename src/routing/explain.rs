@@ -155,6 +155,7 @@ impl Search<'_> {
             }
             Some(PassedOver::NotEntitled) => "has no certificate that names the realm".to_owned(),
             Some(PassedOver::NotTrustedWithKeys) => "is not in home.mip.trusted_agents".to_owned(),
+            Some(PassedOver::OutsideProtection) => "is not in cms.clients".to_owned(),
             Some(PassedOver::MessageTooLong) => {
                 format!("takes at most {} bytes", peer.message_size)
             }

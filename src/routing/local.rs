@@ -13,8 +13,8 @@ use smallvec::SmallVec;
 use zeroize::Zeroizing;
 
 use super::application::{Application, Reply, ReplySink, Request};
+use super::decision::Draft;
 use super::pending::{Requester, Waiter, cost, has_room};
-use super::requests::Sender;
 use super::router::Router;
 use crate::diameter::kind::DiameterIdentity;
 use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, command, patch, result};
@@ -115,7 +115,8 @@ impl Applications {
 }
 
 impl Router {
-    pub(super) fn serve(&mut self, mut requester: Requester, sender: Sender, request: &[u8]) {
+    pub(super) fn serve(&mut self, mut requester: Requester, draft: &Draft, request: &[u8]) {
+        let sender = draft.sender;
         self.overload.arrivals += 1;
         let ticket = match requester {
             Requester::Program(Waiter::Ticket(ticket)) => Some(u128::from(ticket)),
@@ -153,6 +154,7 @@ impl Router {
                 local.handlers[handler].handle(Request {
                     message,
                     peer,
+                    provenance: draft.course.provenance.clone(),
                     fingerprint,
                     sink,
                     deadline: self.deadline,

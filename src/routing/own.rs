@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
+use super::decision::Draft;
 use super::pending::{Requester, Waiter};
 use super::requests::Sender;
 use super::router::Router;
 use crate::diameter::{Header, Message, MessageBuilder, result};
 use crate::dictionary::Refusal;
-use crate::peer::is_link_command;
+use crate::peer::{PeerId, is_link_command};
 
 /// A request that a role on another thread has made.
 pub(crate) struct Errand {
@@ -54,7 +55,7 @@ impl Router {
             let refusal = Refusal::new(result::COMMAND_UNSUPPORTED, reason);
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route_by(self.deadline, requester, Sender::default(), request);
+        self.route_drafted(Draft::new(Sender::default(), self.deadline), requester, request);
     }
 
     /// Has a server's request to a session's client leave by the agent that brought the session.
@@ -65,15 +66,20 @@ impl Router {
         (realm, application): (&str, u32),
         send: impl FnOnce(&mut Self),
     ) {
-        let mut open = self.peers.all.iter().filter(|(_, peer)| peer.usable_link().is_some());
         let named = agent.and_then(|name| self.peers.find(name.as_bytes()));
-        self.way_back =
-            named.filter(|id| self.peers.all[*id].usable_link().is_some()).or_else(|| {
-                let any = open.find(|(_, peer)| peer.remote.is_relay && !peer.is_stranger);
-                any.filter(|_| !self.has_route(realm, application)).map(|(id, _)| id)
-            });
+        self.way_back = named
+            .filter(|id| self.peers.all[*id].usable_link().is_some())
+            .or_else(|| self.agent_for(realm, application));
         send(self);
         self.way_back = None;
+    }
+
+    /// Any that is open, if no route leads there.
+    pub(super) fn agent_for(&self, realm: &str, application: u32) -> Option<PeerId> {
+        let mut agents = self.peers.all.iter().filter(|(_, peer)| {
+            peer.usable_link().is_some() && peer.remote.is_relay && !peer.is_stranger
+        });
+        if self.has_route(realm, application) { None } else { agents.next().map(|(id, _)| id) }
     }
 
     /// How long a request waits for any answer.

@@ -7,8 +7,10 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 
 use super::pool::Pool;
+use super::protection::Provenance;
 use super::routes::Proxy;
 use crate::diameter::{Header, Message};
+use crate::dictionary::Refusal;
 use crate::peer::{LinkId, MemberId, PeerId};
 
 const MIN_SLOTS: usize = 64;
@@ -64,12 +66,25 @@ pub(super) struct Course {
     /// Whether it is for a Destination-Host that is our own peer.
     pub pinned: bool,
     pub redirected_to: Box<[PeerId]>,
+    /// Whether its answer is for a protector, after whom the rules on answers apply.
+    pub is_sealed: bool,
+    /// If a protector has opened it.
+    pub provenance: Option<Arc<Provenance>>,
 }
 
 impl Course {
     /// The last first, which is the order for the answer.
     pub fn proxies(&self) -> impl Iterator<Item = &Arc<Proxy>> {
         self.proxy.iter().chain(self.earlier_proxies.iter().rev())
+    }
+
+    #[inline]
+    pub fn apply_to_answer(&self, answer: &mut Vec<u8>, from: &str) -> Result<(), Refusal> {
+        let mut rules = self
+            .proxies()
+            .map(|proxy| &proxy.rules)
+            .filter(|rules| rules.concern_answers() && !self.is_sealed);
+        rules.try_for_each(|rules| rules.apply(answer, from, |_| {}).map(drop))
     }
 
     pub fn has_passed(&self, proxy: &Arc<Proxy>) -> bool {

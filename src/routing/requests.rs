@@ -1,10 +1,9 @@
 //! A request's way in, and what is done with it once `decision` has placed it.
 
-use std::time::Instant;
-
 use super::choice::Hop;
 use super::decision::{Decision, Draft};
 use super::pending::{Requester, Transaction, cost};
+use super::protection::Stage;
 use super::router::{Router, SEND_BUFFER_TARGET};
 use crate::diameter::{Header, patch, result};
 use crate::dictionary::Refusal;
@@ -20,6 +19,7 @@ pub(super) struct Sender {
     pub owed: usize,
     /// Whether the request has been held to the rate limits already.
     pub is_counted: bool,
+    pub stage: Stage,
 }
 
 impl Router {
@@ -35,8 +35,12 @@ impl Router {
         let (is_stranger, is_leaving) = (*is_stranger, leaving.is_some());
         traffic.requests_in += 1;
         let state = &mut self.peers.links.all[link];
-        let sender =
-            Sender { peer: Some(peer), member: state.member, owed: state.owed, is_counted: false };
+        let sender = Sender {
+            peer: Some(peer),
+            member: state.member,
+            owed: state.owed,
+            ..Sender::default()
+        };
         let cost = cost(request.len());
         state.owed += cost;
         let mut requester = Requester::Link {
@@ -57,30 +61,17 @@ impl Router {
         if is_stranger && let Err(refusal) = self.check_stranger(link, request) {
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.route(self.deadline, requester, sender, request);
+        self.route(Draft::new(sender, self.deadline), requester, request);
     }
 
     /// [`route`](Self::route), for the callers that need no copy of it inlined.
     #[inline(never)]
-    pub(super) fn route_by(
-        &mut self,
-        deadline: Instant,
-        requester: Requester,
-        sender: Sender,
-        request: &[u8],
-    ) {
-        self.route(deadline, requester, sender, request);
+    pub(super) fn route_drafted(&mut self, draft: Draft, requester: Requester, request: &[u8]) {
+        self.route(draft, requester, request);
     }
 
     #[inline(always)]
-    fn route(
-        &mut self,
-        deadline: Instant,
-        mut requester: Requester,
-        sender: Sender,
-        original: &[u8],
-    ) {
-        let mut draft = Draft::new(sender, deadline);
+    fn route(&mut self, mut draft: Draft, mut requester: Requester, original: &[u8]) {
         match self.decide(&mut draft, original) {
             Ok(Decision::Forward(hop)) => {
                 let transaction = self.begin(requester, &mut draft, original);
@@ -93,12 +84,13 @@ impl Router {
                 let transaction = self.begin(requester, &mut draft, original);
                 self.rescue_by_cache(&redirectors, transaction, &refusal);
             }
+            Ok(Decision::Aside(side)) => self.take_aside(side, requester, &mut draft, original),
             Ok(Decision::Wait { realm }) => self.wait(requester, &draft, &realm, original),
             Ok(Decision::Redirect { route }) => {
                 self.redirect(requester, route, original, draft.edited.is_none())
             }
             Ok(Decision::Serve) => {
-                self.serve(requester, draft.sender, draft.edited.as_deref().unwrap_or(original))
+                self.serve(requester, &draft, draft.edited.as_deref().unwrap_or(original))
             }
             Err(refusal) => self.refuse(&mut requester, original, &refusal),
         }

@@ -10,6 +10,7 @@ use super::envelope::session_of;
 use super::local::Applications;
 use super::overload::Overload;
 use super::pending::{Attempt, Pending, Requester, Spares};
+use super::protection::Protection;
 use super::redirect_cache::RedirectCache;
 use super::regime::Regime;
 use super::routes::Routes;
@@ -62,6 +63,7 @@ pub(crate) struct Router {
     /// For each attempt that has timed out, where its transaction is now.
     pub(super) overdue: foldhash::HashMap<Attempt, Attempt>,
     pub(super) applications: Applications,
+    pub(super) protection: Protection,
     pub(super) spares: Spares,
     /// For messages that are being changed; as many as are at once.
     pub(super) buffers: Vec<Vec<u8>>,
@@ -104,6 +106,7 @@ impl Router {
             shapes_messages: false,
             pending: SecondaryMap::new(),
             overdue: Default::default(),
+            protection: Protection::default(),
             applications,
             spares: Spares::default(),
             buffers: Vec::new(),
@@ -140,6 +143,7 @@ impl Router {
         self.settle();
         self.expire_pending();
         self.expire_local();
+        self.expire_passages();
         self.overload.tick(&self.peers, self.consortium.now());
         self.redirects.sweep(self.peers.now);
         self.former_hiding.retain(|(_, until)| self.peers.now <= *until);
@@ -148,6 +152,7 @@ impl Router {
         self.settle();
         if self.draining
             && self.applications.in_hand() == 0
+            && self.protection.in_hand() == 0
             && !self.routes.discovered.has_waiting()
             && self.pending.values().all(|pending| pending.len() == 0)
         {

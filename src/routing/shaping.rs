@@ -91,12 +91,7 @@ impl Router {
             restore_proxy_info(transaction.owed().1, answer);
         }
         let from = &self.peers.all[peer].identity;
-        let verdict = transaction
-            .course
-            .proxies()
-            .map(|proxy| &proxy.rules)
-            .filter(|rules| rules.concern_answers())
-            .try_for_each(|rules| rules.apply(answer, from, |_| {}).map(drop));
+        let verdict = transaction.course.apply_to_answer(answer, from);
         if self.peers.links.all[link].member.is_none() {
             self.hide_as_before(peer, &transaction.requester, answer);
         }
@@ -223,7 +218,7 @@ impl Router {
 
 /// Puts back the Session-Id and Proxy-Info that the requester sent, where the peer was given
 /// others: RFC 6733 section 6.2. Aliases are among those only if a reload has taken their key.
-fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
+pub(super) fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
     let Transaction { request, shaped, original, .. } = transaction;
     if original.is_none() && (shaped.is_empty() || session_of(answer) == session_of(request)) {
         return;
@@ -237,7 +232,7 @@ fn restore_echo(transaction: &Transaction, answer: &mut Vec<u8>) {
     restore_proxy_info(sent, answer);
 }
 
-fn restore_proxy_info(sent: &[u8], answer: &mut Vec<u8>) {
+pub(super) fn restore_proxy_info(sent: &[u8], answer: &mut Vec<u8>) {
     let path = [avp::PROXY_INFO.into()];
     edit::remove(answer, &path);
     Avps::of_message(sent)

@@ -15,6 +15,7 @@ pub(crate) struct NewRecord<'a> {
     /// The visited realm, in lower case, if the session's subscriber is to be looked up.
     pub realm: Option<&'a str>,
     pub request: &'a [u8],
+    pub evidence: Option<&'a [u8]>,
 }
 
 #[derive(Default)]
@@ -26,6 +27,7 @@ pub(crate) struct StoredRecord {
     pub part: Vec<u8>,
     pub subscriber: Option<String>,
     pub request: Vec<u8>,
+    pub evidence: Option<Vec<u8>>,
     /// Whether an earlier record of the session has the same number.
     pub reuses_number: bool,
 }
@@ -36,8 +38,8 @@ pub(crate) type Period = std::ops::Range<i64>;
 macro_rules! insert {
     ($subscriber:literal) => {
         concat!(
-            "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, part, request, subscriber)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ",
+            "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, part, request, evidence, subscriber)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?9, ",
             $subscriber,
             ") ON CONFLICT (session_id, record_number, variant) DO NOTHING"
         )
@@ -54,7 +56,7 @@ const INSERT_WITH_SUBSCRIBER: &str = insert!(
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, received_ms, via, part, subscriber, request, EXISTS (
+            "SELECT id, received_ms, via, part, subscriber, request, evidence, EXISTS (
                  SELECT 1 FROM accounting AS earlier
                  WHERE earlier.session_id = record.session_id
                    AND earlier.record_number = record.record_number AND earlier.id < record.id)
@@ -65,7 +67,7 @@ macro_rules! select {
 }
 
 impl NewRecord<'_> {
-    fn values(&self) -> [Value<'_>; 8] {
+    fn values(&self) -> [Value<'_>; 9] {
         values![
             self.received_ms,
             self.session_id,
@@ -74,7 +76,8 @@ impl NewRecord<'_> {
             self.via,
             self.part,
             self.request,
-            self.realm
+            self.realm,
+            self.evidence
         ]
     }
 }
@@ -88,6 +91,7 @@ impl StoredRecord {
             part: row.next()?,
             subscriber: row.next()?,
             request: row.next()?,
+            evidence: row.next()?,
             reuses_number: row.next()?,
         })
     }

@@ -338,6 +338,7 @@ fn a_record_is_stored_once_and_read_by_period(location: &Location) {
         part: session_id.as_bytes(),
         realm: None,
         request: b"\0ACR",
+        evidence: None,
     };
     let mut store = open(location);
     let write = |tables: &Tables<'_>| {
@@ -380,6 +381,7 @@ fn a_record_names_its_subscriber_even_after_the_session_is_forgotten(location: &
         part: realm.as_bytes(),
         realm: Some(realm),
         request: b"",
+        evidence: None,
     };
     let mut named = Vec::new();
     let work = |tables: &Tables<'_>| {

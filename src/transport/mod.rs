@@ -6,6 +6,7 @@ mod connection;
 mod datagrams;
 mod dial;
 mod endpoint;
+mod http;
 mod listener;
 mod network;
 mod pem;
@@ -18,11 +19,12 @@ pub(crate) use certificate::Certificate;
 pub(crate) use connection::{Connection, ConnectionInfo, TlsRole};
 pub(crate) use datagrams::{Addresses, DatagramSocket, bind_udp, connect_udp};
 pub(crate) use endpoint::{Endpoint, Protocol};
+pub(crate) use http::http_exchange;
 pub(crate) use listener::{
     Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
 };
 pub(crate) use network::{AddressRange, Network};
-pub(crate) use pem::{Expiries, TlsFiles, read_certificates};
+pub(crate) use pem::{Expiries, TlsFiles, read_certificates, read_crls};
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};
 pub(crate) use tls::{Credentials, TlsSettings};

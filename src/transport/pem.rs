@@ -111,7 +111,7 @@ pub(crate) fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDe
 }
 
 /// Authorities publish them in DER as often as in PEM.
-fn read_crls(path: &Path) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
+pub(crate) fn read_crls(path: &Path) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
     let bytes = text::read_bytes(path, MAX_FILE_SIZE)?;
     let mut crls: Vec<_> = (CertificateRevocationListDer::pem_slice_iter(&bytes))
         .collect::<Result<_, _>>()

@@ -29,7 +29,8 @@ fn the_demo_shows_a_roaming_login_and_the_commands_that_it_suggests_work() {
     assert_eq!(once.stderr, "");
     let words = once.stdout.split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in [
-        "relay.broker.example --AAR--> server.home.example alice@home.example",
+        "relay.broker.example --AAR--> server.home.example (signed, encrypted)",
+        "relay.broker.example <--AMA-- server.home.example 2001 SUCCESS (signed, encrypted)",
         "nas.visited.example <--AAA-- aaa.visited.example 2001 SUCCESS",
         "nas.visited.example <--AAA-- aaa.visited.example 4001",
         "STOP_RECORD alice@home.example visited.example",

@@ -45,9 +45,11 @@ impl Flow {
         })
     }
 
-    /// Shows what has passed.
-    pub fn show(&mut self, output: &mut Output) -> anyhow::Result<()> {
-        std::iter::from_fn(|| self.hops.try_recv().ok()).try_for_each(|hop| hop.show(output))
+    /// Shows what has passed, and gives it.
+    pub fn show(&mut self, output: &mut Output) -> anyhow::Result<Vec<Hop>> {
+        std::iter::from_fn(|| self.hops.try_recv().ok())
+            .map(|hop| hop.show(output).map(|()| hop))
+            .collect()
     }
 
     /// The same, and then the last hop, which ends at the client.
@@ -85,13 +87,19 @@ impl Hop {
     fn show(&self, output: &mut Output) -> anyhow::Result<()> {
         let (Self { from, to, message }, dictionary) = (self, Dictionary::builtin());
         let name = dictionary.short_name(&message.header());
+        let has = |id| message.avps().first(id).is_some();
+        let protection = match (has(avp::CMS_SIGNED_DATA.id()), has(avp::CMS_ENCRYPTED_DATA.id())) {
+            (true, true) => "(signed, encrypted)",
+            (true, false) => "(signed)",
+            _ => "",
+        };
         let text = if message.header().is_request() {
             let user = Printable::of(message.get(avp::USER_NAME).unwrap_or_default());
-            format!("  {from:20} --{name}--> {to:20}  {user}")
+            format!("  {from:20} --{name}--> {to:20}  {user}{protection}")
         } else {
             let result = message.result_code().map(|code| dictionary.result_name(code));
-            format!("  {to:20} <--{name}-- {from:20}  {}", result.unwrap_or_default())
+            format!("  {to:20} <--{name}-- {from:20}  {} {protection}", result.unwrap_or_default())
         };
-        output.report(&json!({ "from": from, "to": to, "message": dictionary.to_json(message, Secrets::Hidden) }), text)
+        output.report(&json!({ "from": from, "to": to, "message": dictionary.to_json(message, Secrets::Hidden) }), text.trim_end())
     }
 }

@@ -5,13 +5,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::{Context, ensure};
 
 use super::PEERING_TIME;
-use super::flow::Flow;
+use super::flow::{Flow, Hop};
 use crate::cli::{Output, mip};
+use crate::diameter::command;
+use crate::dictionary::Dictionary;
 use crate::mip::mobile_node::{Credentials, Memory, MobileNode, Wish};
 use crate::mip::{Algorithm, code};
 use crate::node::Node;
 use crate::transport::connect_udp;
 
+const BROKER: &str = "relay.broker.example";
 /// As config/subscribers.csv has them.
 const NAI: &str = "mobile@home.example";
 const SPI: u32 = 4097;
@@ -45,11 +48,29 @@ pub(super) async fn tour(
         for agent in agents {
             agent.wait_for_reports(PEERING_TIME).await?;
         }
-        flow.show(output)?;
+        let hops = flow.show(output)?;
         mip::report(NAI, &verdict, output)?;
+        hops.iter()
+            .find(is_answer_at_broker)
+            .map_or(Ok(()), |hop| show_what_is_readable(hop, output))?;
         ensure!(code::is_accepted(verdict.code), "the registration was denied");
     }
     Ok(())
+}
+
+fn is_answer_at_broker(Hop { to, message, .. }: &&Hop) -> bool {
+    let header = message.header();
+    to == BROKER && header.command == command::AA_MOBILE_NODE && !header.is_request()
+}
+
+fn show_what_is_readable(hop: &Hop, output: &mut Output) -> anyhow::Result<()> {
+    let avps = hop.message.avps().iter().map(|avp| {
+        format!("\n  {:24} {:4} octets", Dictionary::builtin().avp_name(avp.id()), avp.data().len())
+    });
+    output.remark(format_args!(
+        "\nThe session keys were in that answer. This is all that the broker saw of it:{}",
+        avps.collect::<String>()
+    ))
 }
 
 pub(super) fn suggestion(caliper: &str, foreign_agent: &Node) -> anyhow::Result<String> {

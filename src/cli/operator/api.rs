@@ -6,17 +6,16 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 use bytes::Bytes;
 use clap::Args;
-use http_body_util::{BodyExt, Full, Limited};
 use hyper::{Method, Request, header};
-use hyper_util::rt::TokioIo;
 use serde_json::Value;
-use tokio::net::TcpStream;
 
 use crate::admin::CONNECTION_TIME;
-use crate::cli::block_on;
+use crate::cli::table::{Column, Table};
+use crate::cli::{Output, block_on};
 use crate::config::AdminSettings;
 use crate::secret::Secret;
 use crate::text::Printable;
+use crate::transport::http_exchange;
 
 const MAX_RESPONSE_SIZE: usize = 1 << 30;
 
@@ -37,6 +36,17 @@ pub(in crate::cli) struct Api {
 impl Api {
     pub fn get(&self, path: &str) -> anyhow::Result<Value> {
         self.call(Method::GET, path, String::new())
+    }
+
+    /// Prints a route's list, a row for each item.
+    pub fn list(
+        &self,
+        path: &str,
+        columns: &'static [Column],
+        output: &mut Output,
+    ) -> anyhow::Result<()> {
+        let (rows, table) = (self.get(path)?, Table::Columns(columns).start(output)?);
+        rows.as_array().into_iter().flatten().try_for_each(|row| table.add(row, output))
     }
 
     pub fn post(&self, path: &str, body: &impl serde::Serialize) -> anyhow::Result<Value> {
@@ -69,23 +79,9 @@ impl Api {
         if let Some(token) = token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
         }
-        let request =
-            request.body(Full::new(Bytes::from(body))).context("cannot make the request")?;
-        let exchange = async {
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(
-                TcpStream::connect(address).await?,
-            ))
-            .await?;
-            tokio::spawn(connection);
-            let (head, body) = sender.send_request(request).await?.into_parts();
-            let body = Limited::new(body, MAX_RESPONSE_SIZE)
-                .collect()
-                .await
-                .map_err(anyhow::Error::from_boxed)?;
-            anyhow::Ok((head.status, body.to_bytes()))
-        };
+        let request = request.body(Bytes::from(body)).context("cannot make the request")?;
         let (status, body) =
-            block_on(async { tokio::time::timeout(CONNECTION_TIME, exchange).await? })
+            block_on(http_exchange(address, request, MAX_RESPONSE_SIZE, CONNECTION_TIME))
                 .with_context(|| format!("no node answers at {address}"))?;
         let body: Value = serde_json::from_slice(&body).with_context(|| {
             format!("the answer from {address} ({status}) is not that of a Caliper node")

@@ -7,6 +7,7 @@ use clap::{Args, Subcommand};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::table::Column;
 use super::{Output, output};
 use crate::admin::{Demanded, Question, Reloaded, Selection, Status};
 use crate::routing::Explanation;
@@ -18,12 +19,23 @@ Nothing is sent, and no limit is spent.
 Example:
   caliper route explain -c broker.toml --from nas.visited.example AAR User-Name=alice@home.example";
 
+const ASSOCIATIONS: &[Column] = &[
+    ("DIRECTION", "direction", 9),
+    ("REALM", "realm", 20),
+    ("HOST", "host", 28),
+    ("SUITE", "suite", 6),
+    ("EXPIRES", "expires", 20),
+    ("REQUESTS", "requests", 0),
+];
+
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Show a running node's state, and its members' traffic
     Status(Api),
     /// List a running node's peers, with state, traffic and last error
     Peers(Api),
+    /// List a running node's CMS security associations
+    Associations(Api),
     /// Take a peer of a running node out of service, or back in
     #[command(subcommand)]
     Peer(Switch),
@@ -108,6 +120,7 @@ impl Command {
                 peers.iter().try_for_each(|peer| output.report_json_only(peer))?;
                 output.remark(views::peers(&peers))
             }
+            Self::Associations(api) => api.list("/api/cms/associations", ASSOCIATIONS, output),
             Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
             Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),
             Self::Disconnect { sessions, force } => sessions.demand("disconnect", force, output),

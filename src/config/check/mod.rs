@@ -1,5 +1,6 @@
 //! The rules that a file's types cannot state.
 
+mod cms;
 mod eap;
 mod members;
 mod mobility;
@@ -77,6 +78,7 @@ impl Settings {
 
         self.check_radius()?;
         self.check_eap()?;
+        self.check_cms()?;
         let mut known = self.check_peers()?;
         self.radius
             .pools
@@ -178,6 +180,7 @@ impl Settings {
         warnings.extend(self.member_warnings());
         warnings.extend(self.radius_warnings());
         warnings.extend(self.eap_warnings());
+        warnings.extend(self.cms_warnings());
         warnings
     }
 }

@@ -140,7 +140,7 @@ impl<'a> Placement<'a> {
             return self.ours_called(&agent.identity).ok_or_else(|| unknown(&agent.identity));
         }
         self.check_lender(&agent.realm)?;
-        self.check_server(anchor.foreign_server.as_deref())?;
+
         Ok(Candidate {
             via: session.via.clone(),
             ..self.lent_by(agent, anchor.foreign_server.clone())
@@ -174,7 +174,8 @@ impl<'a> Placement<'a> {
     }
 
     fn check_server(&self, server: Option<&str>) -> Result<(), Refusal> {
-        let distrusted = server.filter(|server| !self.settings.trusts(server));
+        let distrusted = server
+            .filter(|server| !self.settings.trusts(server) && self.request.provenance().is_none());
         distrusted.map_or(Ok(()), |server| Err(settings::exposure(server)))
     }
 

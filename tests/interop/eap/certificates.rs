@@ -69,7 +69,7 @@ pub fn refused() {
     all.supplicant(&network("bob", "users/bob@home.example", TLS_1_2)).run().assert_keys_agree(1);
     // The second keeps what the first has listed.
     all.lab.caliper("pki revoke bob@home.example --dir users");
-    assert_eq!(all.lab.caliper("pki revoke --json --dir users").json()[0]["revoked"], 1);
+    assert_eq!(all.lab.caliper("pki crl --json --dir users").json()[0]["revoked"], 1);
     all.lab.caliper(&format!("reload --admin {}", all.home.admin));
     let verify = Command::new("openssl").args("verify -crl_check -CRLfile users/crl.pem -CAfile users/ca.pem users/bob@home.example.pem".split(' ')).current_dir(all.lab.dir()).output();
     assert!(String::from_utf8_lossy(&verify.unwrap().stderr).contains("certificate revoked"));

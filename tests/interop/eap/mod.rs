@@ -31,7 +31,7 @@ fn lab() -> Lab {
     let lab = Lab::default();
     lab.certify("ca", "aaa.home.example");
     lab.certify("users", "alice@home.example");
-    lab.caliper("pki revoke --dir users");
+    lab.caliper("pki crl --dir users");
     lab
 }
 

@@ -59,6 +59,7 @@ CREATE TABLE accounting (
     part          BYTEA NOT NULL,
     subscriber    TEXT COLLATE "C",
     request       BYTEA NOT NULL,
+    evidence      BYTEA,
     UNIQUE (session_id, record_number, variant)
 );
 

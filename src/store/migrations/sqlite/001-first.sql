@@ -63,6 +63,7 @@ CREATE TABLE accounting (
     part          BLOB NOT NULL,
     subscriber    TEXT,           -- whom the session was granted to, if we know
     request       BLOB NOT NULL,  -- the whole ACR, less any password or key
+    evidence      BLOB,           -- if it came signed: see src/cms/evidence.rs
     UNIQUE (session_id, record_number, variant)
 ) STRICT;
 

@@ -1,0 +1,132 @@
+//! Which requests the layer takes, lets by or refuses. This runs on the I/O thread.
+
+use super::settings::{ClientSetup, Need};
+use super::{Cms, CmsPolicy, no_association};
+use crate::diameter::name::Pattern;
+use crate::diameter::{Avps, avp, command, result};
+use crate::dictionary::Refusal;
+use crate::routing::Sighting;
+use crate::text::Printable;
+
+fn is_signed(avps: Avps<'_>) -> bool {
+    avps.first(avp::CMS_SIGNED_DATA.id()).is_some()
+}
+
+impl CmsPolicy {
+    /// Whether it has never left our realm, so that we may sign for it and show it what is ours.
+    fn is_from_within(&self, request: &Sighting<'_>) -> bool {
+        let is_client = |name: &str| {
+            Pattern::any_matches(&self.clients, name)
+                || name.eq_ignore_ascii_case(&self.origin.host)
+        };
+        let mut records = request
+            .avps
+            .with_id(avp::ROUTE_RECORD.id())
+            .map(|record| str::from_utf8(record.data()));
+        request
+            .sender
+            .is_none_or(|sender| is_client(sender) && records.all(|name| name.is_ok_and(is_client)))
+    }
+
+    /// Whether it ends in our realm, whatever its Destination-Realm says.
+    fn is_for_within(&self, request: &Sighting<'_>) -> bool {
+        let host = request.host.and_then(|host| str::from_utf8(host).ok());
+        request.is_for_us
+            || request.realm.is_some_and(|realm| self.is_our_realm(realm))
+            || host.is_some_and(|host| Pattern::any_matches(&self.clients, host))
+    }
+}
+
+impl Cms {
+    pub(super) fn wants_arrival(
+        &self,
+        policy: &CmsPolicy,
+        request: &Sighting<'_>,
+    ) -> Result<bool, Refusal> {
+        let (is_own_command, is_inward) =
+            (policy.is_own_command(&request.header), policy.is_for_within(request));
+        if is_own_command {
+            let is_setup = request.header.command == command::DIAMETER_SECURITY_ASSOCIATION;
+            return match (is_setup, is_inward) {
+                (true, true) => Ok(true),
+                (true, false) => Ok(policy.settings.client_setup != ClientSetup::Pass
+                    && policy.is_from_within(request)),
+                (false, true) if !policy.is_from_within(request) => Err(Refusal::new(
+                    result::AUTHORIZATION_REJECTED,
+                    "only cms.clients may send a PDSR",
+                )),
+                (false, _) => Ok(is_inward && request.host.is_none() || request.is_for_us),
+            };
+        }
+        if !is_inward || request.sender.is_none() {
+            return Ok(false);
+        }
+        let is_named = request
+            .host
+            .is_none_or(|host| host.eq_ignore_ascii_case(policy.origin.host.as_bytes()));
+        if is_signed(request.avps) && is_named {
+            return Ok(true);
+        }
+        // A later node may heed any of several.
+        let mut claimed = request.avps.with_id(avp::ORIGIN_REALM.id()).map(|realm| realm.data());
+        let is_exempt = |realm: &[u8]| policy.is_our_realm(realm) && policy.is_from_within(request);
+        let is_guarded = |realm: &[u8]| {
+            !is_exempt(realm) && self.must_protect(policy, &String::from_utf8_lossy(realm))
+        };
+        let unnamed = request.avps.first(avp::ORIGIN_REALM.id()).is_none().then_some(&b"?"[..]);
+        match claimed.by_ref().chain(unnamed).find(|realm| is_guarded(realm)) {
+            None => Ok(false),
+            Some(_) if is_signed(request.avps) => Err(Refusal::new(
+                result::NO_DSA_RECIPIENT,
+                format!("it is not for {}, which guards its realm", policy.origin.host),
+            )),
+            Some(realm) => Err(no_association(format!(
+                "requests from {} must be protected with CMS",
+                Printable::of(realm)
+            ))),
+        }
+    }
+
+    pub(super) fn wants_departure(
+        &self,
+        policy: &CmsPolicy,
+        request: &Sighting<'_>,
+    ) -> Result<bool, Refusal> {
+        let realm = request.realm.and_then(|realm| str::from_utf8(realm).ok());
+        let is_ours = request
+            .avps
+            .first(avp::ORIGIN_REALM.id())
+            .is_some_and(|realm| policy.is_our_realm(realm.data()));
+        let is_exempt = !is_ours && request.sender.is_some()
+            || policy.is_for_within(request)
+            || policy.is_own_command(&request.header)
+            || is_signed(request.avps) && policy.settings.client_setup == ClientSetup::Pass;
+        let Some(realm) = realm.filter(|_| !is_exempt) else { return Ok(false) };
+        let client = request.avps.get(avp::ORIGIN_HOST).unwrap_or_default();
+        let is_needed =
+            self.must_protect(policy, realm) || self.tables().is_promised(client, realm);
+        let hindrance = match (is_ours, policy.is_from_within(request)) {
+            (true, true) if is_signed(request.avps) => {
+                "cms.client_setup lets no client have a DSA of its own"
+            }
+            (true, true) => return Ok(is_needed || policy.need(realm) == Need::Prefer),
+            (true, false) => "it has come by a peer that is not in cms.clients",
+            (false, _) => "its Origin-Realm is not ours",
+        };
+        match is_needed {
+            true => Err(no_association(format!(
+                "requests to {} must be protected, and {hindrance}",
+                Printable::of(realm)
+            ))),
+            false => Ok(false),
+        }
+    }
+
+    pub(super) fn must_protect(&self, policy: &CmsPolicy, realm: &str) -> bool {
+        match policy.need(realm) {
+            Need::Require => true,
+            Need::Prefer => self.tables().is_committed(realm),
+            Need::Off => false,
+        }
+    }
+}

@@ -1,0 +1,384 @@
+//! Which AVPs are signed and which encrypted, and what ties a signature to its message.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest;
+use bytes::Buf;
+use jiff::Timestamp;
+use zeroize::Zeroizing;
+
+use super::syntax::{Signature, Signer, Suite};
+use super::{own_result, unable};
+use crate::diameter::name::is_identity;
+use crate::diameter::{
+    Avp, AvpId, AvpWriter, Avps, HEADER_LEN, Header, Message, MessageBuilder, avp, command, patch,
+    result,
+};
+use crate::dictionary::{Dictionary, Origin, Refusal};
+use crate::pki::Cert;
+use crate::random;
+
+/// What agents may add, change or remove. The last two are RFC 8581's SourceID and RFC 8583's Load.
+const UNSIGNED: [AvpId; 7] = [
+    avp::ROUTE_RECORD.id(),
+    avp::PROXY_INFO.id(),
+    avp::DRMP.id(),
+    avp::OC_SUPPORTED_FEATURES.id(),
+    avp::OC_OLR.id(),
+    AvpId { code: 649, vendor: 0 },
+    AvpId { code: 650, vendor: 0 },
+];
+
+/// What is between the two ends of an association in its place, and so travels in E2E-Sequence.
+const TUCKED: [AvpId; 3] =
+    [avp::ORIGIN_HOST.id(), avp::DESTINATION_HOST.id(), avp::ROUTE_RECORD.id()];
+
+/// Never encrypted, since agents go by them.
+const ROUTING: [AvpId; 8] = [
+    avp::SESSION_ID.id(),
+    avp::ORIGIN_REALM.id(),
+    avp::DESTINATION_REALM.id(),
+    avp::RESULT_CODE.id(),
+    avp::EXPERIMENTAL_RESULT.id(),
+    avp::AUTH_APPLICATION_ID.id(),
+    avp::ACCT_APPLICATION_ID.id(),
+    avp::VENDOR_SPECIFIC_APPLICATION_ID.id(),
+];
+
+/// The others that RFC 3588 and RFC 4004 do not mark "MAY Encr".
+const USUALLY_READABLE: [AvpId; 16] = [
+    avp::AUTH_GRACE_PERIOD.id(),
+    avp::AUTH_REQUEST_TYPE.id(),
+    avp::AUTH_SESSION_STATE.id(),
+    avp::AUTHORIZATION_LIFETIME.id(),
+    avp::ERROR_MESSAGE.id(),
+    avp::ERROR_REPORTING_HOST.id(),
+    avp::EVENT_TIMESTAMP.id(),
+    avp::MIP_CANDIDATE_HOME_AGENT_HOST.id(),
+    avp::MIP_HOME_AGENT_HOST.id(),
+    avp::ORIGIN_STATE_ID.id(),
+    avp::RE_AUTH_REQUEST_TYPE.id(),
+    avp::REDIRECT_HOST.id(),
+    avp::REDIRECT_HOST_USAGE.id(),
+    avp::REDIRECT_MAX_CACHE_TIME.id(),
+    avp::SESSION_TIMEOUT.id(),
+    avp::TERMINATION_CAUSE.id(),
+];
+
+const OURS: [AvpId; 4] = [
+    avp::CMS_SIGNED_DATA.id(),
+    avp::CMS_ENCRYPTED_DATA.id(),
+    avp::E2E_SEQUENCE.id(),
+    avp::CMS_SALT.id(),
+];
+
+/// R, P and E. Agents set T.
+const SIGNED_FLAGS: u8 = 0xe0;
+
+pub(super) type Digest = [u8; 32];
+
+pub(super) fn digest_of(data: &[u8]) -> Digest {
+    digest::digest(&digest::SHA256, data).as_ref().try_into().unwrap_or_default()
+}
+
+pub(super) fn is_unsigned(id: AvpId) -> bool {
+    UNSIGNED.contains(&id)
+}
+
+/// What is encrypted. Passwords and keys always are.
+pub(super) struct Cover {
+    is_all: bool,
+    named: Vec<AvpId>,
+    dictionary: Arc<Dictionary>,
+}
+
+impl Cover {
+    pub const ALL: &str = "all";
+    const SECRETS: &str = "secrets";
+
+    pub fn new(names: &[String], dictionary: &Arc<Dictionary>) -> Result<Self, String> {
+        let of_avp = |name: &String| match dictionary.path(name)?.steps[..] {
+            [only] if Self::must_be_readable(only.id) => Err(format!("{name} must stay readable")),
+            [only] => Ok(only.id),
+            _ => Err(format!("{name}: a group is encrypted whole")),
+        };
+        let named = names
+            .iter()
+            .filter(|name| ![Self::ALL, Self::SECRETS].contains(&name.as_str()))
+            .map(of_avp);
+        let is_all = names.iter().any(|name| name == Self::ALL);
+        Ok(Self { is_all, named: named.collect::<Result<_, _>>()?, dictionary: dictionary.clone() })
+    }
+
+    fn must_be_readable(id: AvpId) -> bool {
+        [&ROUTING[..], &TUCKED, &UNSIGNED, &OURS].iter().any(|list| list.contains(&id))
+    }
+
+    fn hides(&self, id: AvpId) -> bool {
+        self.named.contains(&id)
+            || self.is_all && !ROUTING.contains(&id) && !USUALLY_READABLE.contains(&id)
+    }
+}
+
+/// The content of CMS-Binding, less the header's fields, and CMS-Digest.
+#[derive(Clone, Copy)]
+pub(super) struct Binding {
+    pub time: Timestamp,
+    /// All zeros in a DSAR.
+    pub association: [u8; 16],
+    pub sequence: u64,
+    /// In an answer, of its request's signed input. In an ACR, of what may be disclosed.
+    pub digest: Option<Digest>,
+}
+
+impl Binding {
+    pub fn now(association: [u8; 16], sequence: u64, digest: Option<Digest>) -> Self {
+        Self { time: Timestamp::now(), association, sequence, digest }
+    }
+
+    fn header_of(message: &[u8]) -> [u8; 12] {
+        let Header { command, application, end_to_end, .. } = Header::of(message);
+        let first = u32::from(message[4] & SIGNED_FLAGS) << 24 | command;
+        let words = [first, application, end_to_end].map(u32::to_be_bytes);
+        words.as_flattened().try_into().unwrap_or_default()
+    }
+
+    fn write(&self, message: &[u8], out: &mut AvpWriter) {
+        let numbers = [self.time.as_second().to_be_bytes(), self.sequence.to_be_bytes()];
+        out.put(
+            avp::CMS_BINDING,
+            &[&Self::header_of(message)[..], numbers.as_flattened(), &self.association].concat(),
+        );
+        self.digest.iter().for_each(|digest| _ = out.put(avp::CMS_DIGEST, digest));
+    }
+
+    /// `None` too if it is that of another header.
+    fn read(message: &[u8], members: Avps<'_>) -> Option<Self> {
+        let mut data = members.get(avp::CMS_BINDING)?.strip_prefix(&Self::header_of(message))?;
+        Some(Self {
+            time: Timestamp::from_second(data.try_get_i64().ok()?).ok()?,
+            sequence: data.try_get_u64().ok()?,
+            association: data.try_into().ok()?,
+            digest: members.get(avp::CMS_DIGEST).map(TryInto::try_into).transpose().ok()?,
+        })
+    }
+}
+
+/// A plain message, sorted for its protection.
+pub(super) struct Sorted<'a> {
+    plain: &'a Message,
+    readable: Vec<Avp<'a>>,
+    /// Each is for one CMS-Encrypted-Data.
+    pub hidden: Vec<Zeroizing<Vec<u8>>>,
+    /// For an ACR, that of the first, which has no secret and can later be shown.
+    pub disclosable: Option<Digest>,
+}
+
+/// Who signs a message, and how.
+pub(super) struct Sealer<'a> {
+    pub origin: &'a Origin,
+    pub signer: &'a Signer,
+    pub suite: Suite,
+}
+
+impl<'a> Sorted<'a> {
+    /// With no cover, nothing is hidden.
+    pub fn new(plain: &'a Message, cover: Option<&Cover>) -> Self {
+        let is_record =
+            plain.header().is_request() && plain.header().command == command::ACCOUNTING;
+        let (mut readable, mut ordinary, mut secret) =
+            (Vec::new(), AvpWriter::default(), AvpWriter::default());
+        let is_carried = |avp: &Avp<'_>| {
+            ![&TUCKED[..], &UNSIGNED, &OURS].iter().any(|list| list.contains(&avp.id()))
+        };
+        for avp in plain.avps().iter().filter(is_carried) {
+            let is_secret = cover.is_some_and(|cover| cover.dictionary.holds_secret(avp));
+            match cover {
+                Some(_) if is_secret && is_record => _ = secret.copy(avp),
+                Some(cover) if is_secret || cover.hides(avp.id()) => _ = ordinary.copy(avp),
+                _ => readable.push(avp),
+            }
+        }
+        // Else the digest would let a guess at the rest be tested.
+        let is_disclosable = is_record && !ordinary.is_empty();
+        if is_disclosable {
+            ordinary.put(avp::CMS_SALT, &random::bytes::<16>());
+        }
+        let hidden = [ordinary, secret].map(|part| Zeroizing::new(part.into_bytes()));
+        let disclosable = is_disclosable.then(|| digest_of(&hidden[0]));
+        Self {
+            plain,
+            readable,
+            hidden: hidden.into_iter().filter(|part| !part.is_empty()).collect(),
+            disclosable,
+        }
+    }
+
+    /// Gives the message, and the digest of its signed input. `envelopes` hold what is hidden.
+    pub fn seal(
+        &self,
+        sealer: &Sealer<'_>,
+        destination: Option<&str>,
+        envelopes: &[Vec<u8>],
+        binding: &Binding,
+    ) -> Result<(Vec<u8>, Digest), Refusal> {
+        let (avps, mut signed) = (self.plain.avps(), AvpWriter::default());
+        self.readable.iter().for_each(|avp| _ = signed.copy(*avp));
+        signed.put(avp::ORIGIN_HOST, &sealer.origin.host);
+        destination.into_iter().for_each(|host| _ = signed.put(avp::DESTINATION_HOST, host));
+        envelopes.iter().for_each(|envelope| _ = signed.put(avp::CMS_ENCRYPTED_DATA, envelope));
+        signed.group(avp::E2E_SEQUENCE, |members| {
+            binding.write(self.plain.as_bytes(), members);
+            avps.iter()
+                .filter(|avp| TUCKED.contains(&avp.id()))
+                .for_each(|avp| _ = members.copy(avp));
+        });
+        let mut out = MessageBuilder::new(self.plain.header());
+        Avps::new(&signed.into_bytes()).iter().for_each(|avp| _ = out.copy_protected(avp, true));
+        let input = out.avps().as_bytes();
+        let signature = Signature::over(input, sealer.signer, sealer.suite).map_err(unable)?;
+
+        let digest = digest_of(input);
+        out.put(avp::CMS_SIGNED_DATA, &signature.to_der().map_err(unable)?);
+        for avp in avps.iter().filter(|avp| is_unsigned(avp.id()) && !TUCKED.contains(&avp.id())) {
+            out.copy_protected(avp, false);
+        }
+        Ok((out.into_bytes(), digest))
+    }
+}
+
+/// A message that has the form of a protected one. Nothing in it is verified yet.
+pub(super) struct Sealed<'a> {
+    pub message: &'a Message,
+    /// The AVPs with the P bit, each with its padding.
+    pub input: Vec<u8>,
+    pub signature: Signature,
+    pub binding: Binding,
+    pub host: &'a str,
+    pub realm: &'a str,
+}
+
+pub(super) enum Fault {
+    Unsigned(String),
+    Forged(String),
+    Malformed(String),
+    BitCombination(String),
+}
+
+impl Fault {
+    /// With the draft's code, in the answers of its own commands.
+    pub fn in_setup(self) -> Refusal {
+        match self {
+            Self::Unsigned(reason) => Refusal::new(own_result::MISSING_SIGNED_AVPS, reason),
+            Self::Forged(reason) => Refusal::new(own_result::INVALID_AUTH, reason),
+            other => other.into(),
+        }
+    }
+}
+
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::BitCombination(reason) => Self::new(result::INVALID_AVP_BIT_COMBO, reason),
+            Fault::Unsigned(reason) | Fault::Forged(reason) | Fault::Malformed(reason) => {
+                Self::new(result::INVALID_CMS_DATA, reason)
+            }
+        }
+    }
+}
+
+impl<'a> Sealed<'a> {
+    pub fn read(message: &'a Message) -> Result<Self, Fault> {
+        let (avps, mut input) = (message.avps(), AvpWriter::default());
+        let only = |id: AvpId| {
+            let mut all = avps.with_id(id);
+            let once = all.next().filter(|_| all.next().is_none());
+            once.ok_or_else(|| {
+                Fault::Unsigned(format!("it must have one {}", Dictionary::builtin().avp_name(id)))
+            })
+        };
+        let signature = only(avp::CMS_SIGNED_DATA.id())?.data();
+        for avp in avps.iter() {
+            let name = || Dictionary::builtin().avp_name(avp.id());
+            match (
+                avp.is_protected(),
+                is_unsigned(avp.id()) || avp.id() == avp::CMS_SIGNED_DATA.id(),
+            ) {
+                (true, false) => _ = input.copy(avp),
+                (false, true) => {}
+                (true, true) => {
+                    return Err(Fault::BitCombination(format!(
+                        "{} may not have the P bit",
+                        name()
+                    )));
+                }
+                (false, false) => return Err(Fault::Unsigned(format!("{} is not signed", name()))),
+            }
+        }
+        let name = |id| {
+            let name = str::from_utf8(only(id)?.data()).ok().filter(|name| is_identity(name));
+            name.ok_or_else(|| Fault::Malformed("its origin is no name".to_owned()))
+        };
+        let members = Avps::new(only(avp::E2E_SEQUENCE.id())?.data());
+        Ok(Self {
+            message,
+            input: input.into_bytes(),
+            signature: Signature::parse(signature)
+                .map_err(|error| Fault::Malformed(format!("CMS-Signed-Data: {error:#}")))?,
+            binding: Binding::read(message.as_bytes(), members).ok_or_else(|| {
+                Fault::Forged("its header is not the one that was signed".to_owned())
+            })?,
+            host: name(avp::ORIGIN_HOST.id())?,
+            realm: name(avp::ORIGIN_REALM.id())?,
+        })
+    }
+
+    pub fn verify(&self, signer: &Cert) -> Result<Suite, Fault> {
+        self.signature
+            .verify(&self.input, signer)
+            .map_err(|error| Fault::Forged(format!("CMS-Signed-Data: {error:#}")))
+    }
+
+    pub fn check_time(&self, tolerance: std::time::Duration) -> Result<(), Fault> {
+        let off_by = Timestamp::now().duration_since(self.binding.time).unsigned_abs();
+        let reason = || {
+            format!("it was signed at {}, {} s from our time", self.binding.time, off_by.as_secs())
+        };
+        (off_by <= tolerance + std::time::Duration::from_secs(1))
+            .then_some(())
+            .ok_or_else(|| Fault::Forged(reason()))
+    }
+
+    /// The message as it was before it was sealed. `None` if `hidden` is not AVPs that may be.
+    pub fn open(&self, hidden: &[&[u8]]) -> Option<Vec<u8>> {
+        let (avps, mut out) = (self.message.avps(), MessageBuilder::new(self.message.header()));
+        let tucked = avps.get(avp::E2E_SEQUENCE)?;
+        let is_kept = |avp: &Avp<'_>| !OURS.contains(&avp.id()) && !TUCKED.contains(&avp.id());
+        Avps::new(&self.input)
+            .iter()
+            .filter(is_kept)
+            .for_each(|avp| _ = out.copy_protected(avp, false));
+        out.put(avp::ORIGIN_HOST, tucked.get(avp::ORIGIN_HOST).unwrap_or(self.host));
+        tucked.first(avp::DESTINATION_HOST.id()).into_iter().for_each(|host| _ = out.copy(host));
+        for avp in hidden.iter().flat_map(|part| Avps::new(part).checked()) {
+            match avp.ok()? {
+                salt if salt.id() == avp::CMS_SALT.id() => {}
+                avp if Cover::must_be_readable(avp.id()) => return None,
+                avp => _ = out.copy(avp),
+            }
+        }
+        let unsigned = avps.iter().filter(|avp| is_unsigned(avp.id()));
+        tucked.with_id(avp::ROUTE_RECORD.id()).chain(unsigned).for_each(|avp| _ = out.copy(avp));
+        Some(out.into_bytes())
+    }
+
+    /// Its header and what is signed, with this signature.
+    pub fn signed_part(&self, signature: &[u8]) -> Vec<u8> {
+        let mut out =
+            AvpWriter::from_bytes([&self.message.as_bytes()[..HEADER_LEN], &self.input].concat());
+        out.put(avp::CMS_SIGNED_DATA, signature);
+        let mut bytes = out.into_bytes();
+        patch::length(&mut bytes);
+        bytes
+    }
+}

@@ -1,0 +1,109 @@
+//! Path validation against our authorities and their CRLs: RFC 5280 section 6.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use jiff::Timestamp;
+use rustls::pki_types::{TrustAnchor, UnixTime};
+use webpki::{
+    CertRevocationList, EndEntityCert, Error, KeyPurposeIdIter, OwnedCertRevocationList,
+    RevocationOptionsBuilder,
+};
+
+use super::Cert;
+use crate::transport::read_crls;
+
+pub(crate) struct Trust {
+    pub authorities: Vec<Cert>,
+    anchors: Vec<TrustAnchor<'static>>,
+    crls: Vec<CertRevocationList<'static>>,
+}
+
+/// From a certificate's issuer up to one of our authorities.
+pub(crate) type Chain = Vec<Cert>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Distrust {
+    #[error("is from no authority that we trust")]
+    UnknownIssuer,
+    #[error("{0}")]
+    Other(String),
+}
+
+/// Key usage is checked for each use; the draft has no extended one.
+struct AnyPurpose;
+
+impl webpki::ExtendedKeyUsageValidator for AnyPurpose {
+    fn validate(&self, _: KeyPurposeIdIter<'_, '_>) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+pub(super) fn unix_time(time: Timestamp) -> UnixTime {
+    UnixTime::since_unix_epoch(time.as_duration().unsigned_abs())
+}
+
+impl Trust {
+    pub fn load(ca: &Path, crl: &[PathBuf]) -> anyhow::Result<Self> {
+        let authorities = Cert::read_all(ca)?;
+        let anchor = |cert: &Cert| {
+            webpki::anchor_from_trusted_cert(cert.der()).map(|anchor| anchor.to_owned())
+        };
+        let anchors = authorities.iter().map(anchor).collect::<Result<_, _>>();
+        let mut crls = Vec::new();
+        for path in crl {
+            for der in read_crls(path)? {
+                let list = OwnedCertRevocationList::from_der(&der);
+                crls.push(list.with_context(|| path.display().to_string())?.into());
+            }
+        }
+        Ok(Self { anchors: anchors.with_context(|| ca.display().to_string())?, authorities, crls })
+    }
+
+    /// With any CRL, each authority on the path must have one.
+    pub fn validate(
+        &self,
+        leaf: &Cert,
+        others: &[Cert],
+        time: Timestamp,
+    ) -> Result<Chain, Distrust> {
+        let (crls, ders): (Vec<_>, Vec<_>) =
+            (self.crls.iter().collect(), others.iter().map(|cert| cert.der().clone()).collect());
+        let revocation =
+            RevocationOptionsBuilder::new(&crls).ok().map(RevocationOptionsBuilder::build);
+        let parsed = EndEntityCert::try_from(leaf.der()).map_err(explain)?;
+        let algorithms = webpki::ALL_VERIFICATION_ALGS;
+        let path = parsed
+            .verify_for_usage(
+                algorithms,
+                &self.anchors,
+                &ders,
+                unix_time(time),
+                AnyPurpose,
+                revocation,
+                None,
+            )
+            .map_err(explain)?;
+        let between = path
+            .intermediate_certificates()
+            .filter_map(|used| others.iter().find(|cert| *cert.der() == used.der()));
+        let top = self.anchors.iter().position(|anchor| anchor == path.anchor());
+        Ok(between.chain(top.map(|at| &self.authorities[at])).cloned().collect())
+    }
+}
+
+fn explain(error: Error) -> Distrust {
+    Distrust::Other(match error {
+        Error::UnknownIssuer | Error::InvalidSignatureForPublicKey => {
+            return Distrust::UnknownIssuer;
+        }
+        Error::CertRevoked => "has been revoked".to_owned(),
+        Error::UnknownRevocationStatus => "has an authority for which we have no CRL".to_owned(),
+        Error::CertExpired { .. } => "has expired".to_owned(),
+        Error::CertNotValidYet { .. } => "is not valid yet".to_owned(),
+        Error::NameConstraintViolation => {
+            "has a name that its authority may not certify".to_owned()
+        }
+        other => format!("cannot be accepted: {other}"),
+    })
+}

@@ -1,0 +1,260 @@
+//! Where end-to-end protection joins the way. A request is taken aside, sent on in another form as
+//! often as its protector likes, and answered once.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use tokio::sync::oneshot;
+
+use super::decision::{Decision, Draft};
+use super::envelope::Envelope;
+use super::pending::{Course, Requester, Transaction, Waiter, cost, has_room};
+use super::requests::Sender;
+use super::router::Router;
+use super::shaping::{restore_echo, restore_proxy_info};
+use crate::diameter::name::Pattern;
+use crate::diameter::{Avps, Header, Message, avp, patch, result};
+use crate::dictionary::Refusal;
+use crate::peer::PeerId;
+
+/// Each costs a signature, so this is a few seconds' work.
+const MAX_ASIDE: usize = 8192;
+
+pub(crate) trait Protector: Send {
+    /// Whether it takes a request, as that arrives or once rules have edited it.
+    fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<bool, Refusal>;
+
+    /// Must lead to [`Router::finish_passage`].
+    fn take(&self, passage: Passage);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Arrival,
+    Departure,
+}
+
+pub(crate) struct Sighting<'a> {
+    pub header: Header,
+    pub avps: Avps<'a>,
+    pub host: Option<&'a [u8]>,
+    pub realm: Option<&'a [u8]>,
+    /// `None` for this node.
+    pub sender: Option<&'a str>,
+    pub is_for_us: bool,
+}
+
+pub(crate) struct Passage {
+    pub number: u64,
+    pub side: Side,
+    pub request: Message,
+    pub way: Way,
+}
+
+/// How the request would have gone on.
+#[derive(Clone)]
+pub(crate) struct Way {
+    pub deadline: Instant,
+    pub failover: Duration,
+    peer: Option<PeerId>,
+    via: Option<PeerId>,
+    course: Course,
+}
+
+impl Way {
+    /// For a request of the protector's own, to the same realm.
+    pub fn for_own(&self) -> Self {
+        Self { peer: None, ..self.clone() }
+    }
+}
+
+/// What is known of a request that has come protected.
+pub(crate) struct Provenance {
+    /// The peers that may see it.
+    pub confined_to: Arc<[Pattern]>,
+    /// For an accounting record, what shows to others who has sent it.
+    pub evidence: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Stage {
+    #[default]
+    Fresh,
+    Opened,
+    /// Or passed over: either way nothing more is done to it.
+    Sealed,
+}
+
+#[derive(Default)]
+pub(super) struct Protection {
+    pub protector: Option<Box<dyn Protector>>,
+    aside: HashMap<u64, Box<Transaction>>,
+    cost: usize,
+    last_number: u64,
+}
+
+impl Protection {
+    pub fn in_hand(&self) -> usize {
+        self.aside.len()
+    }
+}
+
+impl Router {
+    pub fn protect_with(&mut self, protector: Box<dyn Protector>) {
+        self.protection.protector = Some(protector);
+    }
+
+    pub(super) fn is_wanted(
+        &self,
+        side: Side,
+        draft: &Draft,
+        envelope: &Envelope<'_>,
+    ) -> Result<bool, Refusal> {
+        let protector = self.protection.protector.as_ref();
+        let Some(protector) =
+            protector.filter(|_| draft.sender.stage == Stage::Fresh && self.dry_run.is_none())
+        else {
+            return Ok(false);
+        };
+        let Envelope { header, avps, host, realm, .. } = *envelope;
+        let (sender, is_for_us) = (self.name_of(draft.sender), self.is_for_us(envelope));
+        protector.wants(side, &Sighting { header, avps, host, realm, sender, is_for_us })
+    }
+
+    /// In place of the edits and the placing, on a node that has a protector.
+    #[inline(never)]
+    pub(super) fn decide_protected(
+        &mut self,
+        draft: &mut Draft,
+        request: &[u8],
+        envelope: &Envelope<'_>,
+    ) -> Result<Decision, Refusal> {
+        if self.is_wanted(Side::Arrival, draft, envelope)? {
+            return Ok(Decision::Aside(Side::Arrival));
+        }
+        match self.first_edit(envelope).filter(|_| draft.sender.stage != Stage::Sealed) {
+            Some(first) => self.decide_on_edited(draft, request, envelope, first),
+            None => self.place_edited(draft, envelope, request.len()),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn take_aside(
+        &mut self,
+        side: Side,
+        mut requester: Requester,
+        draft: &mut Draft,
+        original: &[u8],
+    ) {
+        let Protection { aside, cost: held, .. } = &self.protection;
+        if aside.len() >= MAX_ASIDE
+            || !has_room(self.peers.limits.pending, *held, original.len(), draft.sender.owed)
+        {
+            let refusal =
+                Refusal::new(result::TOO_BUSY, "too many requests are being signed or verified");
+            return self.refuse(&mut requester, original, &refusal);
+        }
+        let way = Way {
+            deadline: draft.deadline,
+            failover: self.peers.timers.failover,
+            peer: draft.sender.peer,
+            via: self.way_back,
+            course: draft.course.clone(),
+        };
+        let request = Message::from_checked(draft.edited.as_deref().unwrap_or(original).to_vec());
+        let transaction = self.begin(requester, draft, original);
+        let Protection { protector, aside, cost: held, last_number } = &mut self.protection;
+        (*last_number, *held) = (*last_number + 1, *held + cost(transaction.request.len()));
+        aside.insert(*last_number, transaction);
+        if let Some(protector) = protector {
+            protector.take(Passage { number: *last_number, side, request, way });
+        }
+    }
+
+    /// Sends a request as it is. One of our own may leave by any agent if it has no route.
+    pub fn send_sealed(&mut self, way: Way, request: &[u8], answer: oneshot::Sender<Message>) {
+        let realm = Avps::of_message(request).get(avp::DESTINATION_REALM).unwrap_or_default();
+        let any_agent = || {
+            self.agent_for(realm, Header::of(request).application).filter(|_| way.peer.is_none())
+        };
+        self.way_back = way.via.or_else(any_agent);
+        let course = Course { is_sealed: true, ..way.course.clone() };
+        self.resume(Way { course, ..way }, Stage::Sealed, request, answer);
+        self.way_back = None;
+    }
+
+    /// Routes what was inside a protected request.
+    pub fn route_opened(
+        &mut self,
+        way: Way,
+        provenance: Provenance,
+        request: &[u8],
+        answer: oneshot::Sender<Message>,
+    ) {
+        let course = Course { provenance: Some(provenance.into()), ..Course::default() };
+        self.resume(Way { course, ..way }, Stage::Opened, request, answer);
+    }
+
+    fn resume(&mut self, way: Way, stage: Stage, request: &[u8], answer: oneshot::Sender<Message>) {
+        let mut requester = Requester::Program(Waiter::Task(answer));
+        let name = match way.peer.map(|peer| self.peers.all.get(peer)) {
+            Some(None) => {
+                let refusal = Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left");
+                return self.refuse(&mut requester, request, &refusal);
+            }
+            peer => peer.flatten().map(|peer| &peer.identity),
+        };
+        // A reload may have numbered the members anew.
+        let member = name.and_then(|name| self.peers.member_of(name));
+        let mut draft = Draft::new(
+            Sender { peer: way.peer, member, owed: 0, is_counted: true, stage },
+            way.deadline,
+        );
+        draft.course = Course { source: None, ..way.course };
+        self.route_drafted(draft, requester, request);
+    }
+
+    /// Takes the plain answer to a departure, or the protected one to an arrival.
+    pub fn finish_passage(&mut self, number: u64, mut answer: Vec<u8>) {
+        let Some(mut transaction) = self.protection.aside.remove(&number) else { return };
+        self.protection.cost -= cost(transaction.request.len());
+        restore_echo(&transaction, &mut answer);
+        restore_proxy_info(transaction.owed().1, &mut answer);
+        patch::hop_by_hop(&mut answer, Header::of(&transaction.request).hop_by_hop);
+        let from = Avps::of_message(&answer).get(avp::ORIGIN_HOST).unwrap_or_default().to_owned();
+        match transaction.course.apply_to_answer(&mut answer, &from) {
+            Err(refusal) => self.fail(transaction, &refusal),
+            Ok(()) => {
+                let (requester, request) = transaction.owed();
+                self.send_answer(requester, request, &answer);
+                self.retire(transaction);
+            }
+        }
+    }
+
+    /// The same, with an error of our own.
+    pub fn fail_passage(&mut self, number: u64, refusal: &Refusal) {
+        if let Some(transaction) = self.protection.aside.remove(&number) {
+            self.protection.cost -= cost(transaction.request.len());
+            self.fail(transaction, refusal);
+        }
+    }
+
+    /// A little late, so that the reason why its protected form went unanswered comes first.
+    pub(super) fn expire_passages(&mut self) {
+        let overdue = |transaction: &Transaction| {
+            transaction.deadline + Duration::from_millis(250) <= self.peers.now
+        };
+        let numbers = self
+            .protection
+            .aside
+            .iter()
+            .filter(|(_, transaction)| overdue(transaction))
+            .map(|(number, _)| *number);
+        for number in numbers.collect::<Vec<_>>() {
+            let reason = format!("its protection took more than {:?}", self.peers.timers.request);
+            self.fail_passage(number, &Refusal::new(result::TOO_BUSY, reason));
+        }
+    }
+}
