@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::syntax::{self, Opened, Reference, Suite, Undecrypted, Wrap};
 use super::vetting::Partner;
-use super::wire::{Binding, Digest, Fault, Sealed, Sealer, Sorted, digest_of};
+use super::wire::{Binding, Digest, Fault, Sealed, Sealer, Sorted, digest_of, tie, untie};
 use super::{CmsPolicy, lies_in, lock, no_association, unable};
 use crate::diameter::{Avps, Message, avp, result};
 use crate::dictionary::Refusal;
@@ -114,9 +114,13 @@ impl Association {
             (Sent { association: self, digest: [0; 32], used, introduced: None }, Vec::new());
         for part in &sorted.hidden {
             let reuses = std::mem::take(&mut introduces).then_some(budget);
-            let (envelope, reference) =
-                syntax::encrypt(part, self.suite, self.wrap(sent.used.as_ref()), reuses)
-                    .map_err(unable)?;
+            let (envelope, reference) = syntax::encrypt(
+                &tie(part, &self.id),
+                self.suite,
+                self.wrap(sent.used.as_ref()),
+                reuses,
+            )
+            .map_err(unable)?;
             envelopes.push(envelope);
             sent.introduced = sent.introduced.take().or(reference.zip(reuses));
         }
@@ -141,7 +145,8 @@ impl Association {
         let terms = policy.terms(&self.partner.realm);
         let sorted = Sorted::new(plain, Some(&terms.cover));
         let encrypt = |part: &Zeroizing<Vec<u8>>| {
-            syntax::encrypt(part, self.suite, self.wrap(shared), None).map(|(envelope, _)| envelope)
+            syntax::encrypt(&tie(part, &self.id), self.suite, self.wrap(shared), None)
+                .map(|(envelope, _)| envelope)
         };
         let envelopes =
             sorted.hidden.iter().map(encrypt).collect::<Result<Vec<_>, _>>().map_err(unable)?;
@@ -212,8 +217,8 @@ impl Association {
             .into());
         }
         let decrypt = |envelope| {
-            syntax::decrypt(envelope, self.suite, &ours.decrypter, recall).map_err(|problem| {
-                match problem {
+            let mut opened = syntax::decrypt(envelope, self.suite, &ours.decrypter, recall)
+                .map_err(|problem| match problem {
                     Undecrypted::Invalid(error) => {
                         Fault::Malformed(format!("CMS-Encrypted-Data: {error:#}")).into()
                     }
@@ -224,9 +229,8 @@ impl Association {
                     Undecrypted::KeyUnknown => {
                         no_association("it is encrypted under a key that we do not have")
                     }
-                    Undecrypted::Failed => undecryptable(),
-                }
-            })
+                })?;
+            untie(&mut opened.plain, &self.id).then_some(opened).ok_or_else(undecryptable)
         };
         envelopes().map(decrypt).collect()
     }

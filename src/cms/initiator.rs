@@ -130,7 +130,7 @@ impl Cms {
                 | result::NO_DSA_ESTABLISHED..=result::NO_DSA_RECIPIENT),
             ) => Outcome::Lost {
                 error: bare_error(request, &answer, code),
-                is_certain: code >= 5000,
+                is_certain: code != result::TOO_BUSY,
             },
             Some(code @ 3000..6000) => Outcome::Answer(Ok(bare_error(request, &answer, code))),
             _ => Outcome::Answer(Err(no_association(

@@ -31,8 +31,11 @@ pub(crate) struct CmsSettings {
     /// Others of our realm, for whom partners are to encrypt as well.
     pub recipients: Vec<PathBuf>,
     pub suite: Suite,
+    #[serde(deserialize_with = "one_or_many")]
     pub require: Vec<Pattern>,
+    #[serde(deserialize_with = "one_or_many")]
     pub prefer: Vec<Pattern>,
+    #[serde(deserialize_with = "one_or_many")]
     pub off: Vec<Pattern>,
     #[serde(deserialize_with = "one_or_many")]
     pub encrypt: Vec<String>,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use aws_lc_rs::digest;
 use bytes::Buf;
 use jiff::Timestamp;
+use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::syntax::{Signature, Signer, Suite};
@@ -83,6 +84,23 @@ pub(super) fn digest_of(data: &[u8]) -> Digest {
 
 pub(super) fn is_unsigned(id: AvpId) -> bool {
     UNSIGNED.contains(&id)
+}
+
+/// Ends what is to be encrypted with a digest that ties it to its association. Else any holder of
+/// a certificate could put its own signature on another's envelope, and have us decrypt it.
+pub(super) fn tie(avps: &[u8], association: &[u8; 16]) -> Zeroizing<Vec<u8>> {
+    let (mut digest, mut last) = (digest::Context::new(&digest::SHA256), AvpWriter::default());
+    [association, avps].into_iter().for_each(|part| digest.update(part));
+    last.put(avp::CMS_DIGEST, digest.finish().as_ref());
+    Zeroizing::new([avps, &last.into_bytes()].concat())
+}
+
+/// Takes that digest off again, and returns whether it was right.
+pub(super) fn untie(plain: &mut Vec<u8>, association: &[u8; 16]) -> bool {
+    let length = plain.len().saturating_sub(8 + size_of::<Digest>());
+    let is_tied = tie(&plain[..length], association).ct_eq(plain).into();
+    plain.truncate(length);
+    is_tied
 }
 
 /// What is encrypted. Passwords and keys always are.

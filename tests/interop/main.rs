@@ -5,6 +5,8 @@
 pub mod support;
 
 mod addresses;
+mod cms;
+
 mod discovery;
 mod dissection;
 mod downgrade;
@@ -202,4 +204,25 @@ tests! {
     "needs python-diameter and TShark; run tests/interop/run"
     python_diameter_is_our_foreign_and_home_agent: mobility::python_agents();
     tshark_reads_a_mobile_ip_registration: mobility::dissection();
+}
+
+mod end_to_end {
+    use crate::cms::messages::{self, LEGACY, MODERN};
+    use crate::cms::services;
+
+    tests! {
+        "needs OpenSSL, slapd and freeDiameter; run tests/interop/run"
+        openssl_verifies_and_decrypts_the_modern_suite: messages::openssl_reads_ours(&MODERN);
+        openssl_verifies_and_decrypts_the_legacy_suite: messages::openssl_reads_ours(&LEGACY);
+        we_verify_and_decrypt_its_modern_suite: messages::we_read_openssls(&MODERN);
+        we_verify_and_decrypt_its_legacy_suite: messages::we_read_openssls(&LEGACY);
+        an_envelope_opens_only_in_its_own_association: messages::an_envelope_opens_only_in_its_own_association();
+        openssl_follows_our_key_reuse: messages::openssl_follows_our_key_reuse();
+        openssl_verifies_our_evidence: messages::openssl_verifies_our_evidence();
+        ocsp_works_with_each_flag: services::ocsp_with_each_flag();
+        ocsp_stops_the_revoked_and_a_false_responder: services::ocsp_refusals();
+        ocsp_may_be_delegated: services::ocsp_by_a_delegate();
+        certificates_come_from_slapd: services::certificates_from_ldap();
+        freediameter_relays_protected_traffic: crate::cms::through_freediameter();
+    }
 }

@@ -37,7 +37,7 @@ pub struct Site {
     pub relay: Host,
     pub server: Host,
     pub transport: Transport,
-    lab: Lab,
+    pub lab: Lab,
     launch: Launch,
 }
 

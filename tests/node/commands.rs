@@ -47,7 +47,7 @@ fn the_demo_shows_a_roaming_login_and_the_commands_that_it_suggests_work() {
 #[test]
 fn each_starter_passes_check_and_is_never_overwritten() {
     let lab = Lab::default();
-    lab.certify("lab/certs", "first.example");
+    lab.caliper("pki init --dir lab/certs");
     for role in ["broker", "home", "visited", "client"] {
         lab.caliper(&format!("init {role} lab"));
         let checked = lab.caliper(&format!("check --json -c lab/{role}.toml"));

@@ -109,10 +109,10 @@ pub(in crate::cms) enum Undecrypted {
     Invalid(anyhow::Error),
     NotForUs,
     KeyUnknown,
-    /// Whatever depends on a secret. It has no detail, so that none can be given away.
-    Failed,
 }
 
+/// A wrong key or wrong padding gives wrong content, so that the caller's one check of that takes
+/// the same time and has the same outcome for all three.
 pub(in crate::cms) fn decrypt(
     ber: &[u8],
     suite: Suite,
@@ -145,7 +145,8 @@ pub(in crate::cms) fn decrypt(
     let key = key.ok_or(miss)?;
     let hidden =
         data.encrypted_content.encrypted_content.as_ref().map_or(&[][..], OctetString::as_bytes);
-    let plain = suite.decrypt(&key, iv.as_bytes(), hidden).ok_or(Undecrypted::Failed)?;
+    let plain =
+        suite.decrypt(&key, iv.as_bytes(), hidden).unwrap_or_else(|| vec![0; hidden.len()].into());
     let id = values_of(data.unprotected_attrs.as_ref(), oid::CEK_REFERENCE).pop().map(Any::value);
     let introduced = id.filter(|id| id.len() <= 64).map(|id| Reference::to(&key, id.to_vec()));
     Ok(Opened { plain, used, introduced })

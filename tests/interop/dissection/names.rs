@@ -7,7 +7,7 @@ use crate::support::node::Lab;
 
 /// The code, our name and TShark's, where we keep to the spelling of RFC 6733 and RFC 7155, or
 /// where the AVP is our own.
-const DIFFERENCES: [(i64, &str, &str); 14] = [
+const DIFFERENCES: [(i64, &str, &str); 15] = [
     (37, "Framed-Appletalk-Link", "Framed-AppleTalk-Link"),
     (38, "Framed-Appletalk-Network", "Framed-AppleTalk-Network"),
     (39, "Framed-Appletalk-Zone", "Framed-AppleTalk-Zone"),
@@ -16,6 +16,7 @@ const DIFFERENCES: [(i64, &str, &str); 14] = [
     (239, "RADIUS-Tunnel-Tags", "Implementation-Specific-239"),
     (240, "RADIUS-Attribute", "Implementation-Specific-240"),
     (324, "MIP-MN-to-FA-SPI", "(unknown)"),
+    (348, "Local-CA-Info", "MIP-Home-Agent-Host"),
     (607, "SIP-Number-Auth-Items", "3GPP-SIP-Number-Auth-Items"),
     (608, "SIP-Authentication-Scheme", "3GPP-SIP-Authentication-Scheme"),
     (609, "SIP-Authenticate", "3GPP-SIP-Authenticate"),
@@ -23,6 +24,10 @@ const DIFFERENCES: [(i64, &str, &str); 14] = [
     (612, "SIP-Auth-Data-Item", "3GPP-SIP-Auth-Data-Item"),
     (613, "SIP-Item-Number", "3GPP-SIP-Item-Number"),
 ];
+
+/// The CMS draft's codes, and ours among them. TShark must have no other use for them.
+const UNREGISTERED: [i64; 14] =
+    [310, 349, 350, 351, 352, 353, 354, 355, 356, 358, 359, 360, 361, 362];
 
 /// The vendor, code and name of each AVP in dictionaries/*.toml, less the RADIUS attributes that
 /// TShark has under the same name.
@@ -91,7 +96,9 @@ pub fn compare() {
     assert!(ours.len() > 100, "only {} AVPs were found", ours.len());
     let differences: BTreeSet<_> = (ours.iter())
         .map(|(vendor, code, name)| (*code, name.as_str(), their_name(&fields, *vendor, *code)))
-        .filter(|(_, ours, theirs)| ours != theirs)
+        .filter(|(code, ours, theirs)| {
+            ours != theirs && !(UNREGISTERED.contains(code) && *theirs == "(unknown)")
+        })
         .collect();
     assert_eq!(differences, BTreeSet::from(DIFFERENCES));
 }
