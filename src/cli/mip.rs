@@ -133,12 +133,12 @@ impl Register {
             self.home_address.is_some_and(|address| address != memory.home_address)
                 || self.home_agent.is_some_and(|address| address != memory.home_agent)
         });
-        let memory = memory.unwrap_or_else(|| {
+        let afresh = || {
             Memory::new(
                 self.home_address.unwrap_or(Ipv4Addr::UNSPECIFIED),
                 self.home_agent.unwrap_or(first_agent),
             )
-        });
+        };
         let wish = Wish {
             agent: agent.into(),
             is_co_located: self.co_located,
@@ -146,8 +146,19 @@ impl Register {
             lifetime: self.lifetime,
             flags: if self.simultaneous { SIMULTANEOUS } else { 0 },
         };
-        let mut node = MobileNode::new(credentials, wish, memory);
-        let verdict = register(&mut node, &socket, self.timeout).await?;
+        let may_be_outdated = memory.is_some() && self.lifetime > 0;
+        let mut node = MobileNode::new(credentials, wish, memory.unwrap_or_else(afresh));
+        let mut verdict = register(&mut node, &socket, self.timeout).await?;
+        // Its address has gone to another, or its home agent has gone.
+        if may_be_outdated
+            && matches!(
+                verdict.code,
+                code::FA_PROHIBITED | code::FA_HOME_AGENT_UNREACHABLE | code::HA_PROHIBITED
+            )
+        {
+            node.memory = afresh();
+            verdict = register(&mut node, &socket, self.timeout).await?;
+        }
         if let Some(path) = &self.state {
             let state =
                 State { version: STATE_VERSION, nai: self.nai.clone(), memory: node.memory };

@@ -109,6 +109,13 @@ impl Settings {
             ),
             ("the addresses of [mip]", self.mip.listeners() != running.mip.listeners()),
             ("whether there is a [cms]", self.cms.is_some() != running.cms.is_some()),
+            (
+                "cms.application",
+                self.cms
+                    .iter()
+                    .zip(&running.cms)
+                    .any(|(new, old)| new.application != old.application),
+            ),
             ("whether there is a [home.hss]", is_hss(self) != is_hss(running)),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()

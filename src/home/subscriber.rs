@@ -143,7 +143,7 @@ impl Reader<'_> {
                 subscriber.otp = Some(anchor.to_string().into());
             }
             Field::MipSpi => subscriber.mip_spi = Some(spi(text)?),
-            Field::MipKey => subscriber.mip_key = Some(key("mip_key", text, 1..=256)?),
+            Field::MipKey => subscriber.mip_key = Some(key("mip_key", text, 12..=256)?),
             Field::MipAlgorithm => {
                 let algorithm: Algorithm =
                     text.parse().map_err(|problem| format!("mip_algorithm {problem}"))?;

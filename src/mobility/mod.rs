@@ -12,6 +12,7 @@ mod status;
 
 use std::net::SocketAddr;
 
+use crate::diameter::name::split_nai;
 use crate::diameter::values::termination_cause::{ADMIN_REBOOT, ADMINISTRATIVE};
 use crate::diameter::{Message, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
@@ -145,5 +146,13 @@ impl Agents {
             unreported: self.unreported(),
             ..self.desk.counts.clone()
         }
+    }
+}
+
+/// The name that a mobile node is filed under, however it spells its realm.
+fn canonical(nai: &str) -> String {
+    match split_nai(nai) {
+        (user, Some(realm)) => format!("{user}@{}", realm.to_ascii_lowercase()),
+        (user, None) => user.to_owned(),
     }
 }

@@ -87,7 +87,15 @@ fn a_node_gets_only_an_address_and_an_agent_that_it_may_have() {
 
 #[test]
 fn the_visited_network_lends_a_home_agent_where_both_allow_it() {
-    let network = Network::new(&format!("{USUAL}home_agents_in = ['visited.example']"), LENT);
+    lend(&Network::new(&format!("{USUAL}home_agents_in = ['visited.example']"), LENT));
+}
+
+#[test]
+fn with_cms_no_agent_need_be_trusted_for_that() {
+    lend(&Network::protected("patience = '5m'\nhome_agents_in = ['visited.example']", LENT));
+}
+
+fn lend(network: &Network) {
     let _foreign =
         [("fa", FA), ("fa2", FA2)].map(|(name, host)| network.foreign_agent(name, host, ""));
     let _ours = network.home_agent("ha.home.example", HA, "");
@@ -175,4 +183,37 @@ fn one_process_plays_every_role() {
     }
     assert_eq!(bindings(&all).len(), 2);
     network.records(2);
+}
+
+#[test]
+fn a_home_agent_that_takes_its_har_too_late_keeps_no_binding() {
+    let (network, _foreign, home) = five_processes(TRUSTING);
+    home.process.signal(Signal::STOP);
+    assert_eq!(network.register("mn", FA, "")["code"], 88);
+    home.process.signal(Signal::CONT);
+    assert_eq!(network.records(2)[1]["record_type"], "STOP_RECORD");
+    assert!(bindings(&home).is_empty());
+}
+
+#[test]
+fn a_home_agent_may_not_choose_an_address_of_a_pool() {
+    let network = Network::new(USUAL, "");
+    let foreign = network.foreign_agent("fa", FA, "");
+    let _home = network.home_agent("ha.home.example", HA, "range = '10.64.0.0/30'");
+    assert_eq!(network.register("bare", FA, "")["accepted"], false);
+    foreign.process.wait_for_line("has chosen 10.64.0.1, which is a pool's");
+}
+
+#[test]
+fn a_node_whose_address_has_gone_to_another_starts_afresh() {
+    let (network, _foreign, _home) = five_processes(USUAL);
+    network.register("mn", FA, "--state mn.json");
+    network.register("second", FA, "");
+    for (leaving, coming) in [("mn", "third"), ("second", "fixed")] {
+        network
+            .lab
+            .caliper(&format!("disconnect {leaving} --force --admin {}", network.home.admin));
+        assert_eq!(network.register(coming, FA, "")["code"], 0);
+    }
+    assert_eq!(network.register("mn", FA, "--state mn.json")["home_address"], "10.64.0.2");
 }

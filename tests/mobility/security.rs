@@ -265,3 +265,63 @@ fn strangers_can_send_neither_an_amr_nor_a_har() {
     assert_eq!(network.register("second", FA, "")["code"], 65);
     foreign.process.wait_for_line("home.example is not in mip.foreign_server.realms");
 }
+
+/// A first request of `mn`, as the agent `host` would get it. No agent has seen it.
+fn unsent(network: &Network, host: u8, options: &str) -> Vec<u8> {
+    let (tap, mut request) = (socket(&network.address(3)), vec![0; 2048]);
+    let line = format!(
+        "mip register mn@home.example --agent {} --spi 4097 --key {KEY} --care-of {} {options}",
+        tap.local_addr().unwrap(),
+        network.address(host)
+    );
+    let _node = support::process::Process::spawn(&mut network.lab.command(&line));
+    let length = tap.recv(&mut request).unwrap();
+    request[..length].to_vec()
+}
+
+#[test]
+fn a_copy_and_a_retransmission_of_a_co_located_request_leave_one_session() {
+    let (network, _foreign, home) = five_processes(USUAL);
+    let options = format!("--co-located --home-agent {}", network.address(HA));
+    let [first, second] = [(); 2].map(|()| unsent(&network, HA, &options));
+    network.home.process.signal(support::process::Signal::STOP);
+    let sender = socket(&network.address(2));
+    for request in [&second, &first, &first] {
+        sender.send_to(request, (network.address(HA), PORT)).unwrap();
+    }
+    home.process.wait_for_line("it is a copy");
+    network.home.process.signal(support::process::Signal::CONT);
+    let mut reply = [0; 2048];
+    assert_eq!([(); 2].map(|()| sender.recv(&mut reply).map(|_| reply[1]).unwrap()), [0, 133]);
+    wait_until("its reports", || home.metric("caliper_mip_unreported") == 0);
+    assert_eq!(network.sessions(1)[0]["session_id"], bindings(&home)[0]["session_id"]);
+}
+
+#[test]
+fn only_our_home_agent_can_speak_for_a_co_located_node() {
+    let (network, _foreign, _home) = five_processes(USUAL);
+    let request =
+        unsent(&network, HA, &format!("--co-located --home-agent {}", network.address(HA)));
+    let mut stranger = connect(&network.home, "other.visited.example");
+    let forged = amr(&stranger, "mn@home.example", &request, request.len() as u32 - 16, 256);
+    let mut parts = support::cms::Parts::of(&forged.build().unwrap());
+    parts.set(avp::ORIGIN_HOST.id(), b"ha.home.example");
+    parts.set(avp::ORIGIN_REALM.id(), b"home.example");
+    assert_eq!(
+        stranger.ask(&parts.join()).result_code(),
+        Some(result::END_TO_END_MIP_KEY_ENCRYPTION)
+    );
+}
+
+#[test]
+fn a_realm_in_capitals_is_the_same_mobile_node() {
+    let (network, foreign, home) = five_processes(USUAL);
+    for realm in ["home.example", "HOME.example"] {
+        network.lab.caliper(&format!(
+            "mip register mn@{realm} --agent {}:{PORT} --spi 4097 --key {KEY} --timeout 1m",
+            network.address(FA)
+        ));
+    }
+    assert_eq!([&foreign, &home].map(|agent| bindings(agent).len()), [1, 1]);
+    network.sessions(2);
+}

@@ -6,7 +6,7 @@ use caliper::diameter::{MessageBuilder, application, avp};
 use serde_json::Value;
 
 use super::node::{Lab, Node, SLOW_TIMERS};
-use super::wait_for;
+use super::{cms, wait_for};
 
 /// The agents' port. Each network has addresses of its own, so they can all have it.
 pub const PORT: u16 = 14340;
@@ -84,13 +84,27 @@ fn behind(
 impl Network {
     /// With these keys in `[home.mip]` and in `[mip.foreign_server]`.
     pub fn new(mip: &str, foreign_server: &str) -> Self {
+        Self::in_lab(Lab::default(), mip, foreign_server)
+    }
+
+    /// The same, with CMS between the two servers.
+    pub fn protected(mip: &str, foreign_server: &str) -> Self {
+        let lab = Lab::default();
+        let [mip, foreign_server] =
+            [(SERVER, mip), (cms::VISITED, foreign_server)].map(|(name, keys)| {
+                format!("{keys}\n{}{}", cms::section(&lab, "ca", name), cms::REQUIRED)
+            });
+        Self::in_lab(lab, &mip, &foreign_server)
+    }
+
+    fn in_lab(lab: Lab, mip: &str, foreign_server: &str) -> Self {
         static COUNT: AtomicU8 = AtomicU8::new(0);
         let prefix = format!(
             "127.{}.{}",
             16 + std::process::id() % 200,
             COUNT.fetch_add(1, Ordering::Relaxed)
         );
-        let (lab, listen) = (Lab::default(), format!("tcp://{prefix}.1:0"));
+        let listen = format!("tcp://{prefix}.1:0");
         let home = home_server(&lab, &listen, mip);
         let visitors = admitting("*.visited.example");
         let way_back = "[[route]]\nrealm = 'visited.example'\naction = 'relay'\npeers = ['aaa.visited.example']\n";

@@ -1,6 +1,7 @@
 //! Stores what a home agent has accepted, and makes the AMA: RFC 4004 sections 4.1 and 5.2.
 
 use super::courier::{Binding, Setback};
+use super::placement::is_ours_to_give;
 use super::{Flight, is_co_located};
 use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_AUTHENTICATE;
@@ -50,6 +51,15 @@ impl Flight {
     ) -> Result<(), Failure> {
         let (Context { tables, .. }, now) = (context, context.now.as_second());
         let Binding { candidate, session_id, agent_address, address, .. } = binding;
+        if let Some(chosen) = address.filter(|_| candidate.is_ours && self.address.is_none())
+            && is_ours_to_give(chosen, context)?
+        {
+            let reason = format!(
+                "{} has chosen {chosen}, which is a pool's or a subscriber's",
+                candidate.agent.identity
+            );
+            return Err(Refusal::new(result::MIP_REPLY_FAILURE, reason).into());
+        }
         let authorized_until = now + i64::from(self.lifetime);
         let ends = authorized_until + i64::from(seconds(context.policy.settings.grace));
         match self.address.filter(|_| self.is_leased && candidate.is_ours) {

@@ -18,6 +18,7 @@ use crate::home::worker::{Job, Task};
 use crate::mip::avps::{Host, address_in};
 use crate::mip::{Reply, code, is_assigned};
 use crate::routing::{Errand, Originate, Request};
+use crate::store::Session;
 use crate::text::Printable;
 
 /// How long an agent that has not answered is tried last.
@@ -108,6 +109,9 @@ impl Courier {
                 true => self.silent().insert(identity.clone(), Instant::now()),
                 false => self.silent().remove(identity),
             };
+            if answer.is_none() {
+                self.withdraw(&flight, &candidate, &session_id);
+            }
             let report = flight.judge(answer, candidate, session_id, keys);
             let says_less = |report: &Report| {
                 report
@@ -174,11 +178,32 @@ impl Courier {
         let former = flight.earlier.as_ref().map(|(_, session)| session);
         let former = former.filter(|former| flight.session_id().is_some_and(|id| id != former.id));
         if let Some(former) = former.filter(|_| !flight.proof.deregisters) {
-            let request = former.request(Demand::Disconnect, &self.origin);
-            let errand =
-                Errand { request, via: former.via.clone(), patience: Some(flight.patience) };
-            (self.originate)(errand, Box::new(drop));
+            self.abort(former, flight);
         }
+    }
+
+    /// An agent that takes its HAR too late would keep a binding that no session stands for.
+    fn withdraw(&self, flight: &Flight, Candidate { agent, via, .. }: &Candidate, id: &str) {
+        if flight.earlier.as_ref().is_none_or(|(_, kept)| kept.id != id)
+            && !agent.identity.is_empty()
+        {
+            let session = Session {
+                id: id.to_owned(),
+                subscriber: flight.subscriber.clone(),
+                application: application::MOBILE_IPV4,
+                origin_host: agent.identity.clone(),
+                origin_realm: agent.realm.clone(),
+                via: via.clone(),
+                ..Session::default()
+            };
+            self.abort(&session, flight);
+        }
+    }
+
+    fn abort(&self, session: &Session, flight: &Flight) {
+        let request = session.request(Demand::Disconnect, &self.origin);
+        let errand = Errand { request, via: session.via.clone(), patience: Some(flight.patience) };
+        (self.originate)(errand, Box::new(drop));
     }
 }
 

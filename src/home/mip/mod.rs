@@ -90,10 +90,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     known_session(message, context)?;
 
     let distrusted = request.agents().find(|agent| !settings.trusts(agent));
-    let keys_for_sender = match is_co_located(message) {
-        true => feature::MN_HA_KEY,
-        false => feature::MN_FA_KEY | feature::FA_HA_KEY,
-    };
+    let keys_for_sender = feature::MN_FA_KEY | feature::FA_HA_KEY;
     if let Some(agent) = distrusted.filter(|_| proof.features & keys_for_sender != 0) {
         return Err(settings::exposure(agent).into());
     }
@@ -130,6 +127,12 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         seconds_left(&subscriber, now),
         message.get(avp::AUTHORIZATION_LIFETIME).filter(|hint| *hint > 0),
     ];
+    // With no challenge, only a timestamp shows that a first request is fresh.
+    let replay = if proof.has_challenge && !is_co_located(message) {
+        settings.replay
+    } else {
+        Replay::Timestamps
+    };
     Ok(Flight {
         aaa_key,
         proof,
@@ -139,8 +142,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         is_leased: lease.is_some(),
         is_capped: cap.is_some(),
         lifetime: limits.into_iter().flatten().fold(lifetime, u32::min).max(1),
-        // With no challenge, only a timestamp shows that a first request is fresh.
-        replay: if is_co_located(message) { Replay::Timestamps } else { settings.replay },
+        replay,
         filter_rules: filter_rules.into_bytes(),
         patience: settings.patience,
         report: Err(Refusal::new(result::HA_NOT_AVAILABLE, "there is no home agent").into()),

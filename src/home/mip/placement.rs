@@ -47,6 +47,12 @@ fn unknown(agent: impl std::fmt::Display) -> Refusal {
     Refusal::new(result::HA_NOT_AVAILABLE, format!("{agent} is not in home.mip.home_agents"))
 }
 
+/// Whether it is a pool's or a subscriber's, and so not for a mobile node or its agent to choose.
+pub(super) fn is_ours_to_give(address: Ipv4Addr, context: &Context<'_>) -> anyhow::Result<bool> {
+    Ok(context.policy.pools.iter().any(|pool| pool.contains(address.into()))
+        || is_fixed(address.into(), context)?)
+}
+
 impl<'a> Placement<'a> {
     /// In the order to try them.
     pub fn candidates(&self) -> Result<Vec<Candidate>, Refusal> {
@@ -55,7 +61,11 @@ impl<'a> Placement<'a> {
         if is_co_located(message) {
             let lent =
                 || self.check_lender(&sender.realm).map(|()| self.lent_by(sender.clone(), None));
-            return match self.ours_called(&sender.identity) {
+            self.distrusted.map_or(Ok(()), |agent| Err(settings::exposure(agent)))?;
+            return match self
+                .ours_called(&sender.identity)
+                .filter(|_| self.is_our_realm(&sender.realm))
+            {
                 Some(agent) => Ok(vec![agent]),
                 None if self.is_our_realm(&sender.realm) => Err(unknown(&sender.identity)),
                 None => Ok(vec![lent()?]),
@@ -140,7 +150,6 @@ impl<'a> Placement<'a> {
             return self.ours_called(&agent.identity).ok_or_else(|| unknown(&agent.identity));
         }
         self.check_lender(&agent.realm)?;
-
         Ok(Candidate {
             via: session.via.clone(),
             ..self.lent_by(agent, anchor.foreign_server.clone())
@@ -236,12 +245,7 @@ impl<'a> Placement<'a> {
                     Some(pool),
                 ))
             }
-            (None, None, Some(wish))
-                if context.policy.pools.iter().any(|pool| pool.contains(wish.into()))
-                    || is_fixed(wish.into(), context)? =>
-            {
-                anothers(wish)
-            }
+            (None, None, Some(wish)) if is_ours_to_give(wish, context)? => anothers(wish),
             (None, None, _) => Ok((None, None)),
         }
     }

@@ -28,6 +28,7 @@ pub(super) struct Proof {
     pub home_address: Ipv4Addr,
     pub home_agent: Ipv4Addr,
     pub deregisters: bool,
+    pub has_challenge: bool,
     /// The SPIs that it has chosen.
     pub spi_for_home: Option<u32>,
     pub spi_for_foreign: Option<u32>,
@@ -120,6 +121,11 @@ impl<'a> Claim<'a> {
             home_address: request.home_address,
             home_agent: request.home_agent,
             deregisters: request.lifetime == 0,
+            has_challenge: seal
+                .earlier
+                .get(Kind::CHALLENGE)
+                .or(challenge.filter(|_| seal.spi == CHAP_SPI))
+                .is_some(),
             spi_for_home: seal.earlier.spi(Kind::HOME_KEY_REQUEST),
             spi_for_foreign: seal.earlier.spi(Kind::FOREIGN_KEY_REQUEST),
             features: message.get(avp::MIP_FEATURE_VECTOR).unwrap_or(features_of(request, seal)),

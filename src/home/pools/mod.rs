@@ -54,6 +54,12 @@ impl Pool {
             if pools.iter().any(|earlier| earlier.name == pool.name) {
                 return wrong("name", "it is there twice");
             }
+            let is_within = |gap: &AddressRange| {
+                given.range.iter().any(|range| overlap(&span(range.whole()), &span(gap.whole())))
+            };
+            if !given.exclude.iter().all(is_within) {
+                return wrong("exclude", "it excludes what is in none of its ranges");
+            }
             if pool.spans.is_empty() {
                 return wrong("range", "it has no address");
             }
@@ -72,8 +78,6 @@ impl Pool {
     }
 
     fn new(PoolSettings { name, range, exclude, lease }: &PoolSettings) -> Self {
-        let span =
-            |(first, last): (Ipv4Addr, Ipv4Addr)| number_of(first.into())..=number_of(last.into());
         let mut spans: Vec<Span> = range.iter().map(|range| span(range.hosts())).collect();
         for gap in exclude.iter().map(|range| span(range.whole())) {
             let around = |span: &Span| {
@@ -147,6 +151,10 @@ impl Pool {
         }
         Ok(None)
     }
+}
+
+fn span((first, last): (Ipv4Addr, Ipv4Addr)) -> Span {
+    number_of(first.into())..=number_of(last.into())
 }
 
 fn overlap(first: &Span, second: &Span) -> bool {

@@ -114,6 +114,7 @@ fn a_wrong_pool_is_refused_with_its_cause() {
         ("range = '10.0.0.9-10.0.0.1'", "is not an IPv4 prefix"),
         ("range = '0.0.0.0/0'", "no host can have"),
         ("range = '10.0.0.1'\nexclude = '10.0.0.0/8'", "it has no address"),
+        ("range = '10.0.0.0/24'\nexclude = '10.0.1.1'", "in none of its ranges"),
         ("range = ['10.0.0.0/24', '10.0.0.7']", "its ranges overlap"),
         (
             "range = '10.0.0.0/24'\n[[pool]]\nname = 'b'\nrange = '10.0.0.254'",

@@ -142,8 +142,9 @@ impl ForeignAgent {
             reply.lifetime = self.max_lifetime();
         }
         let mut out = reply.start();
-        if !pending.nai.is_empty() {
-            out.put(Kind::NAI, pending.nai.as_bytes());
+        let whole = Request::parse(&pending.datagram).ok().filter(|_| !pending.nai.is_empty());
+        if let Some(as_spelt) = whole.and_then(|whole| whole.extensions.get(Kind::NAI)) {
+            out.put(Kind::NAI, as_spelt);
         }
         desk.note_reply(Role::Foreign, &pending.nai, code, detail);
         self.send(out, pending, pending.key.as_ref(), desk);

@@ -7,8 +7,8 @@ use crate::diameter::name::{is_identity, split_nai};
 use crate::diameter::{avp, identifiers};
 use crate::mip::avps::{Petition, feature};
 use crate::mip::{DECAPSULATES, Kind, Request, Writer, code, new_spi};
-use crate::mobility::Role;
 use crate::mobility::desk::{Desk, MAX_PENDING};
+use crate::mobility::{Role, canonical};
 
 /// RFC 5944 section 3.7.1.
 const RELAY_SECONDS: u32 = 7;
@@ -48,6 +48,10 @@ impl ForeignAgent {
                 let detail = "it needs the home server, and has no MN-AAA authenticator";
                 self.deny(&pending, code::FA_MOBILE_NODE_UNPROVED, detail, desk);
             }
+            // Its keys would replace those of the first, which the mobile node is about to take.
+            Ok(()) if self.asked.values().any(|asked| asked.pending.datagram == datagram) => {
+                return Err("it is a copy of one that is with the home server".to_owned());
+            }
             Ok(()) => self.ask(pending, true, desk),
         }
         Ok(())
@@ -64,7 +68,7 @@ impl ForeignAgent {
         let require = |holds: bool, code: u8| if holds { Ok(()) } else { Err(code) };
         extensions.get(Kind::NAI).ok_or(code::MISSING_NAI)?;
         let nai = extensions.text(Kind::NAI).filter(|nai| split_nai(nai).1.is_none_or(is_identity));
-        pending.nai = nai.ok_or(code::FA_BAD_REQUEST)?.to_owned();
+        pending.nai = canonical(nai.ok_or(code::FA_BAD_REQUEST)?);
         let visitor = self.visitors.get(&pending.nai);
 
         // One that has lost its key, or whose key we have lost, can still prove itself at home.

@@ -2,16 +2,16 @@
 
 use std::net::SocketAddr;
 
-use super::HomeAgent;
+use super::{Asked, HomeAgent};
 use crate::diameter::name::{is_identity, split_nai};
 use crate::diameter::values::termination_cause::SERVICE_NOT_PROVIDED;
 use crate::diameter::{Message, avp, identifiers, result};
 use crate::dictionary::Dictionary;
 use crate::mip::avps::{Petition, feature};
 use crate::mip::{Association, DECAPSULATES, Kind, Reply, Request, Seal, Writer, code};
-use crate::mobility::Role;
 use crate::mobility::desk::{Desk, MAX_PENDING};
 use crate::mobility::reports::Service;
+use crate::mobility::{Role, canonical};
 
 /// A reply up to its NAI: RFC 2794 section 3.
 pub(super) fn start_reply(reply: &Reply<'_>, request: &Request<'_>) -> Writer {
@@ -107,7 +107,10 @@ impl HomeAgent {
     ) -> Result<(), String> {
         let nai =
             signed.earlier.text(Kind::NAI).filter(|nai| split_nai(nai).1.is_none_or(is_identity));
-        let nai = nai.ok_or("it has no NAI to ask its home server about")?;
+        let nai = &*canonical(nai.ok_or("it has no NAI to ask its home server about")?);
+        if self.asked.values().any(|asked| asked.datagram == datagram) {
+            return Err("it is a copy of one that is with the home server".to_owned());
+        }
         let checked = self
             .check_timestamp(nai, request, desk.clock)
             .and(self.check_fields(nai, request, desk.clock));
@@ -120,27 +123,38 @@ impl HomeAgent {
             deny_without_key(from, &denial, request, "", desk);
             return Ok(());
         }
-        let known = self.nodes.get(nai).map(|node| &node.service);
-        let session_id = known.map_or_else(
-            || identifiers::session_id(&desk.origin.host),
-            |known| known.session_id.clone(),
+        // A retransmission shares the session, whose end would otherwise free the other's address.
+        let earlier = self.asked.values().find(|asked| asked.nai == nai);
+        let known = self.nodes.get(nai).map(|node| &node.service.session_id);
+        let session_id = known
+            .or(earlier.map(|earlier| &earlier.session_id))
+            .cloned()
+            .unwrap_or_else(|| identifiers::session_id(&desk.origin.host));
+        let multi_session_id = earlier.map_or_else(
+            || self.multi_session_id(nai, desk),
+            |earlier| earlier.multi_session_id.clone(),
         );
         let features = feature::CO_LOCATED;
         let petition =
             Petition { session_id: &session_id, nai, request, signed, features, is_pinned: false };
         let mut message = petition.write(&desk.origin);
-        let multi_session_id = self.multi_session_id(nai, desk);
         message.put(avp::ACCT_MULTI_SESSION_ID, &multi_session_id);
-        self.asked
-            .insert(desk.ask(Role::Home, message), (from, datagram.to_vec(), multi_session_id));
+        let (datagram, nai) = (datagram.to_vec(), nai.to_owned());
+        self.asked.insert(
+            desk.ask(Role::Home, message),
+            Asked { from, datagram, nai, session_id, multi_session_id },
+        );
         Ok(())
     }
 
     pub fn answered(&mut self, ticket: u64, answer: &Message, desk: &mut Desk) {
-        let Some((from, datagram, multi_session_id)) = self.asked.remove(&ticket) else { return };
+        let Some(Asked { from, datagram, nai, session_id, multi_session_id }) =
+            self.asked.remove(&ticket)
+        else {
+            return;
+        };
         let Ok(request) = Request::parse(&datagram) else { return };
-        let (nai, result_code) =
-            (request.extensions.text(Kind::NAI).unwrap_or_default(), answer.result_code());
+        let (nai, result_code) = (&*nai, answer.result_code());
         if result_code != Some(result::SUCCESS) {
             let code = match result_code {
                 Some(result::AUTHENTICATION_REJECTED) => code::HA_BAD_AAA_AUTH,
@@ -157,7 +171,8 @@ impl HomeAgent {
         let unused =
             Service::new(answer.avps(), nai, [request.home_address, self.address()], desk.clock);
         if !outcome.as_ref().is_ok_and(|outcome| code::is_accepted(outcome.code))
-            && self.nodes.get(nai).is_none_or(|node| node.service.session_id != unused.session_id)
+            && self.nodes.get(nai).is_none_or(|node| node.service.session_id != session_id)
+            && self.asked.values().all(|other| other.session_id != session_id)
         {
             desk.reports.terminate(&unused, SERVICE_NOT_PROVIDED, desk.clock);
         }

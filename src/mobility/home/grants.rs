@@ -11,9 +11,9 @@ use crate::diameter::{self, Avps, MessageBuilder, avp, identifiers, kind, result
 use crate::dictionary::Refusal;
 use crate::mip::avps::{Delivered, Host, address_in, algorithm_in, key_lifetime};
 use crate::mip::{Association, KeyReply, Kind, Replay, Reply, Request, code, is_assigned, new_spi};
-use crate::mobility::Role;
 use crate::mobility::desk::Desk;
 use crate::mobility::reports::Service;
+use crate::mobility::{Role, canonical};
 use crate::routing;
 use crate::text::Printable;
 
@@ -75,8 +75,10 @@ impl<'a> Keys<'a> {
 impl HomeAgent {
     /// Gives the HAA.
     pub fn serve(&mut self, request: &routing::Request, desk: &mut Desk) -> MessageBuilder {
-        let (message, nai) =
-            (request.message(), request.message().get(avp::USER_NAME).unwrap_or_default());
+        let (message, nai) = (
+            request.message(),
+            &*canonical(request.message().get(avp::USER_NAME).unwrap_or_default()),
+        );
         let multi_session_id = self.multi_session_id(nai, desk);
         let outcome = self.check_sender(request).and_then(|()| {
             let registration =

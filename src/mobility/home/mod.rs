@@ -27,10 +27,18 @@ pub(super) struct HomeAgent {
     /// By User-Name, the last timestamp of one that has gone, while a replay could still pass.
     departed: Expiring<String, u64>,
     /// By ticket, the co-located nodes whose request is with the home server.
-    asked: HashMap<u64, (SocketAddr, Vec<u8>, String)>,
+    asked: HashMap<u64, Asked>,
     partners: Partners,
     /// Where the search for a free address of `range` goes on.
     cursor: u32,
+}
+
+struct Asked {
+    from: SocketAddr,
+    datagram: Vec<u8>,
+    nai: String,
+    session_id: String,
+    multi_session_id: String,
 }
 
 /// Each care-of address, with its end.
