@@ -29,7 +29,7 @@ pub(super) struct Verify {
     /// The authorities of both realms
     #[arg(long, value_name = "FILE")]
     ca: PathBuf,
-    /// Refuse the certificates that this lists; give it again for more
+    /// Refuse what a certificate has signed since this revoked it; give it again for more
     #[arg(long, value_name = "FILE")]
     crl: Vec<PathBuf>,
     /// One that the exporting node has; give it again for more
@@ -115,6 +115,11 @@ impl Verify {
 fn check(line: &[u8], trust: &Trust, dictionary: &Dictionary) -> anyhow::Result<Option<Attested>> {
     let stated: serde_json::Map<String, Value> =
         serde_json::from_slice(line).context("it is not a line of `accounting export --json`")?;
+    // Readers differ in which of two they heed.
+    ensure!(
+        count_members(line) == count_members(&serde_json::to_vec(&stated)?),
+        "it has a field twice"
+    );
     let Some(text) = stated.get("evidence").and_then(Value::as_str) else { return Ok(None) };
     let attested = evidence::verify(
         &data_encoding::BASE64.decode(text.as_bytes()).context("its evidence is not base64")?,
@@ -123,8 +128,10 @@ fn check(line: &[u8], trust: &Trust, dictionary: &Dictionary) -> anyhow::Result<
     let record =
         StoredRecord { request: attested.record.as_bytes().to_vec(), ..StoredRecord::default() };
     let signed = export::record(record, dictionary, true)?;
-    for (field, value) in stated.iter().filter(|(field, _)| !OF_THE_STORE.contains(&field.as_str()))
-    {
+    let fields =
+        stated.keys().chain(signed.as_object().into_iter().flat_map(|fields| fields.keys()));
+    for field in fields.filter(|field| !OF_THE_STORE.contains(&field.as_str())) {
+        let value = stated.get(field).unwrap_or(&Value::Null);
         let agrees = if field == "avps" {
             attested_avps(value) == attested_avps(&signed[field])
         } else {
@@ -133,6 +140,20 @@ fn check(line: &[u8], trust: &Trust, dictionary: &Dictionary) -> anyhow::Result<
         ensure!(agrees, "its {field} is not what was signed");
     }
     Ok(Some(attested))
+}
+
+/// Of all the objects in valid JSON: the colons that are outside strings.
+fn count_members(json: &[u8]) -> usize {
+    let (mut bytes, mut is_quoted, mut count) = (json.iter(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'"' => is_quoted = !is_quoted,
+            b':' if !is_quoted => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 fn attested_avps(avps: &Value) -> Vec<&Value> {

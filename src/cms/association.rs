@@ -167,9 +167,10 @@ impl Association {
         {
             return forged("its origin is not that of its DSA");
         }
-        let inner =
-            sealed.message.get(avp::E2E_SEQUENCE).and_then(|tucked| tucked.get(avp::ORIGIN_HOST));
-        if inner.is_some_and(|inner| lies_in(inner, &policy.origin.realm) && !lies_in(inner, realm))
+        sealed.check_author()?;
+        if sealed
+            .author()
+            .is_some_and(|inner| lies_in(inner, &policy.origin.realm) && !lies_in(inner, realm))
         {
             return forged("it is in the name of a host of ours");
         }

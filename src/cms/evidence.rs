@@ -7,12 +7,11 @@ use jiff::Timestamp;
 
 use super::association::Association;
 use super::credentials::between;
-
 use super::wire::{Sealed, digest_of, is_unsigned};
 use super::{CmsPolicy, Suite, lies_in, unable};
-use crate::diameter::{AvpId, Message, avp, command};
+use crate::diameter::{AvpId, AvpWriter, Message, avp, command};
 use crate::dictionary::Refusal;
-use crate::pki::{Cert, Trust};
+use crate::pki::{Cert, Standing, Trust};
 
 pub(super) fn make(
     policy: &CmsPolicy,
@@ -21,7 +20,7 @@ pub(super) fn make(
     disclosed: &[u8],
 ) -> Result<Vec<u8>, Refusal> {
     let (ours, partner) = (policy.ours()?, &association.partner);
-    let mut signature = sealed.signature.clone();
+    let mut signature = sealed.signature.bare().map_err(unable)?;
     signature.countersign(&ours.signer, association.suite).map_err(unable)?;
     let certs = [&partner.signer, &ours.signer.cert]
         .into_iter()
@@ -38,7 +37,7 @@ pub(crate) struct Attested {
     pub countersigner: String,
     pub signed_at: Timestamp,
     pub suite: Suite,
-    /// The same for two copies of it.
+    /// The same for two copies of it, even if each has been signed.
     pub identity: [u8; 32],
 }
 
@@ -63,18 +62,19 @@ pub(crate) fn verify(evidence: &[u8], trust: &Trust) -> anyhow::Result<Attested>
     );
     let (certs, signed_at) = (sealed.signature.certificates(), sealed.binding.time);
     let check = |cert: &Cert, host: &str, realm: &str| {
-        trust
-            .validate(cert, &certs, signed_at)
+        let standing = trust
+            .standing_at(cert, &certs, signed_at)
             .map_err(|problem| anyhow!("the certificate of {host} {problem}"))?;
         ensure!(
             cert.names_host(host) && cert.may_sign() && lies_in(host, realm),
             "no certificate lets {host} sign for {realm}"
         );
-        Ok(())
+        Ok(standing)
     };
     let signer =
         sealed.signature.signer_among(&certs).context("the signer's certificate is missing")?;
-    check(signer, sealed.host, sealed.realm)?;
+    let of_signer = check(signer, sealed.host, sealed.realm)?;
+    sealed.check_author().map_err(reason)?;
     let suite = sealed.verify(signer).map_err(reason)?;
 
     let addressee = message.get(avp::DESTINATION_HOST).zip(message.get(avp::DESTINATION_REALM));
@@ -82,17 +82,24 @@ pub(crate) fn verify(evidence: &[u8], trust: &Trust) -> anyhow::Result<Attested>
     let Some(countersigner) = sealed.signature.countersigners(&certs)?.pop() else {
         bail!("it has no countersignature")
     };
-    check(countersigner, host, realm)?;
+    // Each has checked the other's clock, so one good key is enough to trust the time.
+    ensure!(
+        [of_signer, check(countersigner, host, realm)?].contains(&Standing::Good),
+        "both certificates have been revoked since, so its time proves nothing"
+    );
     let digest = (!disclosed.is_empty()).then(|| digest_of(disclosed));
     ensure!(digest == sealed.binding.digest, "its disclosed part is not the one that was signed");
     let record =
         Message::parse(sealed.open(&[disclosed]).context("its disclosed part is not AVPs")?)?;
+    let attested = record.avps().iter().filter(|avp| !is_unattested(avp.id()));
+    let mut content = AvpWriter::default();
+    attested.for_each(|avp| _ = content.copy(avp));
     Ok(Attested {
         record,
         signer: sealed.host.to_owned(),
         countersigner: host.to_owned(),
         signed_at,
         suite,
-        identity: digest_of(&sealed.input),
+        identity: digest_of(&content.into_bytes()),
     })
 }

@@ -5,11 +5,15 @@ use super::{Cms, CmsPolicy, no_association};
 use crate::diameter::name::Pattern;
 use crate::diameter::{Avps, avp, command, result};
 use crate::dictionary::Refusal;
-use crate::routing::Sighting;
+use crate::routing::{Interest, Sighting};
 use crate::text::Printable;
 
 fn is_signed(avps: Avps<'_>) -> bool {
     avps.first(avp::CMS_SIGNED_DATA.id()).is_some()
+}
+
+pub(super) fn taking_if(is_wanted: bool) -> Interest {
+    if is_wanted { Interest::Takes } else { Interest::None }
 }
 
 impl CmsPolicy {
@@ -69,9 +73,13 @@ impl Cms {
         }
         // A later node may heed any of several.
         let mut claimed = request.avps.with_id(avp::ORIGIN_REALM.id()).map(|realm| realm.data());
-        let is_exempt = |realm: &[u8]| policy.is_our_realm(realm) && policy.is_from_within(request);
         let is_guarded = |realm: &[u8]| {
-            !is_exempt(realm) && self.must_protect(policy, &String::from_utf8_lossy(realm))
+            let realm = String::from_utf8_lossy(realm);
+            let realm = realm.trim_end_matches('.');
+            match policy.is_our_realm(realm.as_bytes()) {
+                true => !policy.settings.require.is_empty() && !policy.is_from_within(request),
+                false => self.must_protect(policy, realm),
+            }
         };
         let unnamed = request.avps.first(avp::ORIGIN_REALM.id()).is_none().then_some(&b"?"[..]);
         match claimed.by_ref().chain(unnamed).find(|realm| is_guarded(realm)) {
@@ -91,25 +99,35 @@ impl Cms {
         &self,
         policy: &CmsPolicy,
         request: &Sighting<'_>,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<Interest, Refusal> {
         let realm = request.realm.and_then(|realm| str::from_utf8(realm).ok());
         let is_ours = request
             .avps
             .first(avp::ORIGIN_REALM.id())
             .is_some_and(|realm| policy.is_our_realm(realm.data()));
-        let is_exempt = !is_ours && request.sender.is_some()
-            || policy.is_for_within(request)
+        let is_from_within = policy.is_from_within(request);
+        let is_exempt = !is_ours && !is_from_within
+            || request.is_for_us
+            || request.realm.is_some_and(|realm| policy.is_our_realm(realm))
             || policy.is_own_command(&request.header)
             || is_signed(request.avps) && policy.settings.client_setup == ClientSetup::Pass;
-        let Some(realm) = realm.filter(|_| !is_exempt) else { return Ok(false) };
+        let Some(realm) = realm.filter(|_| !is_exempt) else { return Ok(Interest::None) };
         let client = request.avps.get(avp::ORIGIN_HOST).unwrap_or_default();
         let is_needed =
             self.must_protect(policy, realm) || self.tables().is_promised(client, realm);
-        let hindrance = match (is_ours, policy.is_from_within(request)) {
+        // A name like a client's may be that of a host in a realm below ours, or anywhere.
+        if policy.is_for_within(request) && (request.is_for_peer || !is_needed) {
+            return Ok(if is_needed {
+                Interest::Confines(policy.clients.clone())
+            } else {
+                Interest::None
+            });
+        }
+        let hindrance = match (is_ours, is_from_within) {
             (true, true) if is_signed(request.avps) => {
                 "cms.client_setup lets no client have a DSA of its own"
             }
-            (true, true) => return Ok(is_needed || policy.need(realm) == Need::Prefer),
+            (true, true) => return Ok(taking_if(is_needed || policy.need(realm) == Need::Prefer)),
             (true, false) => "it has come by a peer that is not in cms.clients",
             (false, _) => "its Origin-Realm is not ours",
         };
@@ -118,7 +136,7 @@ impl Cms {
                 "requests to {} must be protected, and {hindrance}",
                 Printable::of(realm)
             ))),
-            false => Ok(false),
+            false => Ok(Interest::None),
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::association::Association;
-use super::setup::Settled;
+use super::setup::{Settled, is_outage, passed_on};
 use super::tables::{Arranged, Protection, Slot};
 use super::{Cms, CmsPolicy, lock, no_association};
 use crate::diameter::{Flags, Message, MessageBuilder, avp, patch, result};
@@ -235,9 +235,17 @@ impl Cms {
                     "{reason}{}",
                     if is_needed { "" } else { "; its requests go unprotected" }
                 ));
-                let code =
-                    if code == result::NO_COMMON_TRUST { code } else { result::NO_DSA_ESTABLISHED };
-                let pause = if is_needed { PAUSE } else { PAUSE_WITHOUT_NEED };
+                let last_pause = slot
+                    .current()
+                    .filter(|last| last.has_failed)
+                    .map(|last| last.renew_at - last.tried);
+                let pause = match (is_needed, is_outage(code)) {
+                    (true, _) => PAUSE,
+                    (false, true) => {
+                        last_pause.map_or(PAUSE, |last| PAUSE_WITHOUT_NEED.min(2 * last))
+                    }
+                    (false, false) => PAUSE_WITHOUT_NEED,
+                };
                 let (protection, until) = match slot.current() {
                     Some(Arranged {
                         protection: kept @ (Protection::Own(_) | Protection::ByProxy),
@@ -246,8 +254,8 @@ impl Cms {
                     }) => (kept, until),
                     // Where requests need not wait, the next try is a renewal.
                     _ => (
-                        Protection::Failed(Refusal::new(code, reason)),
-                        now + if is_needed { pause } else { 10 * pause },
+                        Protection::Failed(Refusal::new(passed_on(code), reason)),
+                        now + if is_needed { pause } else { 10 * PAUSE_WITHOUT_NEED },
                     ),
                 };
                 Arranged { protection, tried: now, has_failed: true, renew_at: now + pause, until }

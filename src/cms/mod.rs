@@ -6,6 +6,7 @@ mod credentials;
 pub(crate) mod evidence;
 mod gate;
 mod initiator;
+mod outbox;
 mod proxy;
 mod responder;
 mod settings;
@@ -23,8 +24,9 @@ use tokio::sync::oneshot;
 
 use crate::diameter::{Message, command, result};
 use crate::dictionary::Refusal;
-use crate::routing::{Passage, Protector, Router, Side, Sighting, Way};
+use crate::routing::{Interest, Passage, Protector, Router, Side, Sighting, Way};
 use crate::throttle::{Throttle, warn_throttled};
+use outbox::Outbox;
 use tables::Tables;
 
 pub(crate) use association::AssociationStatus;
@@ -51,7 +53,7 @@ pub(crate) type ToRouter = Box<dyn Fn(Box<dyn FnOnce(&mut Router) + Send>) + Sen
 pub(crate) struct Cms {
     policy: Mutex<Arc<CmsPolicy>>,
     tables: Mutex<Tables>,
-    to_router: ToRouter,
+    outbox: Arc<Outbox>,
     complaints: Mutex<Throttle>,
 }
 
@@ -70,6 +72,8 @@ impl Cms {
         policy: Arc<CmsPolicy>,
         to_router: ToRouter,
     ) -> std::io::Result<(Arc<Self>, Box<dyn Protector>)> {
+        let outbox = Arc::new(Outbox::new(to_router));
+        let when_idle = outbox.clone();
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(
                 std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS),
@@ -77,10 +81,11 @@ impl Cms {
             .thread_name("caliper-cms")
             // On Linux this is the calling thread's alone.
             .on_thread_start(|| _ = rustix::process::nice(NICENESS))
+            .on_thread_park(move || when_idle.flush())
             .enable_all()
             .build()?;
         let (tables, complaints) = Default::default();
-        let cms = Arc::new(Self { policy: policy.into(), tables, to_router, complaints });
+        let cms = Arc::new(Self { policy: policy.into(), tables, outbox, complaints });
         Ok((cms.clone(), Box::new(Layer { cms, runtime: Some(runtime) })))
     }
 
@@ -118,7 +123,7 @@ impl Cms {
         work: impl FnOnce(&mut Router, oneshot::Sender<Message>) + Send + 'static,
     ) -> Result<Message, Refusal> {
         let (reply, answer) = oneshot::channel();
-        (self.to_router)(Box::new(move |router| work(router, reply)));
+        self.outbox.post(Box::new(move |router| work(router, reply)));
         answer.await.map_err(|_| Refusal::new(result::TOO_BUSY, "the node is stopping"))
     }
 
@@ -135,7 +140,7 @@ impl Cms {
             }
             (Side::Arrival, Some(_)) => self.serve_proxy_request(&policy, &request, &way).await,
         };
-        (self.to_router)(Box::new(move |router| match outcome {
+        self.outbox.post(Box::new(move |router| match outcome {
             Ok(answer) => router.finish_passage(number, answer),
             Err(refusal) => router.fail_passage(number, &refusal),
         }));
@@ -143,10 +148,10 @@ impl Cms {
 }
 
 impl Protector for Layer {
-    fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<bool, Refusal> {
+    fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<Interest, Refusal> {
         let policy = self.cms.policy();
         match side {
-            Side::Arrival => self.cms.wants_arrival(&policy, request),
+            Side::Arrival => self.cms.wants_arrival(&policy, request).map(gate::taking_if),
             Side::Departure => self.cms.wants_departure(&policy, request),
         }
     }

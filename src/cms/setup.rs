@@ -31,6 +31,20 @@ pub(super) fn seconds(duration: Duration) -> u32 {
     u32::try_from(duration.as_secs()).unwrap_or(u32::MAX)
 }
 
+/// Whether it says nothing of the other realm but that it cannot be reached now.
+pub(super) fn is_outage(code: u32) -> bool {
+    matches!(code, result::UNABLE_TO_DELIVER | result::TOO_BUSY)
+}
+
+/// What the requests get for which a set-up has failed with this code.
+pub(super) fn passed_on(code: u32) -> u32 {
+    if code == result::NO_COMMON_TRUST || is_outage(code) {
+        code
+    } else {
+        result::NO_DSA_ESTABLISHED
+    }
+}
+
 /// An error answer, as the reason for our own.
 pub(super) fn quote(answer: &Message) -> String {
     let from = Printable::of(answer.get(avp::ORIGIN_HOST).unwrap_or("an agent"));
@@ -131,9 +145,7 @@ impl Cms {
                 .zip(answer.get(avp::ORIGIN_HOST))
                 .is_some_and(|(proxy, from)| from.eq_ignore_ascii_case(proxy));
         if code != result::SUCCESS && !is_offer {
-            let code =
-                if code == result::NO_COMMON_TRUST { code } else { result::NO_DSA_ESTABLISHED };
-            return Err(Refusal::new(code, quote(&answer)));
+            return Err(Refusal::new(passed_on(code), quote(&answer)));
         }
         let sealed = Sealed::read(&answer)?;
         let (mut partner, its_suite) = Partner::of(policy, &sealed).await?;
@@ -224,10 +236,20 @@ impl Cms {
             answer.put(avp::OCSP_RESPONSES, &response);
         }
         let ttl = policy.ttl_with(ours, &partner, request.get(avp::DSA_TTL))?;
-        answer.put(avp::DSA_TTL, seconds(ttl));
-        let association = Association::new(random::bytes(), partner, suite, Instant::now() + ttl);
-        let binding =
-            Binding::now(association.id, sealed.binding.sequence, Some(digest_of(&sealed.input)));
+        let digest = digest_of(&sealed.input);
+        let new = Association::new(random::bytes(), partner, suite, Instant::now() + ttl);
+        let association = {
+            let mut tables = self.tables();
+            // A reload meanwhile may have revoked what it rests on.
+            if Arc::ptr_eq(policy, &self.policy()) {
+                tables.accept(digest, new)
+            } else {
+                new.into()
+            }
+        };
+        let left = association.expires.saturating_duration_since(Instant::now());
+        answer.put(avp::DSA_TTL, seconds(ttl.min(left + Duration::from_secs(1))));
+        let binding = Binding::now(association.id, sealed.binding.sequence, Some(digest));
         let (answer, _) = policy.introduce(answer, suite, None, &binding)?;
         tracing::info!(
             host = association.partner.host,
@@ -236,11 +258,6 @@ impl Cms {
             ?ttl,
             "DSA accepted"
         );
-        let mut tables = self.tables();
-        // A reload meanwhile may have revoked what it rests on.
-        if Arc::ptr_eq(policy, &self.policy()) {
-            tables.incoming.insert(association.id, association.into());
-        }
         Ok(answer)
     }
 

@@ -50,6 +50,8 @@ pub(super) struct Tables {
     /// By realm, and by host or an empty name.
     outgoing: LruCache<(String, String), Arc<Slot>>,
     pub incoming: LruCache<[u8; 16], Arc<Association>>,
+    /// The ids of those, by the digest of their DSARs.
+    setups: LruCache<Digest, [u8; 16]>,
     /// Until when nothing unprotected passes between us and a realm. It outlasts the association
     /// that it is from, or an agent could get rid of that and then of the protection.
     committed: LruCache<String, Instant>,
@@ -67,6 +69,7 @@ impl Default for Tables {
         Self {
             outgoing: LruCache::new(CAPACITY),
             incoming: LruCache::new(CAPACITY),
+            setups: LruCache::new(CAPACITY),
             committed: LruCache::new(CAPACITY),
             promised: LruCache::new(CAPACITY),
             answers: LinkedHashMap::new(),
@@ -126,6 +129,17 @@ impl Tables {
             self.outgoing.insert(key, slot.clone());
             slot
         })
+    }
+
+    /// A replayed DSAR gets the association that it has made before, and so cannot fill the table.
+    pub fn accept(&mut self, request: Digest, new: Association) -> Arc<Association> {
+        if let Some(known) = self.setups.get(&request).and_then(|id| self.incoming.get(id)) {
+            return known.clone();
+        }
+        let new = Arc::new(new);
+        self.setups.insert(request, new.id);
+        self.incoming.insert(new.id, new.clone());
+        new
     }
 
     pub fn commit(&mut self, realm: &str, until: Instant) {

@@ -9,7 +9,7 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::syntax::{Signature, Signer, Suite};
-use super::{own_result, unable};
+use super::{lies_in, own_result, unable};
 use crate::diameter::name::is_identity;
 use crate::diameter::{
     Avp, AvpId, AvpWriter, Avps, HEADER_LEN, Header, Message, MessageBuilder, avp, command, patch,
@@ -18,6 +18,7 @@ use crate::diameter::{
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::pki::Cert;
 use crate::random;
+use crate::text::Printable;
 
 /// What agents may add, change or remove. The last two are RFC 8581's SourceID and RFC 8583's Load.
 const UNSIGNED: [AvpId; 7] = [
@@ -306,6 +307,26 @@ impl From<Fault> for Refusal {
 }
 
 impl<'a> Sealed<'a> {
+    /// The Origin-Host that it had before it was protected.
+    pub fn author(&self) -> Option<&'a str> {
+        self.message.get(avp::E2E_SEQUENCE)?.get(avp::ORIGIN_HOST)
+    }
+
+    /// A realm vouches for the requests of its own hosts alone.
+    pub fn check_author(&self) -> Result<(), Fault> {
+        match self
+            .author()
+            .filter(|host| self.message.header().is_request() && !lies_in(host, self.realm))
+        {
+            Some(host) => Err(Fault::Forged(format!(
+                "its Origin-Host {} does not lie in {}",
+                Printable::of(host),
+                self.realm
+            ))),
+            None => Ok(()),
+        }
+    }
+
     pub fn read(message: &'a Message) -> Result<Self, Fault> {
         let (avps, mut input) = (message.avps(), AvpWriter::default());
         let only = |id: AvpId| {

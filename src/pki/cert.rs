@@ -9,7 +9,8 @@ use der::oid::ObjectIdentifier;
 use der::{Decode, Encode};
 use jiff::Timestamp;
 use rustls::pki_types::CertificateDer;
-use x509_cert::ext::pkix::{KeyUsage, SubjectKeyIdentifier};
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{KeyUsage, NameConstraints, SubjectKeyIdentifier};
 use x509_cert::{Certificate, TbsCertificate};
 
 use crate::transport::read_certificates;
@@ -85,6 +86,19 @@ impl Cert {
     /// A wildcard does not count: whoever signs must be known by name.
     pub fn names_host(&self, host: &str) -> bool {
         self.names().iter().any(|name| name.eq_ignore_ascii_case(host))
+    }
+
+    /// Those of an authority's name constraints, in lower case.
+    pub fn permitted_domains(&self) -> Vec<String> {
+        let constraints = self.fields().get_extension::<NameConstraints>().ok().flatten();
+        let subtrees = constraints.and_then(|(_, constraints)| constraints.permitted_subtrees);
+        let domain = |name| match name {
+            GeneralName::DnsName(domain) => {
+                Some(domain.as_str().trim_start_matches('.').to_ascii_lowercase())
+            }
+            _ => None,
+        };
+        subtrees.into_iter().flatten().filter_map(|subtree| domain(subtree.base)).collect()
     }
 
     pub fn expires(&self) -> Timestamp {

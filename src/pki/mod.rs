@@ -34,7 +34,7 @@ pub(crate) use directory::Directory;
 pub(crate) use requests::{issue_from_request, request};
 pub(crate) use revocation::revoke;
 pub(crate) use show::show;
-pub(crate) use trust::{Chain, Distrust, Trust};
+pub(crate) use trust::{Chain, Distrust, Standing, Trust};
 
 const CA: &str = "ca";
 const MAX_PEM_SIZE: u64 = 1 << 20;
@@ -167,6 +167,7 @@ fn certify(
     fit_to_use: impl FnOnce(&mut CertificateParams, bool),
 ) -> anyhow::Result<String> {
     let profile = Profile::load(dir)?;
+    check_realms(dir, &hosts)?;
     let common_name = &name[..name.floor_char_boundary(MAX_COMMON_NAME)];
     let mut params = parameters(hosts, common_name, validity.unwrap_or(profile.validity))?;
     params.is_ca = IsCa::ExplicitNoCa;
@@ -175,6 +176,28 @@ fn certify(
     let rsa = [&rcgen::PKCS_RSA_SHA256, &rcgen::PKCS_RSA_SHA384, &rcgen::PKCS_RSA_SHA512];
     fit_to_use(&mut params, rsa.contains(&key.algorithm()));
     sign_with_chain(dir, &params, key)
+}
+
+/// Nobody would accept a subordinate's certificate for a name outside its realms.
+fn check_realms(dir: &Path, hosts: &[String]) -> anyhow::Result<()> {
+    load_authority(dir)?;
+    let realms: Vec<_> = Cert::read_all(&Files::of_authority(dir).cert)?
+        .iter()
+        .take(1)
+        .flat_map(Cert::permitted_domains)
+        .collect();
+    for host in
+        hosts.iter().filter(|host| !realms.is_empty() && host.parse::<std::net::IpAddr>().is_err())
+    {
+        let name = format!(".{}", host.to_ascii_lowercase());
+        ensure!(
+            realms.iter().any(|realm| name.ends_with(&format!(".{realm}"))),
+            "the CA in {} may certify only names in {}, and {host} is none",
+            dir.display(),
+            realms.join(", ")
+        );
+    }
+    Ok(())
 }
 
 /// In PEM form, and followed by the authority's own certificate unless that is a root.

@@ -43,7 +43,7 @@ pub(crate) fn issue_from_request(
     let request = CertificateSigningRequestParams::from_pem(&text::read_file(path, MAX_PEM_SIZE)?)
         .with_context(|| {
             format!(
-                "{} is not a certificate request in PEM form with a valid signature",
+                "{} is not a certificate request in PEM form with a valid signature by an ECDSA key, or an RSA key of 2048 bits or more",
                 path.display()
             )
         })?;

@@ -26,8 +26,16 @@ pub(crate) type Chain = Vec<Cert>;
 pub(crate) enum Distrust {
     #[error("is from no authority that we trust")]
     UnknownIssuer,
+    #[error("has been revoked")]
+    Revoked,
     #[error("{0}")]
     Other(String),
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Standing {
+    Good,
+    RevokedSince,
 }
 
 /// Key usage is checked for each use; the draft has no extended one.
@@ -67,23 +75,78 @@ impl Trust {
         others: &[Cert],
         time: Timestamp,
     ) -> Result<Chain, Distrust> {
+        self.validate_with(&self.crls, leaf, others, time).map_err(|problem| match problem {
+            Error::UnknownRevocationStatus => self.without_crl(leaf, others, time),
+            other => explain(other),
+        })
+    }
+
+    /// For what was signed in the past.
+    pub fn standing_at(
+        &self,
+        leaf: &Cert,
+        others: &[Cert],
+        time: Timestamp,
+    ) -> Result<Standing, Distrust> {
+        match self.validate(leaf, others, time) {
+            Err(Distrust::Revoked) => {}
+            outcome => return outcome.map(|_| Standing::Good),
+        }
+        let was_revoked = |cert: &Cert| {
+            let entries = self.crls_for(cert).filter_map(|list| {
+                list.find_serial(cert.fields().serial_number().as_bytes()).ok()?
+            });
+            entries
+                .map(|entry| entry.revocation_date)
+                .min()
+                .is_some_and(|date| date <= unix_time(time))
+        };
+        let chain = self.validate_with(&[], leaf, others, time).map_err(explain)?;
+        if chain.iter().chain([leaf]).any(was_revoked) {
+            Err(Distrust::Revoked)
+        } else {
+            Ok(Standing::RevokedSince)
+        }
+    }
+
+    fn crls_for(&self, cert: &Cert) -> impl Iterator<Item = &CertRevocationList<'static>> {
+        let issuer =
+            webpki::EndEntityCert::try_from(cert.der()).map(|cert| cert.issuer().to_vec()).ok();
+        self.crls.iter().filter(move |list| Some(list.issuer()) == issuer.as_deref())
+    }
+
+    fn without_crl(&self, leaf: &Cert, others: &[Cert], time: Timestamp) -> Distrust {
+        let chain = self.validate_with(&[], leaf, others, time).unwrap_or_default();
+        let unlisted =
+            [leaf].into_iter().chain(&chain).find(|cert| self.crls_for(cert).next().is_none());
+        Distrust::Other(format!(
+            "has an authority for which we have no CRL: {}",
+            unlisted.unwrap_or(leaf).fields().issuer()
+        ))
+    }
+
+    fn validate_with(
+        &self,
+        crls: &[CertRevocationList<'_>],
+        leaf: &Cert,
+        others: &[Cert],
+        time: Timestamp,
+    ) -> Result<Chain, Error> {
         let (crls, ders): (Vec<_>, Vec<_>) =
-            (self.crls.iter().collect(), others.iter().map(|cert| cert.der().clone()).collect());
+            (crls.iter().collect(), others.iter().map(|cert| cert.der().clone()).collect());
         let revocation =
             RevocationOptionsBuilder::new(&crls).ok().map(RevocationOptionsBuilder::build);
-        let parsed = EndEntityCert::try_from(leaf.der()).map_err(explain)?;
+        let parsed = EndEntityCert::try_from(leaf.der())?;
         let algorithms = webpki::ALL_VERIFICATION_ALGS;
-        let path = parsed
-            .verify_for_usage(
-                algorithms,
-                &self.anchors,
-                &ders,
-                unix_time(time),
-                AnyPurpose,
-                revocation,
-                None,
-            )
-            .map_err(explain)?;
+        let path = parsed.verify_for_usage(
+            algorithms,
+            &self.anchors,
+            &ders,
+            unix_time(time),
+            AnyPurpose,
+            revocation,
+            None,
+        )?;
         let between = path
             .intermediate_certificates()
             .filter_map(|used| others.iter().find(|cert| *cert.der() == used.der()));
@@ -97,8 +160,7 @@ fn explain(error: Error) -> Distrust {
         Error::UnknownIssuer | Error::InvalidSignatureForPublicKey => {
             return Distrust::UnknownIssuer;
         }
-        Error::CertRevoked => "has been revoked".to_owned(),
-        Error::UnknownRevocationStatus => "has an authority for which we have no CRL".to_owned(),
+        Error::CertRevoked => return Distrust::Revoked,
         Error::CertExpired { .. } => "has expired".to_owned(),
         Error::CertNotValidYet { .. } => "is not valid yet".to_owned(),
         Error::NameConstraintViolation => {

@@ -37,7 +37,7 @@ pub(crate) use dry_run::Explanation;
 pub(crate) use local::Applications;
 pub(crate) use own::{Errand, Originate};
 pub(crate) use pool::stable_hash;
-pub(crate) use protection::{Passage, Protector, Provenance, Side, Sighting, Way};
+pub(crate) use protection::{Interest, Passage, Protector, Provenance, Side, Sighting, Way};
 pub(crate) use regime::Regime;
 pub(crate) use router::{Intake, Observer, Router};
 pub(crate) use routes::{Action, RouteSettings, Routes};

@@ -23,10 +23,17 @@ const MAX_ASIDE: usize = 8192;
 
 pub(crate) trait Protector: Send {
     /// Whether it takes a request, as that arrives or once rules have edited it.
-    fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<bool, Refusal>;
+    fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<Interest, Refusal>;
 
     /// Must lead to [`Router::finish_passage`].
     fn take(&self, passage: Passage);
+}
+
+pub(crate) enum Interest {
+    None,
+    Takes,
+    /// It goes on as it is, but to no other peers than these.
+    Confines(Arc<[Pattern]>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +50,8 @@ pub(crate) struct Sighting<'a> {
     /// `None` for this node.
     pub sender: Option<&'a str>,
     pub is_for_us: bool,
+    /// Its Destination-Host is a peer of ours.
+    pub is_for_peer: bool,
 }
 
 pub(crate) struct Passage {
@@ -69,7 +78,7 @@ impl Way {
     }
 }
 
-/// What is known of a request that has come protected.
+/// What is known of a request that has come protected, or must stay in the realm.
 pub(crate) struct Provenance {
     /// The peers that may see it.
     pub confined_to: Arc<[Pattern]>,
@@ -108,7 +117,7 @@ impl Router {
     pub(super) fn is_wanted(
         &self,
         side: Side,
-        draft: &Draft,
+        draft: &mut Draft,
         envelope: &Envelope<'_>,
     ) -> Result<bool, Refusal> {
         let protector = self.protection.protector.as_ref();
@@ -119,7 +128,14 @@ impl Router {
         };
         let Envelope { header, avps, host, realm, .. } = *envelope;
         let (sender, is_for_us) = (self.name_of(draft.sender), self.is_for_us(envelope));
-        protector.wants(side, &Sighting { header, avps, host, realm, sender, is_for_us })
+        let is_for_peer = host.is_some_and(|host| self.peers.destination(host, realm).is_some());
+        let interest = protector
+            .wants(side, &Sighting { header, avps, host, realm, sender, is_for_us, is_for_peer })?;
+        if let Interest::Confines(peers) = &interest {
+            draft.course.provenance =
+                Some(Provenance { confined_to: peers.clone(), evidence: None }.into());
+        }
+        Ok(matches!(interest, Interest::Takes))
     }
 
     /// In place of the edits and the placing, on a node that has a protector.

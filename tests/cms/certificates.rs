@@ -33,7 +33,17 @@ fn a_subordinate_authority_speaks_for_its_realm() {
 #[test]
 fn a_subordinate_authority_speaks_for_no_other_realm() {
     let (lab, _) = with_subordinate("other.example");
-    let visited = section(&lab, "sub", VISITED).replace("sub/ca.pem", "ca/ca.pem");
+    let refused = lab.try_caliper(&format!("pki issue {VISITED} --dir sub"));
+    assert!(refused.stderr.contains("may certify only names in other.example"), "{refused:?}");
+
+    let visited = section(&lab, "ca", VISITED);
+    let read = |name: &str| std::fs::read_to_string(lab.dir().join(name)).unwrap();
+    let key = |name: &str| rcgen::KeyPair::from_pem(&read(name)).unwrap();
+    let issuer = rcgen::Issuer::from_ca_cert_pem(&read("sub/ca.pem"), key("sub/ca.key")).unwrap();
+    let anyway = rcgen::CertificateParams::new([VISITED.to_owned()])
+        .unwrap()
+        .signed_by(&key(&format!("ca/{VISITED}.key")), &issuer);
+    lab.write(&format!("ca/{VISITED}.pem"), anyway.unwrap().pem() + &read("sub/ca.pem"));
     let file = lab.configure(VISITED, LISTEN, &visited);
     let checked = lab.try_caliper(&format!("check -c {file}"));
     assert!(checked.stderr.contains("a name that its authority may not certify"), "{checked:?}");

@@ -15,6 +15,49 @@ fn what_is_required_is_never_sent_in_the_clear() {
 }
 
 #[test]
+fn no_name_gets_a_request_to_a_required_realm_out_in_the_clear() {
+    let mut rig = Rig::new("require = '*'", REQUIRED);
+    let mut foreign = Parts::of(&good_login(&rig.nas));
+    foreign.set(avp::ORIGIN_REALM.id(), b"other.example");
+    assert_refused(&rig.nas.ask(&foreign.join()), 5021, "its Origin-Realm is not ours");
+    for realm in ["home.example", "sub.visited.example"] {
+        let mut request = rig.nas.request(command::AA, application::NASREQ, "s;1", realm);
+        request.put(avp::DESTINATION_HOST, "server.sub.visited.example");
+        rig.nas.send(&request.build().unwrap());
+        assert!(is_setup(&rig.near.receive()), "{realm}");
+    }
+}
+
+#[test]
+fn a_broker_cannot_enter_under_a_like_name_or_under_ours() {
+    let mut rig = Rig::new(REQUIRED, "require = 'visited.example'");
+    for realm in ["visited.example.", "home.example"] {
+        let mut forged = Parts::of(&good_login(&rig.nas));
+        forged.set(avp::ORIGIN_REALM.id(), realm.as_bytes());
+        assert_refused(&rig.deliver(&forged.join()), 5021, "must be protected");
+    }
+}
+
+#[test]
+fn a_realm_vouches_only_for_its_own_hosts() {
+    let mut rig = Rig::established(REQUIRED, REQUIRED);
+    let mut request = Parts::of(&good_login(&rig.nas));
+    request.set(avp::ORIGIN_HOST.id(), b"nas.third.example");
+    assert_refused(&rig.exchange(&request.join())[2], 5019, "does not lie in visited.example");
+}
+
+#[test]
+fn an_outage_is_no_refusal_and_a_replayed_dsar_makes_no_second_association() {
+    let mut rig = Rig::new(REQUIRED, REQUIRED);
+    rig.nas.send(&good_login(&rig.nas));
+    let dsar = rig.near.receive();
+    rig.near.send(&rig.near.answer(&dsar, result::UNABLE_TO_DELIVER).build().unwrap());
+    assert_refused(&rig.nas.receive(), 3002, "no DSA with home.example");
+    (0..3).for_each(|_| assert_eq!(rig.deliver(&dsar).result_code(), SUCCESS));
+    assert_eq!(associations(&rig.home).len(), 1);
+}
+
+#[test]
 fn what_is_preferred_goes_plain_to_a_realm_without_it_and_is_logged() {
     let mut rig = only_visited_has_it("");
     let [request, _, answer] = rig.exchange(&good_login(&rig.nas));

@@ -75,6 +75,12 @@ fn what_is_changed_copied_or_unsigned_in_an_export_is_found() {
     for (lines, options, status, said) in [
         (vec![cheaper], ca, 1, "its input_octets is not what was signed"),
         (vec![changed("\"value\":48213", "\"value\":1")], ca, 1, "its avps is not what was signed"),
+        (
+            vec![changed("\"input_octets\":48213,", "")],
+            ca,
+            1,
+            "its input_octets is not what was signed",
+        ),
         (vec![forged], ca, 1, "its disclosed part is not the one that was signed"),
         (vec![changed("\"evidence\":\"", "\"evidence\":\"AAAA")], ca, 1, ""),
         (vec![signed.clone(), signed.clone()], ca, 1, "verified; it is the record of line 1 again"),
@@ -90,5 +96,25 @@ fn what_is_changed_copied_or_unsigned_in_an_export_is_found() {
     ] {
         let outcome = verify(lab, &lines, options);
         assert!(outcome.0 == status && outcome.1.starts_with(said), "{said}: {outcome:?}");
+    }
+}
+
+#[test]
+fn a_field_that_comes_twice_is_found_and_one_later_revocation_does_no_harm() {
+    let mut rig = Rig::new(REQUIRED, REQUIRED);
+    rig.exchange(&stop(&rig.nas, "s;1"));
+    let (lab, lines, signed_by) = (&rig.lab, export(&rig.lab), std::time::SystemTime::now());
+    lab.write("twice.json", lines[0].to_string().replacen('{', "{\"input_octets\":1,", 1));
+    assert!(
+        lab.try_caliper("accounting verify twice.json --ca ca/ca.pem")
+            .stdout
+            .contains("it has a field twice")
+    );
+    support::wait_until("the next second", || signed_by.elapsed().unwrap().as_secs() > 0);
+    for (host, said) in [(VISITED, "verified"), (HOME, "both certificates have been revoked since")]
+    {
+        lab.caliper(&format!("pki revoke {host} --dir ca"));
+        let outcome = verify(lab, &lines, "--ca ca/ca.pem --crl ca/crl.pem");
+        assert!(outcome.1.starts_with(said), "{outcome:?}");
     }
 }

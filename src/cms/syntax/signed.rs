@@ -94,6 +94,15 @@ impl Signature {
         verify(self.only_signer()?, content, Covers::Data, signer)
     }
 
+    /// Without all that an agent can add to it unnoticed.
+    pub fn bare(&self) -> anyhow::Result<Self> {
+        let (mut bare, signer) = (Self::empty(), self.only_signer()?.clone());
+        let digest_alg = algorithm(signer.digest_alg.oid, None);
+        bare.0.digest_algorithms.insert(digest_alg.clone())?;
+        bare.0.signer_infos.0.insert(SignerInfo { digest_alg, unsigned_attrs: None, ..signer })?;
+        Ok(bare)
+    }
+
     /// It signs the latest signature, and so all before that.
     pub fn countersign(&mut self, signer: &Signer, suite: Suite) -> anyhow::Result<()> {
         let mut line = self.line()?;
