@@ -65,19 +65,24 @@ fn constants(files: &[File]) -> Result<[(&'static str, String); 4], Box<dyn Erro
                 "pub const {constant}: Key<{kind}> = Key::new({code}, {vendor}, {mandatory});"
             )?;
         }
-        for (name, named) in &file.values {
-            let avp = (files.iter().find_map(|file| file.avp.get(name)))
-                .ok_or(format!("values are given for {name}, which is not defined"))?;
-            let signed = avp.data_type == DataType::Enumerated;
-            let integer = if signed { "i32" } else { "u32" };
-            let module = upper(name).to_lowercase();
-            writeln!(values, "/// Values of {name}.\npub mod {module} {{")?;
-            for (label, number) in named {
-                let constant = upper(label);
-                writeln!(values, "/// {number}.\npub const {constant}: {integer} = {number};")?;
-            }
-            values.push_str("}\n");
+    }
+    let mut merged = std::collections::BTreeMap::<_, Vec<_>>::new();
+    files
+        .iter()
+        .flat_map(|file| &file.values)
+        .for_each(|(name, named)| merged.entry(name).or_default().extend(named));
+    for (name, named) in merged {
+        let avp = (files.iter().find_map(|file| file.avp.get(name)))
+            .ok_or(format!("values are given for {name}, which is not defined"))?;
+        let signed = avp.data_type == DataType::Enumerated;
+        let integer = if signed { "i32" } else { "u32" };
+        let module = upper(name).to_lowercase();
+        writeln!(values, "/// Values of {name}.\npub mod {module} {{")?;
+        for (label, number) in named {
+            let constant = upper(label);
+            writeln!(values, "/// {number}.\npub const {constant}: {integer} = {number};")?;
         }
+        values.push_str("}\n");
     }
     Ok([("application", applications), ("command", commands), ("avp", avps), ("values", values)])
 }

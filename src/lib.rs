@@ -56,6 +56,7 @@ mod testing;
 mod text;
 mod throttle;
 mod tls_errors;
+mod trace;
 mod transport;
 
 #[doc(hidden)]

@@ -26,7 +26,7 @@ pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<String> {
 }
 
 /// A legacy code page cannot be told from another, so it is refused and not guessed.
-fn decode(bytes: &[u8]) -> anyhow::Result<String> {
+pub(crate) fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=127, ..] => (UTF_16BE, 0),
         [1..=127, 0, ..] => (UTF_16LE, 0),

@@ -10,7 +10,7 @@ const ORDER: &[&str] = &[
     "transport", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
     "home", "gateway", "mobility", "cms", // Applications
-    "config", "admin", "node", "cli", // Assembly
+    "trace", "config", "admin", "node", "cli", // Assembly
 ];
 
 /// Those that must work on any clock and with no socket.

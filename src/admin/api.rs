@@ -23,7 +23,7 @@ use crate::peer::{ApplicationId, PeerStatus};
 use crate::policy::MemberCounts;
 use crate::routing::Explanation;
 
-type Outcome<T> = Result<Json<T>, Failure>;
+pub(super) type Outcome<T> = Result<Json<T>, Failure>;
 
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Status {
@@ -114,7 +114,7 @@ impl Question {
     }
 }
 
-fn failing(status: StatusCode) -> impl Fn(anyhow::Error) -> Failure {
+pub(super) fn failing(status: StatusCode) -> impl Fn(anyhow::Error) -> Failure {
     move |error| Failure(status, format!("{error:#}"))
 }
 
@@ -199,7 +199,9 @@ pub(super) async fn demand<C: Control>(
         .map_err(failing(StatusCode::UNPROCESSABLE_ENTITY))
 }
 
-fn parse<T: DeserializeOwned>(body: Result<Bytes, BytesRejection>) -> Result<T, Failure> {
+pub(super) fn parse<T: DeserializeOwned>(
+    body: Result<Bytes, BytesRejection>,
+) -> Result<T, Failure> {
     let body = body.map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
     serde_json::from_slice(&body)
         .map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))

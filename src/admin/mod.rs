@@ -1,9 +1,13 @@
 //! The admin port: health, readiness, metrics and the API over HTTP.
 
 mod api;
+mod console;
 mod guard;
+mod listings;
 mod metrics;
+mod tracing;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::extract::{DefaultBodyLimit, Request, State};
@@ -13,26 +17,31 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use jiff::Timestamp;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::cms::AssociationStatus;
+use crate::diameter::name::Name;
 use crate::gateway::GatewayStatus;
 use crate::home::HomeHandle;
 use crate::home::sessions::Demand;
 use crate::mobility::{Binding, MobilityCounts};
-use crate::routing::{Explanation, Snapshot};
+use crate::routing::{Explanation, RouteSettings, Snapshot};
 use crate::secret::Secret;
+use crate::trace::live::{MAX_TRACERS, Order, Tracer};
 use crate::transport::accept_with;
 pub(crate) use api::{Demanded, Question, Reloaded, Selection, Status};
+pub(crate) use console::{LADDER_SCRIPT, STYLE};
 
 const MAX_CONNECTIONS: usize = 64;
 const HEAD_TIME: Duration = Duration::from_secs(5);
-/// For a whole connection, which carries one request.
+/// For a whole connection, which carries one request, unless that is a trace.
 pub(crate) const CONNECTION_TIME: Duration = Duration::from_secs(30);
 const MAX_HEAD_SIZE: usize = 16 << 10;
 const MAX_BODY_SIZE: usize = 64 << 10;
@@ -47,6 +56,10 @@ pub(crate) trait Control: Clone + Send + Sync + 'static {
     fn home(&self) -> Option<&HomeHandle>;
     /// `None` without `[cms]`.
     fn associations(&self) -> Option<Vec<AssociationStatus>>;
+    fn routes(&self) -> Vec<RouteSettings>;
+    fn realm(&self) -> Name;
+    /// The error says what is wrong with the filter.
+    fn tracer(&self, order: Order) -> Result<Tracer, String>;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
     fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
     fn bindings(&self) -> impl Future<Output = anyhow::Result<Vec<Binding>>> + Send;
@@ -73,6 +86,7 @@ struct Admin<C> {
     control: C,
     on_loopback: bool,
     started: Instant,
+    tracers: Arc<Semaphore>,
 }
 
 impl<C: Control> Admin<C> {
@@ -107,7 +121,12 @@ fn unavailable(reason: &str) -> Failure {
 /// Runs until it is dropped.
 pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
     let on_loopback = socket.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let admin = Admin { control, on_loopback, started: Instant::now() };
+    let admin = Admin {
+        control,
+        on_loopback,
+        started: Instant::now(),
+        tracers: Semaphore::new(MAX_TRACERS).into(),
+    };
     let routes = Router::new()
         .route("/api/status", get(api::status))
         .route("/api/peers", get(api::peers))
@@ -123,9 +142,14 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
         )
         .route("/api/mip/bindings", get(api::bindings))
         .route("/api/cms/associations", get(api::associations))
+        .route("/api/routes", get(listings::routes))
+        .route("/api/sessions", get(listings::sessions))
+        .route("/api/traffic", get(listings::traffic))
+        .route("/api/trace", post(tracing::trace))
         .route("/api/reload", post(api::reload))
         .route("/api/route/explain", post(api::explain))
         .route_layer(from_fn_with_state(admin.clone(), guarded::<C>))
+        .merge(console::routes())
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
@@ -147,9 +171,19 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
             connections.join_next().await;
         }
         let (tcp, _) = accept_with(|| socket.accept()).await;
-        let connection =
-            http.serve_connection(TokioIo::new(tcp), TowerToHyperService::new(routes.clone()));
-        connections.spawn(timeout(CONNECTION_TIME, connection));
+        let (service, hold) = (TowerToHyperService::new(routes.clone()), tracing::Hold::default());
+        let own_hold = hold.clone();
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(own_hold.clone());
+            service.call(request)
+        });
+        let connection = http.serve_connection(TokioIo::new(tcp), service);
+        connections.spawn(async move {
+            tokio::select! {
+                _ = connection => {}
+                () = hold.released_after(CONNECTION_TIME) => {}
+            }
+        });
     }
 }
 

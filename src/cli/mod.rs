@@ -3,6 +3,7 @@
 mod accounting;
 mod bench;
 mod demo;
+mod dictionary;
 mod init;
 mod logging;
 mod mip;
@@ -10,12 +11,14 @@ mod operator;
 mod output;
 mod pki;
 mod probe;
+mod replay;
 mod run;
 mod send;
 mod sessions;
 mod subscriber;
 mod table;
 mod target;
+mod trace;
 mod verify;
 
 use std::path::PathBuf;
@@ -74,6 +77,11 @@ enum Command {
     Pki(pki::Command),
     /// Send one request and print its answer
     Send(send::Send),
+    /// Show the messages in a capture, in a hex dump, or passing running nodes
+    Trace(trace::Trace),
+    /// Look up a name or a code, or check a dictionary
+    #[command(subcommand)]
+    Dictionary(dictionary::Command),
     /// Peer with any Diameter node and report, check by check, how it follows RFC 6733
     Probe(probe::Probe),
     /// Measure a node under load
@@ -103,6 +111,8 @@ pub fn main() -> ExitCode {
         Command::Mip(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),
+        Command::Trace(trace) => trace.run(&mut output),
+        Command::Dictionary(command) => command.run(&mut output),
         Command::Probe(probe) => probe.run(&mut output),
         Command::Bench(command) => command.run(&mut output),
     };

@@ -20,7 +20,7 @@ pub(super) struct Output {
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, stdout: BufWriter::new(io::stdout()) }
+        Self { json, stdout: BufWriter::with_capacity(64 << 10, io::stdout()) }
     }
 
     /// One result, in whichever form was asked for.
@@ -45,6 +45,11 @@ impl Output {
         if self.json { Ok(()) } else { checked(writeln!(self.stdout, "{text}")) }
     }
 
+    /// For what is neither text nor JSON.
+    pub fn write_bytes(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        checked(self.stdout.write_all(bytes))
+    }
+
     pub fn is_json(&self) -> bool {
         self.json
     }
@@ -56,7 +61,7 @@ impl Output {
 
 /// JSON lets some characters stand that a terminal would act on.
 fn escape_for_terminal(json: String) -> String {
-    if json.bytes().all(|byte| byte < 0x7f) {
+    if json.is_ascii() && memchr::memchr(0x7f, json.as_bytes()).is_none() {
         return json;
     }
     let escape = |found: char| {

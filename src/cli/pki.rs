@@ -4,12 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::json;
 
+use super::table::in_lines;
 use super::{Output, Usage};
 use crate::diameter::name::Name;
 use crate::pki;
-use crate::text::{Printable, parse_duration};
+use crate::text::parse_duration;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -151,15 +152,4 @@ fn revoke(folder: &Folder, names: &[String], output: &mut Output) -> anyhow::Res
             list.revoked
         ),
     )
-}
-
-fn in_lines(object: &Value) -> String {
-    let text = |value: &Value| Printable::whole(value.as_str().unwrap_or("-")).to_string();
-    let line = |(field, value): (&String, &Value)| {
-        let values: Vec<_> =
-            value.as_array().map_or(vec![text(value)], |list| list.iter().map(text).collect());
-        (!values.is_empty())
-            .then(|| format!("{:12} {}\n", field.replace('_', " "), values.join(", ")))
-    };
-    object.as_object().into_iter().flatten().filter_map(line).collect()
 }

@@ -1,12 +1,14 @@
 //! `caliper send`
 
-use anyhow::bail;
+use std::path::{Path, PathBuf};
+
+use anyhow::{bail, ensure};
 use clap::Args;
 
 use super::target::{Dialling, Plan};
-use super::{Output, Usage, block_on};
-use crate::diameter::command;
-use crate::dictionary::Secrets;
+use super::{Output, Usage, block_on, replay};
+use crate::diameter::{Message, command};
+use crate::dictionary::{Dictionary, Secrets};
 use crate::peer::direct::DirectLink;
 
 const EXAMPLES: &str = "\
@@ -22,7 +24,11 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub(super) struct Send {
     /// A name such as AAR, ACR, STR or DWR, or a command code
-    command: String,
+    #[arg(required_unless_present = "replay")]
+    command: Option<String>,
+    /// Send the Diameter requests in the output of `caliper trace --json`; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["command", "application"])]
+    replay: Option<PathBuf>,
     /// Name=value, Group.Member=value, or [VENDOR:]CODE[!]=0xHEX, where ! sets the M bit
     #[arg(value_name = "AVP")]
     avps: Vec<String>,
@@ -38,7 +44,11 @@ pub(super) struct Send {
 
 impl Send {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let Plan { target, draft, dictionary } = self.dialling.plan(&self.command, &self.avps)?;
+        if let Some(path) = &self.replay {
+            return self.send_again(path, output);
+        }
+        let Plan { target, draft, dictionary } =
+            self.dialling.plan(self.command.as_deref().unwrap_or_default(), &self.avps)?;
         let (request, answer) = block_on(async {
             let mut link = DirectLink::open(&target).await?;
             let request =
@@ -50,17 +60,43 @@ impl Send {
             }
             Ok((request, answer))
         })?;
-        let secrets = if self.show_secrets { Secrets::Shown } else { Secrets::Hidden };
-        for message in self.verbose.then_some(&request).into_iter().chain([&answer]) {
-            output.report(
-                &dictionary.to_json(message, secrets),
-                dictionary.to_text(message, secrets).trim_end(),
-            )?;
-        }
+        self.print([&request, &answer], &dictionary, output)?;
         match answer.result_code() {
             Some(1000..3000) => Ok(()),
             Some(code) => bail!("the answer is {}", dictionary.result_name(code)),
             None => bail!("the answer has no result code"),
         }
+    }
+
+    fn send_again(&self, path: &Path, output: &mut Output) -> anyhow::Result<()> {
+        let (dictionary, file) = self.dialling.dictionary()?;
+        let (requests, target) =
+            (replay::requests(path, &dictionary)?, self.dialling.as_relay(file.as_ref())?);
+        block_on(async {
+            let (mut link, mut failed) = (DirectLink::open(&target).await?, 0);
+            for request in &requests {
+                let answer = link.request(request.as_bytes()).await?;
+                failed += usize::from(!matches!(answer.result_code(), Some(1000..3000)));
+                self.print([request, &answer], &dictionary, output)?;
+            }
+            let _ = link.close().await;
+            ensure!(failed == 0, "{failed} of {} requests have failed", requests.len());
+            Ok(())
+        })
+    }
+
+    fn print(
+        &self,
+        exchange: [&Message; 2],
+        dictionary: &Dictionary,
+        output: &mut Output,
+    ) -> anyhow::Result<()> {
+        let secrets = if self.show_secrets { Secrets::Shown } else { Secrets::Hidden };
+        exchange[usize::from(!self.verbose)..].iter().try_for_each(|message| {
+            output.report(
+                &dictionary.to_json(message, secrets),
+                dictionary.to_text(message, secrets).trim_end(),
+            )
+        })
     }
 }

@@ -49,6 +49,23 @@ impl Table {
     }
 }
 
+/// An object with a line for each field that has a value.
+pub(super) fn in_lines(object: &Value) -> String {
+    let text = |value: &Value| match value {
+        Value::String(text) => Printable::whole(text).to_string(),
+        Value::Null => "-".to_owned(),
+        other => other.to_string(),
+    };
+    let line = |(field, value): (&String, &Value)| {
+        let values: Vec<_> =
+            value.as_array().map_or(vec![text(value)], |list| list.iter().map(text).collect());
+        let is_long = values.iter().map(String::len).sum::<usize>() > 80;
+        let values = values.join(&if is_long { format!("\n{:13}", "") } else { ", ".to_owned() });
+        (!values.is_empty()).then(|| format!("{:12} {values}\n", field.replace('_', " ")))
+    };
+    object.as_object().into_iter().flatten().filter_map(line).collect()
+}
+
 fn in_columns(columns: &[Column], cell: impl Fn(&Column) -> String) -> String {
     columns
         .iter()

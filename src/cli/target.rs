@@ -157,13 +157,21 @@ pub(super) struct Plan {
 }
 
 impl Dialling {
-    pub fn plan(&self, command: &str, avps: &[String]) -> anyhow::Result<Plan> {
+    /// With the configuration, if one is given.
+    pub fn dictionary(&self) -> anyhow::Result<(Dictionary, Option<Settings>)> {
         let file = self.ends.file()?;
-        let file = file.as_ref();
         let from_file = file.iter().flat_map(|file| &file.node.dictionaries);
-        let dictionary =
-            Dictionary::with_files(&from_file.chain(&self.dictionary).collect::<Vec<_>>())?;
+        Ok((Dictionary::with_files(&from_file.chain(&self.dictionary).collect::<Vec<_>>())?, file))
+    }
 
+    /// For requests of any application.
+    pub fn as_relay(&self, file: Option<&Settings>) -> anyhow::Result<Target> {
+        self.ends.target(file, self.connect.as_ref(), vec![ApplicationId::auth(application::RELAY)])
+    }
+
+    pub fn plan(&self, command: &str, avps: &[String]) -> anyhow::Result<Plan> {
+        let (dictionary, file) = self.dictionary()?;
+        let file = file.as_ref();
         let named = self.application.as_ref().map(|name| ApplicationId::parse(name, &dictionary));
         let named = named.transpose().map_err(Usage)?;
         let mut draft = dictionary.draft(command, named.map(|named| named.id)).map_err(Usage)?;

@@ -22,7 +22,7 @@ use std::time::Instant;
 use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 
-use crate::diameter::{Message, command, result};
+use crate::diameter::{AvpId, Message, avp, command, result};
 use crate::dictionary::Refusal;
 use crate::routing::{Interest, Passage, Protector, Router, Side, Sighting, Way};
 use crate::throttle::{Throttle, warn_throttled};
@@ -166,6 +166,18 @@ impl Protector for Layer {
 impl Drop for Layer {
     fn drop(&mut self) {
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// What anyone can read in one of the layer's AVPs. Nothing for any other.
+pub(crate) fn outline(id: AvpId, data: &[u8]) -> anyhow::Result<Vec<(&'static str, String)>> {
+    match id {
+        _ if id == avp::CMS_SIGNED_DATA.id() || id == avp::CA_CHAIN.id() => {
+            syntax::outline::of_signed(data)
+        }
+        _ if id == avp::CMS_ENCRYPTED_DATA.id() => syntax::outline::of_enveloped(data),
+        _ if id == avp::CMS_BINDING.id() => Ok(wire::Binding::outline(data).unwrap_or_default()),
+        _ => Ok(Vec::new()),
     }
 }
 

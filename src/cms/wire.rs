@@ -171,6 +171,16 @@ impl Binding {
         self.digest.iter().for_each(|digest| _ = out.put(avp::CMS_DIGEST, digest));
     }
 
+    pub fn outline(data: &[u8]) -> Option<Vec<(&'static str, String)>> {
+        let mut data = data.get(12..)?;
+        let time = Timestamp::from_second(data.try_get_i64().ok()?).ok()?;
+        Some(vec![
+            ("signed_at", time.to_string()),
+            ("sequence", data.try_get_u64().ok()?.to_string()),
+            ("association", hex::encode(data)),
+        ])
+    }
+
     /// `None` too if it is that of another header.
     fn read(message: &[u8], members: Avps<'_>) -> Option<Self> {
         let mut data = members.get(avp::CMS_BINDING)?.strip_prefix(&Self::header_of(message))?;

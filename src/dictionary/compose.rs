@@ -101,8 +101,10 @@ impl Dictionary {
             ]
             .contains(&typed)
         });
-        let code =
-            known.map(|command| command.code).or(name.parse().ok().filter(|code| *code < 1 << 24));
+        let code = known
+            .map(|command| command.code)
+            .or_else(|| self.code_of_foreign_command(&typed))
+            .or(name.parse().ok().filter(|code| *code < 1 << 24));
         code.ok_or_else(|| {
             let mut names: Vec<_> =
                 self.commands.iter().map(|known| format!("{}R", known.short)).collect();
@@ -110,6 +112,19 @@ impl Dictionary {
             names.dedup();
             format!("{name:?} is not a command: give a code or one of {}", names.join(", "))
         })
+    }
+
+    /// The lowest, where several have the name.
+    fn code_of_foreign_command(&self, typed: &str) -> Option<u32> {
+        let plain = |name: &str| name.to_lowercase().trim_start_matches("3gpp-").to_owned();
+        let typed = plain(
+            typed.strip_suffix("-request").or(typed.strip_suffix("-answer")).unwrap_or(typed),
+        );
+        self.command_names
+            .iter()
+            .filter(|(_, name)| plain(name) == typed)
+            .map(|(code, _)| *code)
+            .min()
     }
 
     pub(crate) fn draft(&self, name: &str, application: Option<u32>) -> Result<Draft, String> {

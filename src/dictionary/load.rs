@@ -3,19 +3,26 @@
 use anyhow::anyhow;
 
 use super::schema::{AvpEntry, CommandEntry, DataType, File};
-use super::{AvpDefinition, CommandDefinition, Dictionary, Grammar};
+use super::{AvpDefinition, CommandDefinition, Dictionary, Grammar, Standing};
 use crate::diameter::{AvpId, application, avp};
 use crate::text;
 
 impl Dictionary {
-    pub(super) fn add(&mut self, file_name: &str, text: &str) -> anyhow::Result<()> {
+    /// Gives the number of its AVPs and attributes.
+    pub(super) fn add(
+        &mut self,
+        file_name: &str,
+        text: &str,
+        standing: Standing,
+    ) -> anyhow::Result<usize> {
         let file: File = text::parse_toml(file_name, text)?;
         let about = |subject: &str, problem: String| anyhow!("{file_name}: {subject}: {problem}");
 
         self.applications.extend(file.application);
         self.fragments.extend(file.fragment);
         for (name, entry) in &file.avp {
-            self.add_avp(name, entry).map_err(|problem| about(name, problem))?;
+            self.add_avp(name, entry, (file_name, standing))
+                .map_err(|problem| about(name, problem))?;
         }
         // Groups may name AVPs that the file defines after them.
         for (name, entry) in &file.avp {
@@ -29,14 +36,31 @@ impl Dictionary {
             self.edit_avp(&name).map_err(|problem| about("values", problem))?.values.extend(values);
         }
         for entry in &file.command {
-            let command =
-                self.define_command(entry).map_err(|problem| about(&entry.name, problem))?;
+            let command = self
+                .define_command(entry, standing)
+                .map_err(|problem| about(&entry.name, problem))?;
+            self.commands.retain(|earlier| {
+                (earlier.code, earlier.application) != (command.code, command.application)
+            });
             self.commands.push(command);
         }
-        Ok(())
+        for (name, entry) in &file.attribute {
+            let id = AvpId { code: entry.code.into(), vendor: 0 };
+            self.add_attribute(AvpDefinition {
+                secret: entry.secret,
+                values: entry.values.clone().into_iter().collect(),
+                ..AvpDefinition::new(name, id, entry.data_type, (file_name, standing))
+            });
+        }
+        Ok(file.avp.len() + file.attribute.len())
     }
 
-    fn add_avp(&mut self, name: &str, entry: &AvpEntry) -> Result<(), String> {
+    fn add_avp(
+        &mut self,
+        name: &str,
+        entry: &AvpEntry,
+        source @ (_, standing): (&str, Standing),
+    ) -> Result<(), String> {
         let id = AvpId { code: entry.code, vendor: entry.vendor };
         if let Some(application) = &entry.application {
             if self.avps.get(&id).is_none_or(|earlier| earlier.data_type != entry.data_type) {
@@ -48,27 +72,33 @@ impl Dictionary {
             self.avp_names.insert(name.to_lowercase(), id);
             return Ok(());
         }
-        if let Some(earlier) = self.avps.get(&id) {
+        let stays = |earlier: &&AvpDefinition| !earlier.standing.yields_to(standing);
+        if let Some(earlier) = self.avps.get(&id).filter(stays) {
             return Err(format!("code {id} already belongs to {}", earlier.name));
         }
         if entry.members.is_some() && entry.data_type != DataType::Grouped {
             return Err("only a Grouped AVP has members".to_owned());
         }
-        if let Some(earlier) = self.avp_names.insert(name.to_lowercase(), id) {
-            return Err(format!("the name already belongs to code {earlier}"));
+        if let Some(earlier) = self
+            .avp_names
+            .insert(name.to_lowercase(), id)
+            .and_then(|id| self.avps.get(&id))
+            .filter(|earlier| stays(earlier) && earlier.name.eq_ignore_ascii_case(name))
+        {
+            return Err(format!("the name already belongs to code {}", earlier.id));
         }
         let definition = AvpDefinition {
-            name: name.to_owned(),
-            id,
-            data_type: entry.data_type,
             m: entry.m,
-            members: Grammar { rules: Vec::new(), allows_others: true },
-            values: Vec::new(),
             open: entry.open,
-            secret: entry.secret,
+            secret: entry.secret
+                || self
+                    .avps
+                    .get(&id)
+                    .is_some_and(|earlier| earlier.secret && earlier.standing == Standing::Builtin),
             holds_address: entry.holds_address,
             holds_prefix: entry.holds_prefix,
             radius: entry.radius,
+            ..AvpDefinition::new(name, id, entry.data_type, source)
         };
         self.avps.insert(id, definition);
         Ok(())
@@ -80,7 +110,11 @@ impl Dictionary {
     }
 
     /// An entry without a code adds to the base protocol's command of the same name.
-    fn define_command(&self, entry: &CommandEntry) -> Result<CommandDefinition, String> {
+    fn define_command(
+        &self,
+        entry: &CommandEntry,
+        standing: Standing,
+    ) -> Result<CommandDefinition, String> {
         let application = match &entry.application {
             Some(name) => self.application_id(name)?,
             None => application::COMMON,
@@ -96,15 +130,18 @@ impl Dictionary {
                 request: Grammar::default(),
                 answer: Grammar::default(),
                 repeated: Vec::new(),
+                standing,
             },
             None => {
                 let base = self.commands.iter().find(|base| base.name == entry.name);
                 let base = base.ok_or("it needs a `code`, since no command has this name yet")?;
-                CommandDefinition { application, ..base.clone() }
+                CommandDefinition { application, standing, ..base.clone() }
             }
         };
         let key = (command.code, application);
-        if self.commands.iter().any(|earlier| (earlier.code, earlier.application) == key) {
+        if self.commands.iter().any(|earlier| {
+            (earlier.code, earlier.application) == key && !earlier.standing.yields_to(standing)
+        }) {
             return Err(format!("application {application} already has command {}", command.code));
         }
         command.request.extend(&entry.request, self)?;
@@ -114,5 +151,11 @@ impl Dictionary {
             |id: &AvpId| !own.contains(id) && command.request.required().any(|asked| asked == *id);
         command.repeated = command.answer.required().filter(is_repeated).collect();
         Ok(command)
+    }
+}
+
+impl Standing {
+    fn yields_to(self, later: Self) -> bool {
+        later == Self::Own && matches!(self, Self::Builtin | Self::Foreign)
     }
 }

@@ -1,25 +1,32 @@
 //! Names, types and grammars of AVPs and commands, from the files in `dictionaries/`.
 
 mod answer;
+mod attributes;
 mod compose;
+mod fields;
+mod foreign;
 mod grammar;
 mod load;
+mod look_up;
 mod path;
 mod print;
 mod radius;
+mod replay;
 mod schema;
 #[cfg(test)]
 mod tests;
 mod validate;
 mod value;
+mod wanted;
 
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use foldhash::HashMap;
 
 use crate::diameter::{Avp, AvpId, AvpWriter, Avps, Header, Key, application, avp, command};
 use crate::text;
+use attributes::{AttributePath, Framing};
 use grammar::Grammar;
 use schema::{DataType, MandatoryRule};
 
@@ -27,13 +34,19 @@ pub(crate) use answer::{Origin, Refusal, return_proxy_info};
 #[cfg(test)]
 pub(crate) use compose::AvpTree;
 pub(crate) use compose::Draft;
+pub(crate) use fields::{Content, Field, Secrets};
+pub(crate) use foreign::{Loading, installed};
 pub(crate) use path::AvpPath;
-pub(crate) use print::Secrets;
+pub(crate) use print::Described;
+pub(crate) use replay::Traced;
 pub(crate) use schema::RadiusCipher;
 pub(crate) use validate::Strictness;
+pub(crate) use wanted::Wanted;
 
 const EMBEDDED: &[(&str, &str)] = &include!(concat!(env!("OUT_DIR"), "/dictionaries.rs"));
 const MAX_FILE_SIZE: u64 = 16 << 20;
+/// In an error that lists the choices.
+const MAX_LISTED: usize = 16;
 
 /// Definitions of applications, commands and AVPs.
 #[derive(Clone)]
@@ -46,6 +59,24 @@ pub struct Dictionary {
     /// Other names of a code, each within one application.
     local_names: HashMap<(u32, AvpId), String>,
     fragments: HashMap<String, String>,
+    /// Those that RADIUS has beside the AVPs.
+    attributes: HashMap<AttributePath, AvpDefinition>,
+    framings: HashMap<u32, Framing>,
+    /// By name in lower case.
+    vendors: HashMap<String, u32>,
+    /// Of commands whose grammar is not known.
+    command_names: HashMap<u32, String>,
+}
+
+/// Where a definition is from, which decides what a later file may do to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    /// Of the base protocol or NASREQ.
+    Core,
+    /// A user's file may replace it, so that none stops loading when we build more in.
+    Builtin,
+    Own,
+    Foreign,
 }
 
 #[derive(Clone)]
@@ -61,7 +92,12 @@ struct AvpDefinition {
     secret: bool,
     holds_address: bool,
     holds_prefix: bool,
+    /// The octets of a number that is too short for an AVP's types, or 0.
+    holds_number: usize,
+    has_tag: bool,
     radius: RadiusCipher,
+    file: Arc<str>,
+    standing: Standing,
 }
 
 #[derive(Clone)]
@@ -75,6 +111,7 @@ struct CommandDefinition {
     answer: Grammar,
     /// What every answer repeats of its request, besides Session-Id.
     repeated: Vec<AvpId>,
+    standing: Standing,
 }
 
 impl Dictionary {
@@ -88,9 +125,20 @@ impl Dictionary {
                 avp_names: HashMap::default(),
                 local_names: HashMap::default(),
                 fragments: HashMap::default(),
+                attributes: HashMap::default(),
+                framings: HashMap::default(),
+                vendors: HashMap::default(),
+                command_names: HashMap::default(),
             };
             for (name, text) in EMBEDDED {
-                dictionary.add(name, text).expect("the tests load the built-in dictionaries");
+                let standing = if ["base.toml", "nasreq.toml"].contains(name) {
+                    Standing::Core
+                } else {
+                    Standing::Builtin
+                };
+                dictionary
+                    .add(name, text, standing)
+                    .expect("the tests load the built-in dictionaries");
             }
             dictionary
         });
@@ -98,10 +146,11 @@ impl Dictionary {
     }
 
     /// The built-in dictionaries and then these files, each of which may use what came before.
+    /// A file may be in our format, Wireshark's or FreeRADIUS's.
     pub fn with_files(paths: &[impl AsRef<Path>]) -> Result<Self, crate::Error> {
         let mut dictionary = Self::builtin().clone();
         for path in paths.iter().map(AsRef::as_ref) {
-            dictionary.add(&path.display().to_string(), &text::read_file(path, MAX_FILE_SIZE)?)?;
+            dictionary.add_file(path)?;
         }
         Ok(dictionary)
     }
@@ -110,17 +159,25 @@ impl Dictionary {
     pub(crate) fn application_id(&self, name: &str) -> Result<u32, String> {
         let named = self.applications.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
         named.map(|(_, id)| *id).or(name.parse().ok()).ok_or_else(|| {
-            let known: Vec<_> = self.applications.iter().map(|(name, _)| name.as_str()).collect();
+            let known: Vec<_> =
+                self.applications.iter().take(MAX_LISTED).map(|(name, _)| name.as_str()).collect();
             format!("{name:?} is not an application: give a number or one of {}", known.join(", "))
         })
     }
 
     /// "AAR", "DWA", or the code where the command is unknown.
     pub(crate) fn short_name(&self, header: &Header) -> String {
-        let (letter, word) = if header.is_request() { ('R', "request") } else { ('A', "answer") };
-        match self.command(header) {
-            Some(command) => format!("{}{letter}", command.short),
-            None => format!("{word} {}", header.command),
+        let word = if header.is_request() { "Request" } else { "Answer" };
+        // Gx and others take a command over from another application.
+        let borrowed = || {
+            self.commands
+                .iter()
+                .find(|known| known.code == header.command && known.application != application::CMS)
+        };
+        match (self.command(header).or_else(borrowed), self.command_names.get(&header.command)) {
+            (Some(command), _) => [&command.short, &word[..1]].concat(),
+            (None, Some(name)) => format!("{name}-{word}"),
+            (None, None) => format!("{} {}", word.to_lowercase(), header.command),
         }
     }
 
@@ -165,13 +222,6 @@ impl Dictionary {
         false
     }
 
-    fn name_within(&self, application: u32, id: AvpId) -> Option<&str> {
-        self.local_names
-            .get(&(application, id))
-            .or(self.avps.get(&id).map(|known| &known.name))
-            .map(String::as_str)
-    }
-
     /// The application's own definition, or else the base protocol's.
     fn command(&self, header: &Header) -> Option<&CommandDefinition> {
         [application_of(header), application::COMMON].into_iter().find_map(|application| {
@@ -205,6 +255,25 @@ fn application_of(header: &Header) -> u32 {
 }
 
 impl AvpDefinition {
+    fn new(name: &str, id: AvpId, data_type: DataType, (file, standing): (&str, Standing)) -> Self {
+        Self {
+            name: name.to_owned(),
+            id,
+            data_type,
+            m: MandatoryRule::Optional,
+            members: Grammar { rules: Vec::new(), allows_others: true },
+            values: Vec::new(),
+            open: false,
+            secret: false,
+            holds_address: false,
+            holds_prefix: false,
+            holds_number: 0,
+            has_tag: false,
+            radius: RadiusCipher::Plain,
+            file: file.into(),
+            standing,
+        }
+    }
     fn value_name(&self, value: i64) -> Option<&str> {
         self.values.iter().find(|(_, number)| *number == value).map(|(name, _)| name.as_str())
     }

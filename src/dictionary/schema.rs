@@ -3,13 +3,14 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct File {
     pub application: BTreeMap<String, u32>,
     pub avp: BTreeMap<String, AvpEntry>,
+    pub attribute: BTreeMap<String, AttributeEntry>,
     pub values: BTreeMap<String, BTreeMap<String, i64>>,
     pub fragment: BTreeMap<String, String>,
     pub command: Vec<CommandEntry>,
@@ -40,6 +41,19 @@ pub(crate) struct AvpEntry {
     pub radius: RadiusCipher,
 }
 
+/// A RADIUS attribute that has no AVP of its number.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AttributeEntry {
+    pub code: u8,
+    #[serde(rename = "type")]
+    pub data_type: DataType,
+    #[serde(default)]
+    pub secret: bool,
+    #[serde(default)]
+    pub values: BTreeMap<String, i64>,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct CommandEntry {
@@ -53,7 +67,7 @@ pub(crate) struct CommandEntry {
 }
 
 /// RFC 6733 sections 4.2 and 4.3, and QoSFilterRule from RFC 7155 section 4.1.1.
-#[derive(Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Deserialize, Serialize, Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DataType {
     OctetString,
     Integer32,
@@ -76,7 +90,7 @@ pub(crate) enum DataType {
 }
 
 /// What a definition says of the M bit.
-#[derive(Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Deserialize, Serialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum MandatoryRule {
     #[default]

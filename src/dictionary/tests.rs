@@ -117,7 +117,7 @@ fn every_data_type_goes_from_text_to_the_wire_and_back() {
     for (data_type, text, wire) in cases {
         let mut dictionary = Dictionary::builtin().clone();
         let file = format!("avp.Sample = {{ code = 1, vendor = 32473, type = \"{data_type}\" }}");
-        dictionary.add("test", &file).unwrap();
+        dictionary.add("test", &file, super::Standing::Own).unwrap();
         let request = compose_with(&dictionary, "AAR", &[&format!("Sample={text}")]);
         assert_eq!(hex::encode(request.avps().iter().last().unwrap().data()), wire);
         assert!(
@@ -157,7 +157,11 @@ fn a_bad_dictionary_is_refused_with_the_cause() {
             "themselves",
         ),
     ] {
-        let error = Dictionary::builtin().clone().add("test", file).unwrap_err().to_string();
+        let error = Dictionary::builtin()
+            .clone()
+            .add("test", file, super::Standing::Own)
+            .unwrap_err()
+            .to_string();
         assert!(error.contains(cause), "{error}");
     }
 }

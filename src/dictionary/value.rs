@@ -10,7 +10,8 @@ use super::{AvpDefinition, DataType};
 use crate::diameter::Avps;
 use crate::diameter::kind::{self, InvalidData, Kind};
 
-pub(super) enum Value<'a> {
+#[derive(Clone, Copy)]
+pub(crate) enum Value<'a> {
     Octets(&'a [u8]),
     Signed(i64),
     Unsigned(u64),
@@ -44,7 +45,19 @@ impl AvpDefinition {
             DataType::OctetString if self.holds_prefix => {
                 prefix(data).map_or(Value::Octets(data), Value::Prefix)
             }
-            DataType::OctetString => Value::Octets(data),
+            DataType::OctetString if self.holds_number == 0 => Value::Octets(data),
+            DataType::OctetString if self.holds_number != data.len() => {
+                return Err(InvalidData::Length);
+            }
+            DataType::OctetString => {
+                Value::Unsigned(data.iter().fold(0, |sum, octet| sum << 8 | u64::from(*octet)))
+            }
+            DataType::Address
+                if self.holds_address
+                    && let Some(address) = bare_address(data) =>
+            {
+                Value::Address(address)
+            }
             DataType::Integer32 | DataType::Enumerated => {
                 Value::Signed(kind::Integer32::decode(data)?.into())
             }
@@ -83,13 +96,26 @@ impl AvpDefinition {
     /// The data for a value as a person types it.
     pub(super) fn encode(&self, text: &str) -> Result<Vec<u8>, String> {
         let named = self.values.iter().find(|(name, _)| same_label(name, text));
-        let number = named.map(|(_, number)| number.to_string());
-        let text = number.as_deref().unwrap_or(text);
+        let number = named
+            .filter(|_| self.data_type != DataType::Utf8String)
+            .map(|(_, number)| number.to_string());
+        self.encode_plainly(number.as_deref().unwrap_or(text))
+    }
+
+    /// The same, with no regard to the names of values.
+    pub(super) fn encode_plainly(&self, text: &str) -> Result<Vec<u8>, String> {
         let is_hex = text.starts_with("0x");
         let data = match self.data_type {
             DataType::OctetString | DataType::Address if is_hex => hex::decode(&text[2..]).ok(),
             DataType::OctetString if self.holds_address => text.parse().ok().map(address_octets),
             DataType::OctetString if self.holds_prefix => text.parse().ok().map(prefix_octets),
+            DataType::OctetString if self.holds_number > 0 => {
+                let number = text
+                    .parse::<u64>()
+                    .ok()
+                    .filter(|number| number >> (8 * self.holds_number) == 0);
+                number.map(|number| number.to_be_bytes()[8 - self.holds_number..].to_vec())
+            }
             DataType::OctetString => Some(text.into()),
             DataType::Integer32 | DataType::Enumerated => parsed::<kind::Integer32>(text),
             DataType::Integer64 => parsed::<kind::Integer64>(text),
@@ -142,7 +168,7 @@ fn time(text: &str) -> Option<Vec<u8>> {
     (kind::Time::FIRST..=kind::Time::LAST).contains(&time.as_second()).then_some(data)
 }
 
-fn bare_address(data: &[u8]) -> Option<IpAddr> {
+pub(super) fn bare_address(data: &[u8]) -> Option<IpAddr> {
     let v4 = <[u8; 4]>::try_from(data).map(IpAddr::from);
     v4.or(<[u8; 16]>::try_from(data).map(IpAddr::from)).ok()
 }

@@ -115,6 +115,10 @@ pub(super) struct Prepared {
 }
 
 impl Channels {
+    pub fn get(&self, id: ChannelId) -> Option<&Channel> {
+        self.all.get(id)
+    }
+
     pub fn get_mut(&mut self, id: ChannelId) -> Option<&mut Channel> {
         self.all.get_mut(id)
     }

@@ -28,6 +28,7 @@ impl Gateway {
         bytes: &[u8],
     ) {
         let (path, from) = (Path::Datagram { socket, addresses }, addresses.remote);
+        router.tap().into_iter().for_each(|tap| self.tap(tap, path, false, bytes));
         let client =
             (services.auth || services.acct).then(|| self.nas.clients.at(from.ip())).flatten();
         let outcome = match (Packet::parse(bytes), &client) {
@@ -61,6 +62,7 @@ impl Gateway {
             (None, _) => (Ipv4Addr::UNSPECIFIED, 0).into(),
         };
         let path = Path::Channel(id);
+        router.tap().into_iter().for_each(|tap| self.tap(tap, path, false, bytes));
         let outcome = match (Packet::parse(bytes), &client, &destination) {
             (Err(error), ..) => Err((Dropped::Malformed, error.to_string())),
             (Ok(packet), ..) if !packet.code().is_request() => self.reply_to_us(router, id, packet),

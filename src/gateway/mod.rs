@@ -13,7 +13,7 @@ mod nas;
 mod pool;
 mod sessions;
 mod settings;
-
+mod tapping;
 mod wire;
 
 use std::sync::Arc;

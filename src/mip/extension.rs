@@ -126,6 +126,22 @@ impl<'a> Extensions<'a> {
         })
     }
 
+    pub fn names(self) -> impl Iterator<Item = String> {
+        self.iter().map(|Extension { kind, .. }| match kind {
+            Kind::MOBILE_HOME => "MN-HA authentication".to_owned(),
+            Kind::MOBILE_FOREIGN => "MN-FA authentication".to_owned(),
+            Kind::FOREIGN_HOME => "FA-HA authentication".to_owned(),
+            Kind::MOBILE_AAA => "MN-AAA authentication".to_owned(),
+            Kind::FOREIGN_KEY_REQUEST => "MN-FA key request".to_owned(),
+            Kind::FOREIGN_KEY_REPLY => "MN-FA key reply".to_owned(),
+            Kind::HOME_KEY_REQUEST => "MN-HA key request".to_owned(),
+            Kind::HOME_KEY_REPLY => "MN-HA key reply".to_owned(),
+            Kind::NAI => "NAI".to_owned(),
+            Kind::CHALLENGE => "challenge".to_owned(),
+            Kind(other, _) => format!("type {other}"),
+        })
+    }
+
     pub fn get(self, kind: Kind) -> Option<&'a [u8]> {
         self.iter().find(|extension| extension.kind == kind).map(|extension| extension.data)
     }

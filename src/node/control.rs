@@ -11,6 +11,7 @@ use super::mobility::Mobility;
 use crate::admin::{Control, Demanded, Question, Reloaded, Selection};
 use crate::cms::{AssociationStatus, Cms, CmsPolicy};
 use crate::config::{Config, Settings};
+use crate::diameter::name::Name;
 use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
 use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
@@ -18,9 +19,10 @@ use crate::home::sessions::Demand;
 use crate::home::{EapPolicy, HomeHandle, HomeRegime};
 use crate::mobility::{Binding, MobilityCounts};
 use crate::peer::ApplicationId;
-use crate::routing::{Explanation, Regime, Router, Snapshot};
+use crate::routing::{Explanation, Regime, RouteSettings, Router, Snapshot};
 use crate::secret::Secret;
 use crate::store::Location;
+use crate::trace::live::{Hub, Order, Tracer};
 use crate::transport::{Credentials, Expiries, HandshakeLimits, Stack};
 
 /// A configuration, with all the files and variables that it names read.
@@ -100,6 +102,7 @@ pub(crate) struct Controller {
     pub(super) home: Option<HomeHandle>,
     pub(super) mobility: Option<Mobility>,
     pub(super) cms: Option<Arc<Cms>>,
+    pub(super) tracers: Hub,
 }
 
 impl Controller {
@@ -214,6 +217,19 @@ impl Control for Controller {
 
     fn associations(&self) -> Option<Vec<AssociationStatus>> {
         self.cms.as_ref().map(|cms| cms.associations())
+    }
+
+    fn routes(&self) -> Vec<RouteSettings> {
+        self.in_force().settings.routes.clone()
+    }
+
+    fn realm(&self) -> Name {
+        self.in_force().settings.node.realm.clone()
+    }
+
+    fn tracer(&self, order: Order) -> Result<Tracer, String> {
+        let loaded = self.in_force();
+        self.tracers.tracer(order, &loaded.settings.node.identity, loaded.dictionary.clone())
     }
 
     async fn snapshot(&self) -> anyhow::Result<Snapshot> {

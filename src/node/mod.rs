@@ -27,6 +27,7 @@ use crate::mobility::Role;
 use crate::peer::ApplicationId;
 use crate::routing::{Application, Applications, Errand, Observer, Originate, ReplySink, Router};
 
+use crate::trace::live::Feeder;
 use crate::transport::{Endpoint, Greeting, Listener, Protocol, bind_tcp};
 use crate::{Error, admin};
 use control::Controller;
@@ -143,8 +144,10 @@ impl NodeBuilder {
             mailbox: mailbox.clone(),
             in_force: watching,
         };
+        let (feeder, tracers) = Feeder::new();
         let reactor = Reactor {
             poll,
+            feeder,
             router,
             radius,
             inbox,
@@ -162,6 +165,7 @@ impl NodeBuilder {
                 home,
                 mobility,
                 cms,
+                tracers,
             },
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,

@@ -15,6 +15,7 @@ use super::mailbox::{Established, Input, Letter};
 use super::radius::Radius;
 use crate::peer::LinkId;
 use crate::routing::{Intake, Router};
+use crate::trace::live::Feeder;
 use crate::transport::{ConnectionInfo, Progress, Protocol, Stream, TlsRole};
 
 pub(super) const MAILBOX: Token = Token(usize::MAX);
@@ -34,6 +35,7 @@ pub(super) struct Reactor {
     pub inbox: mpsc::Receiver<Letter>,
     pub errands: Errands,
     pub sockets: Sockets,
+    pub feeder: Feeder,
 }
 
 #[derive(Default)]
@@ -100,6 +102,8 @@ impl Reactor {
             self.router.set_time(now);
             self.radius.gateway.set_time(now);
 
+            self.feed_tracers();
+
             let mut has_mail = false;
             for event in &events {
                 match event.token() {
@@ -111,6 +115,7 @@ impl Reactor {
             for _ in 0..self.sockets.readable.len() {
                 if let Some(link) = self.sockets.readable.pop_front() {
                     self.read(link, &mut scratch, now);
+                    self.hand_over_copies();
                 }
             }
             self.radius.read(&mut self.router, now);
@@ -127,15 +132,33 @@ impl Reactor {
         Ok(())
     }
 
+    fn feed_tracers(&mut self) {
+        self.router
+            .turn_tap(self.feeder.is_wanted())
+            .into_iter()
+            .for_each(|tap| self.feeder.feed(tap));
+    }
+
+    /// It stamps them too, so it must come before they are written.
+    #[inline]
+    fn hand_over_copies(&mut self) {
+        if self.router.tap().is_some_and(|tap| !tap.copies.is_empty()) {
+            self.feed_tracers();
+        }
+    }
+
     /// The gateway and the router may each make more work for the other.
     fn flush_all(&mut self, now: Instant) {
         self.radius.gateway.collect(&mut self.router);
         loop {
+            self.hand_over_copies();
             while let Some(link) = self.router.next_to_flush() {
                 self.flush(link, now);
             }
             if !self.radius.gateway.collect(&mut self.router) {
                 self.router.flush_applications();
+                self.router.tap().into_iter().for_each(|tap| self.radius.gateway.tap_orders(tap));
+                self.hand_over_copies();
                 return self.radius.carry_out_orders(&self.errands, now);
             }
         }

@@ -26,6 +26,11 @@ impl Peers {
     pub fn accept(&mut self, info: ConnectionInfo, first: &[u8]) -> LinkId {
         let link = self.links.add(info, self.limits.message_size, self.rng.u32(..));
         let header = Header::of(first);
+        if first.first_chunk().is_some_and(|header| {
+            framer::declared_length(header, MAX_FIRST_MESSAGE) == Ok(first.len())
+        }) {
+            self.tap(link, (super::Carried::Diameter, false), first);
+        }
         if first.starts_with(TLS_HANDSHAKE) {
             self.turn_away(link, "it began a TLS handshake, and this is a clear-text port");
         } else if !header.is_request() || header.command != command::CAPABILITIES_EXCHANGE {

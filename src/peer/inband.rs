@@ -54,7 +54,7 @@ impl Peers {
         };
         let state = &mut self.links.all[link];
         state.securing = Some(role);
-        state.ask_for_flush(link, &mut self.links.to_flush);
+        state.ask_for_flush(link, &mut self.links.post);
     }
 
     pub(super) fn count_securing(&self) -> usize {

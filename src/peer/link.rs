@@ -2,7 +2,7 @@
 
 use slotmap::SlotMap;
 
-use super::{MemberId, PeerId};
+use super::{Carried, MemberId, PeerId, Tap};
 use crate::diameter::framer::Framer;
 use crate::diameter::{Header, MessageBuilder, patch};
 use crate::throttle::Throttle;
@@ -65,32 +65,29 @@ impl Link {
 
     /// Queues a message with this Hop-by-Hop id. `id` is this link's own.
     #[inline]
-    pub fn send(
-        &mut self,
-        id: LinkId,
-        to_flush: &mut Vec<LinkId>,
-        message: &[u8],
-        hop_by_hop: u32,
-    ) {
+    pub fn send(&mut self, id: LinkId, post: &mut Post, message: &[u8], hop_by_hop: u32) {
         let start = self.outbox.len();
         self.outbox.extend_from_slice(message);
         patch::hop_by_hop(&mut self.outbox[start..], hop_by_hop);
-        self.ask_for_flush(id, to_flush);
+        if let Some(tap) = &mut post.tap {
+            tap.copy_from((id, &self.info), (Carried::Diameter, true), &self.outbox[start..]);
+        }
+        self.ask_for_flush(id, post);
     }
 
     /// Returns whether there was one.
     #[cold]
-    pub fn say_last_word(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) -> bool {
+    pub fn say_last_word(&mut self, id: LinkId, post: &mut Post) -> bool {
         let dpa = self.last_word.take();
-        dpa.map(|dpa| self.send(id, to_flush, &dpa, Header::of(&dpa).hop_by_hop)).is_some()
+        dpa.map(|dpa| self.send(id, post, &dpa, Header::of(&dpa).hop_by_hop)).is_some()
     }
 
     #[inline]
-    pub(super) fn ask_for_flush(&mut self, id: LinkId, to_flush: &mut Vec<LinkId>) {
+    pub(super) fn ask_for_flush(&mut self, id: LinkId, post: &mut Post) {
         if !self.awaits_flush {
             self.awaits_flush = true;
             self.was_used = true;
-            to_flush.push(id);
+            post.to_flush.push(id);
         }
     }
 }
@@ -98,8 +95,15 @@ impl Link {
 #[derive(Default)]
 pub(crate) struct Links {
     pub all: SlotMap<LinkId, Link>,
+    pub post: Post,
+}
+
+/// What sending on any link touches.
+#[derive(Default)]
+pub(crate) struct Post {
     /// Those with new output, or newly to be closed.
-    pub to_flush: Vec<LinkId>,
+    to_flush: Vec<LinkId>,
+    pub tap: Option<Box<Tap>>,
 }
 
 impl Links {
@@ -132,14 +136,14 @@ impl Links {
     pub(super) fn send_request(&mut self, id: LinkId, request: MessageBuilder) -> Option<u32> {
         let link = self.all.get_mut(id)?;
         let hop_by_hop = link.next_hop_by_hop();
-        link.send(id, &mut self.to_flush, &request.into_bytes(), hop_by_hop);
+        link.send(id, &mut self.post, &request.into_bytes(), hop_by_hop);
         Some(hop_by_hop)
     }
 
     pub(super) fn send_answer(&mut self, id: LinkId, answer: MessageBuilder) {
         let answer = answer.into_bytes();
         if let Some(link) = self.all.get_mut(id) {
-            link.send(id, &mut self.to_flush, &answer, Header::of(&answer).hop_by_hop);
+            link.send(id, &mut self.post, &answer, Header::of(&answer).hop_by_hop);
         }
     }
 
@@ -147,12 +151,12 @@ impl Links {
     pub(super) fn close(&mut self, id: LinkId) {
         if let Some(link) = self.all.get_mut(id) {
             (link.peer, link.open) = (None, false);
-            link.ask_for_flush(id, &mut self.to_flush);
+            link.ask_for_flush(id, &mut self.post);
         }
     }
 
     pub fn next_to_flush(&mut self) -> Option<LinkId> {
-        let id = self.to_flush.pop()?;
+        let id = self.post.to_flush.pop()?;
         if let Some(link) = self.all.get_mut(id) {
             link.awaits_flush = false;
         }

@@ -16,6 +16,7 @@ mod roster;
 mod settings;
 mod status;
 mod table;
+mod tap;
 mod transitions;
 mod unnamed;
 mod watchdog;
@@ -28,6 +29,7 @@ pub(crate) use roster::Roster;
 pub(crate) use settings::{Limits, MIN_WATCHDOG, MemberId, PeerSettings, Target, Timers};
 pub(crate) use status::{PeerStatus, Traffic};
 pub(crate) use table::{Dial, Peer, PeerId, Peers};
+pub(crate) use tap::{Carried, Passing, Tap};
 
 use crate::diameter::command;
 

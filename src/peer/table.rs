@@ -106,7 +106,7 @@ impl Peer {
 
     /// Its one connection, outside an election.
     #[inline]
-    pub(super) fn link(&self) -> Option<LinkId> {
+    pub fn link(&self) -> Option<LinkId> {
         self.initiator.or(self.responder)
     }
 }

@@ -132,7 +132,7 @@ impl Peers {
                     let state = &mut self.links.all[link];
                     state.last_word = Some(self.local.answer(dpr, None).into_bytes());
                     if state.owed == 0 {
-                        state.say_last_word(link, &mut self.links.to_flush);
+                        state.say_last_word(link, &mut self.links.post);
                     }
                 }
             }
@@ -143,10 +143,7 @@ impl Peers {
     /// A DPA that still waits goes now, and the peer gets time to close.
     pub(super) fn closing_timed_out(&mut self, id: PeerId) {
         let (peer, links) = (&mut self.all[id], &mut self.links);
-        match peer
-            .link()
-            .is_some_and(|link| links.all[link].say_last_word(link, &mut links.to_flush))
-        {
+        match peer.link().is_some_and(|link| links.all[link].say_last_word(link, &mut links.post)) {
             true => peer.deadline = Some(self.now + CLOSING_TIMEOUT),
             false => self.raise(id, Event::Timeout),
         }

@@ -30,6 +30,14 @@ impl Code {
         self.has_random_authenticator() || self == Self::ACCOUNTING_REQUEST || self.is_dynamic()
     }
 
+    pub fn is_known(self) -> bool {
+        matches!(self.0, 1..=5 | 11 | 12 | 40..=45)
+    }
+
+    pub fn is_refusal(self) -> bool {
+        matches!(self, Self::ACCESS_REJECT | Self::DISCONNECT_NAK | Self::COA_NAK)
+    }
+
     /// Whether it is a request of RFC 5176.
     pub fn is_dynamic(self) -> bool {
         matches!(self, Self::DISCONNECT_REQUEST | Self::COA_REQUEST)

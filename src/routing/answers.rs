@@ -11,7 +11,7 @@ use crate::diameter::{
     patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
-use crate::peer::{LinkId, MemberId, PeerId};
+use crate::peer::{Carried, LinkId, MemberId, PeerId};
 use crate::policy::Breach;
 use crate::throttle::warn_throttled;
 
@@ -88,6 +88,7 @@ impl Router {
                 self.follow_redirect(peer, transaction, code, Avps::of_message(answer))?;
         }
         self.totals.count_relayed(header.application, code);
+        self.totals.latency.count(self.deadline.saturating_duration_since(transaction.deadline));
         if self.shapes_messages || transaction.course.proxy.is_some() {
             return Some(Unshaped { transaction, names_inner_agents });
         }
@@ -229,9 +230,9 @@ impl Router {
                 if link.unsent().len() > self.peers.limits.send_queue + self.peers.limits.pending {
                     return self.peers.disconnect(id, "it does not read its answers");
                 }
-                link.send(id, &mut links.to_flush, answer, hop_by_hop);
+                link.send(id, &mut links.post, answer, hop_by_hop);
                 if link.owed == 0 && link.last_word.is_some() {
-                    link.say_last_word(id, &mut links.to_flush);
+                    link.say_last_word(id, &mut links.post);
                 }
                 if let Some(peer) = link.peer {
                     self.peers.all[peer].traffic.answers_out += 1;
@@ -241,6 +242,10 @@ impl Router {
                 Waiter::Nobody => {}
                 // The task may have stopped waiting.
                 Waiter::Task(task) => drop(task.send(Message::from_checked(answer.to_vec()))),
+                Waiter::Opener(task, link) => {
+                    self.peers.tap(link, (Carried::Decrypted, true), answer);
+                    drop(task.send(Message::from_checked(answer.to_vec())));
+                }
                 Waiter::Ticket(ticket) => self.own_answers.push_back((ticket, answer.to_vec())),
             },
         }

@@ -268,6 +268,7 @@ impl Router {
     fn finish(&mut self, work: Work, mut answer: impl FnMut(&mut Self, &mut Requester, &[u8])) {
         let (count, time) = self.overload.served;
         self.overload.served = (count.saturating_add(1), time + (self.peers.now - work.began));
+        self.totals.latency.count(self.peers.now - work.began);
         for (mut requester, request) in work.waiting {
             self.applications.working_cost -= cost(request.as_bytes().len());
             answer(self, &mut requester, request.as_bytes());

@@ -12,6 +12,7 @@ mod editing;
 mod envelope;
 mod explain;
 mod failover;
+mod latency;
 mod local;
 mod overload;
 mod own;

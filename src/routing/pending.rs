@@ -45,6 +45,8 @@ pub(super) enum Waiter {
     #[default]
     Nobody,
     Task(oneshot::Sender<Message>),
+    /// A protector, for a request that has come by this link.
+    Opener(oneshot::Sender<Message>, LinkId),
     Ticket(u64),
 }
 

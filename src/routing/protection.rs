@@ -16,7 +16,7 @@ use super::shaping::{restore_echo, restore_proxy_info};
 use crate::diameter::name::Pattern;
 use crate::diameter::{Avps, Header, Message, avp, patch, result};
 use crate::dictionary::Refusal;
-use crate::peer::PeerId;
+use crate::peer::{Carried, Passing, PeerId};
 
 /// Each costs a signature, so this is a few seconds' work.
 const MAX_ASIDE: usize = 8192;
@@ -180,11 +180,33 @@ impl Router {
         };
         let request = Message::from_checked(draft.edited.as_deref().unwrap_or(original).to_vec());
         let transaction = self.begin(requester, draft, original);
+        self.tap_own(&transaction, request.as_bytes());
         let Protection { protector, aside, cost: held, last_number } = &mut self.protection;
         (*last_number, *held) = (*last_number + 1, *held + cost(transaction.request.len()));
         aside.insert(*last_number, transaction);
         if let Some(protector) = protector {
             protector.take(Passage { number: *last_number, side, request, way });
+        }
+    }
+
+    /// The plain form of our own request, and of its answer, passes no link.
+    fn tap_own(&mut self, transaction: &Transaction, message: &[u8]) {
+        if let (Some(tap), Requester::Program(_)) = (self.tap(), &transaction.requester) {
+            let name =
+                Avps::of_message(&transaction.request).get(avp::DESTINATION_REALM).map(Arc::from);
+            let is_sent = Header::of(message).is_request();
+            tap.copy(
+                Passing {
+                    carried: Carried::Decrypted,
+                    is_sent,
+                    local: None,
+                    remote: None,
+                    name,
+                    link: None,
+                    lane: 0,
+                },
+                message,
+            );
         }
     }
 
@@ -196,7 +218,7 @@ impl Router {
         };
         self.way_back = way.via.or_else(any_agent);
         let course = Course { is_sealed: true, ..way.course.clone() };
-        self.resume(Way { course, ..way }, Stage::Sealed, request, answer);
+        self.resume(Way { course, ..way }, Stage::Sealed, request, Waiter::Task(answer));
         self.way_back = None;
     }
 
@@ -209,11 +231,13 @@ impl Router {
         answer: oneshot::Sender<Message>,
     ) {
         let course = Course { provenance: Some(provenance.into()), ..Course::default() };
-        self.resume(Way { course, ..way }, Stage::Opened, request, answer);
+        let link = way.peer.and_then(|peer| self.peers.all.get(peer)?.link()).unwrap_or_default();
+        self.peers.tap(link, (Carried::Decrypted, false), request);
+        self.resume(Way { course, ..way }, Stage::Opened, request, Waiter::Opener(answer, link));
     }
 
-    fn resume(&mut self, way: Way, stage: Stage, request: &[u8], answer: oneshot::Sender<Message>) {
-        let mut requester = Requester::Program(Waiter::Task(answer));
+    fn resume(&mut self, way: Way, stage: Stage, request: &[u8], waiter: Waiter) {
+        let mut requester = Requester::Program(waiter);
         let name = match way.peer.map(|peer| self.peers.all.get(peer)) {
             Some(None) => {
                 let refusal = Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left");
@@ -238,6 +262,7 @@ impl Router {
         restore_echo(&transaction, &mut answer);
         restore_proxy_info(transaction.owed().1, &mut answer);
         patch::hop_by_hop(&mut answer, Header::of(&transaction.request).hop_by_hop);
+        self.tap_own(&transaction, &answer);
         let from = Avps::of_message(&answer).get(avp::ORIGIN_HOST).unwrap_or_default().to_owned();
         match transaction.course.apply_to_answer(&mut answer, &from) {
             Err(refusal) => self.fail(transaction, &refusal),

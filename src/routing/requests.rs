@@ -153,7 +153,7 @@ impl Router {
             pending.backlog.push_back(hop_by_hop);
         } else {
             let request = if self.shaped.is_empty() { &transaction.request } else { &self.shaped };
-            link.send(hop.link, &mut links.to_flush, request, hop_by_hop);
+            link.send(hop.link, &mut links.post, request, hop_by_hop);
         }
         self.peers.all[hop.peer].traffic.requests_out += 1;
         Some(hop_by_hop)

@@ -18,7 +18,7 @@ use super::totals::Totals;
 use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
-use crate::peer::{Dial, LinkId, PeerId, Peers, is_link_command};
+use crate::peer::{Carried, Dial, LinkId, PeerId, Peers, Tap, is_link_command};
 use crate::policy::mobility::{ForeignServer, KeyPaths};
 use crate::policy::{Consortium, Hiding};
 use crate::throttle::Throttle;
@@ -226,7 +226,10 @@ impl Router {
                 self.peers.heard(peer);
             }
             match frame {
-                Frame::Message(message) => self.dispatch(link, message),
+                Frame::Message(message) => {
+                    self.peers.tap(link, (Carried::Diameter, false), message);
+                    self.dispatch(link, message)
+                }
                 Frame::Bad { start, error, framing_lost } => {
                     self.bad_header(link, start, error, framing_lost)
                 }
@@ -340,7 +343,7 @@ impl Router {
             && let Some(hop_by_hop) = pending.backlog.pop_front()
         {
             if let Some(transaction) = pending.get(hop_by_hop) {
-                state.send(link, &mut links.to_flush, transaction.on_the_wire(), hop_by_hop);
+                state.send(link, &mut links.post, transaction.on_the_wire(), hop_by_hop);
             }
         }
     }
@@ -353,6 +356,16 @@ impl Router {
             Some(link) if link.unsent().len() > self.peers.limits.send_queue => Intake::Pause,
             Some(link) => link.securing.clone().map_or(Intake::Read, Intake::Secure),
         }
+    }
+
+    /// Gives the copies made since the last call, and says whether to make more.
+    pub fn turn_tap(&mut self, goes_on: bool) -> Option<Tap> {
+        self.peers.turn_tap(goes_on)
+    }
+
+    #[inline]
+    pub fn tap(&mut self) -> Option<&mut Tap> {
+        self.peers.links.post.tap.as_deref_mut()
     }
 
     pub fn set_enabled(&mut self, identity: &str, enabled: bool) -> Result<(), String> {

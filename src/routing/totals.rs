@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::latency::Latency;
 use super::pending::Pending;
 use super::router::Router;
 use crate::peer::{PeerStatus, Traffic};
@@ -19,6 +20,7 @@ pub(crate) struct Totals {
     pub own_answers: BTreeMap<u32, u64>,
     /// By the name of the rule.
     pub refusals: BTreeMap<Box<str>, u64>,
+    pub latency: Latency,
     pub duplicates: u64,
     pub redirects_followed: u64,
 }

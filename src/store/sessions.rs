@@ -197,6 +197,29 @@ impl Tables<'_> {
         self.for_each(sql, &values![now, subscriber.unwrap_or_default()], Session::read, visit)
     }
 
+    /// The same, but only the newest `count`, and those first.
+    pub fn newest_sessions(
+        &self,
+        subscriber: Option<&str>,
+        now: i64,
+        count: u32,
+    ) -> anyhow::Result<Vec<Session>> {
+        self.write_new_sessions()?;
+        let (sql, mut found) = (
+            select!(
+                "WHERE ends > ?1 AND (subscriber = ?2 OR ?2 = '') ORDER BY started_ms DESC, id LIMIT ?3"
+            ),
+            Vec::new(),
+        );
+        self.for_each(
+            sql,
+            &values![now, subscriber.unwrap_or_default(), count],
+            Session::read,
+            |session| (found.push(session), Ok(())).1,
+        )?;
+        Ok(found)
+    }
+
     /// The live ones of a subscriber who has a cap.
     pub fn counted_sessions(&self, subscriber: &str, now: i64) -> anyhow::Result<Vec<Session>> {
         self.write_new_sessions()?;

@@ -19,7 +19,7 @@ pub(crate) use certificate::Certificate;
 pub(crate) use connection::{Connection, ConnectionInfo, TlsRole};
 pub(crate) use datagrams::{Addresses, DatagramSocket, bind_udp, connect_udp};
 pub(crate) use endpoint::{Endpoint, Protocol};
-pub(crate) use http::http_exchange;
+pub(crate) use http::{http_body, http_exchange, http_start};
 pub(crate) use listener::{
     Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
 };

@@ -6,7 +6,7 @@ pub mod support;
 
 mod addresses;
 mod cms;
-
+mod console;
 mod discovery;
 mod dissection;
 mod downgrade;
@@ -22,6 +22,7 @@ mod report;
 mod requests;
 mod roles;
 mod site;
+mod tracing;
 
 /// Declares tests that need more than `cargo test` provides.
 macro_rules! tests {
@@ -225,4 +226,23 @@ mod end_to_end {
         certificates_come_from_slapd: services::certificates_from_ldap();
         freediameter_relays_protected_traffic: crate::cms::through_freediameter();
     }
+}
+
+tests! {
+    "needs TShark and FreeRADIUS; run tests/interop/run"
+    trace_agrees_with_tshark_on_captures_that_we_make: tracing::made_captures();
+    tshark_reads_the_pcapng_that_trace_writes: tracing::our_pcapng();
+    debians_dictionaries_load_whole: tracing::installed_dictionaries();
+}
+
+tests! {
+    "needs public captures in CALIPER_CAPTURES; run tests/interop/run"
+    trace_agrees_with_tshark_on_public_captures: tracing::public_captures();
+}
+
+tests! {
+    "needs Chromium and ChromeDriver; run tests/interop/run"
+    console_shows_the_demo: console::demo();
+    console_asks_for_the_token: console::token();
+    console_style_page_stands_alone_and_keeps_text_as_text: console::page();
 }

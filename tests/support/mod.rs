@@ -1,5 +1,6 @@
 //! Runs the real binary, and stands in for its peers. Everything stays on loopback.
 
+pub mod capture;
 pub mod cms;
 pub mod mobility;
 pub mod node;

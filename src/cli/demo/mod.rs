@@ -77,7 +77,7 @@ impl Demo {
         accounting::export(&mut store, &home.dictionary, &Default::default(), output)?;
 
         if !self.once {
-            suggest(dir, [&nodes[1], &nodes[2], &nodes[4]], output)?;
+            suggest(dir, [&nodes[0], &nodes[1], &nodes[2], &nodes[4]], output)?;
             flow.follow(stop.next(), output).await?;
         }
         for node in nodes.into_iter().rev() {
@@ -105,17 +105,19 @@ async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::
 
 fn suggest(
     dir: &Path,
-    [broker, visited, foreign_agent]: [&Node; 3],
+    [home_server, broker, visited, foreign_agent]: [&Node; 4],
     output: &mut Output,
 ) -> anyhow::Result<()> {
     let caliper = std::env::current_exe().map_or("caliper".to_owned(), |path| quoted(&path));
-    let [client, home] = [Role::Client, Role::Home].map(|role| quoted(&dir.join(role.file_name())));
+    let [client, visited_file, home] =
+        [Role::Client, Role::Visited, Role::Home].map(|role| quoted(&dir.join(role.file_name())));
     let mut commands = vec![
         format!(
             "{caliper} send -c {client} AAR User-Name=bob@home.example User-Password=looking-glass"
         ),
         radclient_line(dir, visited)?,
         mobile::suggestion(&caliper, foreign_agent)?,
+        format!("{caliper} trace -c {visited_file} -c {home} --user bob --ladder"),
         format!("{caliper} sessions -c {home}"),
         format!("{caliper} subscriber add carol --password queen-of-hearts -c {home}"),
         format!("{caliper} accounting export -c {home} --json"),
@@ -123,10 +125,16 @@ fn suggest(
     ];
     commands.extend(broker.admin_address.map(|address| format!("curl http://{address}/metrics")));
     let lines: String = commands.iter().map(|command| format!("  {command}\n")).collect();
+    let consoles = [home_server, broker, visited].map(|node| {
+        node.admin_address.map(|address| format!("http://{address}/")).unwrap_or_default()
+    });
+    let [at_home, at_broker, at_visited] = &consoles;
     let text = format!(
-        "\nThe nodes are still up. In another terminal, try:\n{lines}Ctrl-C stops them and removes the folder.\n"
+        "\nThe nodes are still up. In another terminal, try:\n{lines}\
+         Their consoles: {at_home} (home), {at_broker} (broker), {at_visited} (visited)\n\
+         Ctrl-C stops them and removes the folder.\n"
     );
-    output.report(&json!({ "try": commands }), text)?;
+    output.report(&json!({ "try": commands, "consoles": consoles }), text)?;
     output.flush()
 }
 

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 use bytes::Bytes;
 use clap::Args;
-use hyper::{Method, Request, header};
+use hyper::body::Incoming;
+use hyper::{Method, Request, StatusCode, header};
 use serde_json::Value;
 
 use crate::admin::CONNECTION_TIME;
@@ -15,9 +16,10 @@ use crate::cli::{Output, block_on};
 use crate::config::AdminSettings;
 use crate::secret::Secret;
 use crate::text::Printable;
-use crate::transport::http_exchange;
+use crate::transport::{http_body, http_exchange, http_start};
 
 const MAX_RESPONSE_SIZE: usize = 1 << 30;
+const MAX_ERROR_SIZE: usize = 1 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "The node")]
@@ -34,6 +36,37 @@ pub(in crate::cli) struct Api {
 }
 
 impl Api {
+    pub fn new(
+        config: Option<PathBuf>,
+        admin: Option<SocketAddr>,
+        token_file: Option<PathBuf>,
+    ) -> Self {
+        Self { config, admin: admin.unwrap_or((Ipv4Addr::LOCALHOST, 9868).into()), token_file }
+    }
+
+    /// For a route whose answer goes on.
+    pub async fn stream(
+        &self,
+        path: &str,
+        body: &impl serde::Serialize,
+    ) -> anyhow::Result<(SocketAddr, Incoming)> {
+        let (address, request) = self.request(Method::POST, path, serde_json::to_string(body)?)?;
+        let opening = async {
+            let (head, body) = http_start(address, request)
+                .await
+                .with_context(|| format!("no node answers at {address}"))?
+                .into_parts();
+            if head.status.is_success() {
+                return Ok((address, body));
+            }
+            read(address, head.status, &http_body(body, MAX_ERROR_SIZE).await?)?;
+            bail!("{address} answers {}", head.status)
+        };
+        tokio::time::timeout(CONNECTION_TIME, opening)
+            .await
+            .with_context(|| format!("no node answers at {address}"))?
+    }
+
     pub fn get(&self, path: &str) -> anyhow::Result<Value> {
         self.call(Method::GET, path, String::new())
     }
@@ -69,7 +102,12 @@ impl Api {
         Ok(settings)
     }
 
-    fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
+    fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+    ) -> anyhow::Result<(SocketAddr, Request<Bytes>)> {
         let AdminSettings { listen: address, token } = self.settings()?;
         let mut request = Request::builder()
             .method(method)
@@ -79,16 +117,24 @@ impl Api {
         if let Some(token) = token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
         }
-        let request = request.body(Bytes::from(body)).context("cannot make the request")?;
+        Ok((address, request.body(Bytes::from(body)).context("cannot make the request")?))
+    }
+
+    fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
+        let (address, request) = self.request(method, path, body)?;
         let (status, body) =
             block_on(http_exchange(address, request, MAX_RESPONSE_SIZE, CONNECTION_TIME))
                 .with_context(|| format!("no node answers at {address}"))?;
-        let body: Value = serde_json::from_slice(&body).with_context(|| {
-            format!("the answer from {address} ({status}) is not that of a Caliper node")
-        })?;
-        if !status.is_success() {
-            bail!("{}", Printable::whole(body["error"].as_str().unwrap_or(status.as_str())));
-        }
-        Ok(body)
+        read(address, status, &body)
     }
+}
+
+fn read(address: SocketAddr, status: StatusCode, body: &[u8]) -> anyhow::Result<Value> {
+    let body: Value = serde_json::from_slice(body).with_context(|| {
+        format!("the answer from {address} ({status}) is not that of a Caliper node")
+    })?;
+    if !status.is_success() {
+        bail!("{}", Printable::whole(body["error"].as_str().unwrap_or(status.as_str())));
+    }
+    Ok(body)
 }

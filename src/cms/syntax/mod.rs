@@ -4,6 +4,7 @@ mod ber;
 mod ciphers;
 mod enveloped;
 mod keys;
+pub(super) mod outline;
 mod signed;
 
 use anyhow::{Context, ensure};

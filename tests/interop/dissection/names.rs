@@ -29,6 +29,9 @@ const DIFFERENCES: [(i64, &str, &str); 15] = [
 const UNREGISTERED: [i64; 14] =
     [310, 349, 350, 351, 352, 353, 354, 355, 356, 358, 359, 360, 361, 362];
 
+/// TShark 4.0 has the credit control of RFC 4006.
+const ADDED_BY_RFC_8506: std::ops::RangeInclusive<i64> = 653..=669;
+
 /// The vendor, code and name of each AVP in dictionaries/*.toml, less the RADIUS attributes that
 /// TShark has under the same name.
 fn ours() -> Vec<(i64, i64, String)> {
@@ -97,7 +100,8 @@ pub fn compare() {
     let differences: BTreeSet<_> = (ours.iter())
         .map(|(vendor, code, name)| (*code, name.as_str(), their_name(&fields, *vendor, *code)))
         .filter(|(code, ours, theirs)| {
-            ours != theirs && !(UNREGISTERED.contains(code) && *theirs == "(unknown)")
+            let is_beyond_it = UNREGISTERED.contains(code) || ADDED_BY_RFC_8506.contains(code);
+            ours != theirs && !(is_beyond_it && *theirs == "(unknown)")
         })
         .collect();
     assert_eq!(differences, BTreeSet::from(DIFFERENCES));
