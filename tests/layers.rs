@@ -6,10 +6,10 @@ use std::path::Path;
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", "secret", "random", "tls_errors", // Shared helpers
-    "diameter", "dictionary", "radius", "eap", "mip", // Formats
-    "transport", "discovery", "pki", "store", // Foundations
+    "diameter", "dictionary", "radius", "eap", "mip", "gprs", // Formats
+    "transport", "dhcp", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
-    "home", "gateway", "mobility", "cms", // Applications
+    "home", "gateway", "mobility", "cms", "ggsn", // Applications
     "trace", "config", "admin", "node", "cli", // Assembly
 ];
 
@@ -20,6 +20,7 @@ const PURE: &[&str] = &[
     "radius",
     "eap",
     "mip",
+    "gprs",
     "peer",
     "policy",
     "routing",

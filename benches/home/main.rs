@@ -6,6 +6,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod contender;
+#[path = "../common/radius_load.rs"]
 mod load;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
@@ -19,7 +20,7 @@ use clap::{Parser, ValueEnum};
 use contender::Contender::{self, Caliper, CaliperMillion, FreeRadius, FreeRadiusThreaded};
 use contender::{Server, user};
 use load::{Script, Shape};
-use support::radius::{Packet, code, kind, status};
+use support::radius::{Packet, kind, status};
 
 const SOCKETS: usize = 16;
 const SCRIPT_LENGTH: usize = 1 << 20;
@@ -113,25 +114,23 @@ impl Scripts {
 
 fn sample(contender: Contender, scripts: &Scripts, duration: Duration) -> Sample {
     let (server, login_script) = (contender.start(), &scripts.logins[&contender.subscribers()]);
-    let bulk = Shape { sockets: SOCKETS, window: 64, duration };
+    let bulk = Shape { sockets: SOCKETS, window: 64, duration, repeats: true };
     // Fills the caches and the tables.
     measure(&server, bulk, login_script);
     let logins = measure(&server, bulk, login_script);
-    let lone_logins =
-        measure(&server, Shape { sockets: 1, window: 1, duration: duration / 2 }, login_script);
-    let records = measure(&server, bulk, &scripts.records);
+    let lone_logins = measure(
+        &server,
+        Shape { sockets: 1, window: 1, duration: duration / 2, repeats: true },
+        login_script,
+    );
+    let records = measure(&server, Shape { repeats: false, ..bulk }, &scripts.records);
     assert_eq!(server.stored_records(), records.count);
     Sample { contender, logins, lone_logins, records, import_seconds: server.import_seconds }
 }
 
 fn measure(server: &Server, shape: Shape, script: &Script) -> Measured {
-    let (port, expected) = if script.is_of_logins() {
-        (1812, code::ACCEPT)
-    } else {
-        (1813, code::ACCOUNTING_RESPONSE)
-    };
     let before = server.process.cpu_seconds();
-    let (count, seconds) = load::run(([127, 0, 0, 1], port).into(), shape, expected, script);
+    let (count, seconds) = load::run(shape, script);
     Measured {
         count,
         rate: count / seconds,

@@ -1,4 +1,4 @@
-//! The routes of the API that list routes, sessions and traffic.
+//! The routes of the API that list routes, sessions, pools, PDP contexts and traffic.
 
 use std::collections::BTreeMap;
 
@@ -13,6 +13,8 @@ use super::api::{Outcome, failing};
 use super::{Admin, Control, Failure};
 use crate::diameter::avp;
 use crate::dictionary::Dictionary;
+use crate::ggsn::ContextStatus;
+use crate::home::Usage;
 use crate::home::subscriber::local_name;
 use crate::routing::RouteSettings;
 
@@ -91,4 +93,16 @@ pub(super) async fn traffic<C: Control>(State(admin): State<Admin<C>>) -> Outcom
         "results": results.collect::<Vec<_>>(),
         "latency": latency.collect::<Vec<_>>(),
     })))
+}
+
+pub(super) async fn pools<C: Control>(State(admin): State<Admin<C>>) -> Outcome<Vec<Usage>> {
+    admin.control.pool_usage().await.map(Json).map_err(failing(StatusCode::SERVICE_UNAVAILABLE))
+}
+
+pub(super) async fn contexts<C: Control>(
+    State(admin): State<Admin<C>>,
+) -> Outcome<Vec<ContextStatus>> {
+    let missing =
+        || Failure(StatusCode::UNPROCESSABLE_ENTITY, "this node has no [ggsn]".to_owned());
+    admin.control.ggsn().map(|ggsn| Json(ggsn.contexts())).ok_or_else(missing)
 }

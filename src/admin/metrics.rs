@@ -13,7 +13,8 @@ use prometheus_client::registry::Registry;
 
 use crate::cms::AssociationStatus;
 use crate::gateway::GatewayStatus;
-use crate::home::HomeHandle;
+use crate::ggsn::Ggsn;
+use crate::home::{HomeHandle, Usage};
 use crate::mobility::{MobilityCounts, Role};
 use crate::peer::Traffic;
 use crate::routing::Snapshot;
@@ -39,7 +40,8 @@ pub(super) fn render(
     snapshot: &Snapshot,
     radius: &GatewayStatus,
     expiries: &[(String, Timestamp)],
-    home: Option<&HomeHandle>,
+    (home, pools): (Option<&HomeHandle>, &[Usage]),
+    ggsn: Option<&Ggsn>,
     mobility: Option<MobilityCounts>,
     associations: Option<Vec<AssociationStatus>>,
 ) -> Result<String, fmt::Error> {
@@ -76,6 +78,8 @@ pub(super) fn render(
     add_results(snapshot, &mut metrics);
     add_radius(radius, &mut metrics);
     home.into_iter().for_each(|home| add_home(home, &mut metrics));
+    add_pools(pools, &mut metrics);
+    ggsn.into_iter().for_each(|ggsn| add_ggsn(ggsn, &mut metrics));
     mobility.iter().for_each(|counts| add_mobility(counts, &mut metrics));
     if let Some(all) = associations {
         let count = |direction: &str| {
@@ -179,6 +183,43 @@ fn add_home(home: &HomeHandle, metrics: &mut Metrics) {
         (vec![("method", method), ("outcome", outcome.to_owned())], count)
     });
     metrics.counters("eap_logins", "EAP conversations that have ended", ended);
+}
+
+fn add_pools(pools: &[Usage], metrics: &mut Metrics) {
+    let labels =
+        |usage: &Usage| vec![("pool", usage.pool.clone()), ("kind", usage.kind.name().to_owned())];
+    metrics.gauges(
+        "pool_leased",
+        "Addresses or prefixes that are leased",
+        pools.iter().map(|usage| (labels(usage), usage.leased)),
+    );
+    let sizes =
+        pools.iter().filter_map(|usage| Some((labels(usage), usage.size?.try_into().ok()?)));
+    metrics.gauges("pool_size", "Addresses or prefixes in the pool", sizes);
+}
+
+fn add_ggsn(ggsn: &Ggsn, metrics: &mut Metrics) {
+    let counts = ggsn.counts();
+    metrics.gauges(
+        "ggsn_contexts",
+        "PDP contexts that are active",
+        [(vec![], counts.contexts as i64)].into_iter(),
+    );
+    metrics.gauges(
+        "ggsn_unreported",
+        "Accounting records not yet acknowledged",
+        [(vec![], counts.unreported as i64)].into_iter(),
+    );
+    let by_cause = counts
+        .activations
+        .iter()
+        .map(|(cause, count)| (vec![("cause", cause.to_string())], *count));
+    metrics.counters("ggsn_activations", "Create PDP Context Responses, by cause", by_cause);
+    metrics.counters(
+        "ggsn_dropped",
+        "Datagrams that were not acted on, user traffic included",
+        [(vec![], counts.dropped)].into_iter(),
+    );
 }
 
 fn add_mobility(

@@ -29,8 +29,9 @@ use tokio::time::timeout;
 use crate::cms::AssociationStatus;
 use crate::diameter::name::Name;
 use crate::gateway::GatewayStatus;
-use crate::home::HomeHandle;
+use crate::ggsn::Ggsn;
 use crate::home::sessions::Demand;
+use crate::home::{HomeHandle, Usage};
 use crate::mobility::{Binding, MobilityCounts};
 use crate::routing::{Explanation, RouteSettings, Snapshot};
 use crate::secret::Secret;
@@ -60,6 +61,9 @@ pub(crate) trait Control: Clone + Send + Sync + 'static {
     fn realm(&self) -> Name;
     /// The error says what is wrong with the filter.
     fn tracer(&self, order: Order) -> Result<Tracer, String>;
+    /// `None` without `[ggsn]`.
+    fn ggsn(&self) -> Option<&Ggsn>;
+    fn pool_usage(&self) -> impl Future<Output = anyhow::Result<Vec<Usage>>> + Send;
     fn snapshot(&self) -> impl Future<Output = anyhow::Result<Snapshot>> + Send;
     fn radius(&self) -> impl Future<Output = anyhow::Result<GatewayStatus>> + Send;
     fn bindings(&self) -> impl Future<Output = anyhow::Result<Vec<Binding>>> + Send;
@@ -144,6 +148,8 @@ pub(crate) async fn serve<C: Control>(socket: TcpListener, control: C) {
         .route("/api/cms/associations", get(api::associations))
         .route("/api/routes", get(listings::routes))
         .route("/api/sessions", get(listings::sessions))
+        .route("/api/pools", get(listings::pools))
+        .route("/api/ggsn/contexts", get(listings::contexts))
         .route("/api/traffic", get(listings::traffic))
         .route("/api/trace", post(tracing::trace))
         .route("/api/reload", post(api::reload))
@@ -214,7 +220,8 @@ async fn scrape<C: Control>(State(admin): State<Admin<C>>) -> Result<Response, F
         &admin.snapshot().await?,
         &admin.radius().await?,
         &admin.control.expiries(),
-        admin.control.home(),
+        (admin.control.home(), &promptly(admin.control.pool_usage()).await.unwrap_or_default()),
+        admin.control.ggsn(),
         promptly(admin.control.mobility()).await?,
         admin.control.associations(),
     )

@@ -32,6 +32,8 @@ pub(super) enum Role {
     ForeignAgent,
     /// Keeps the bindings of a realm's Mobile IP nodes
     HomeAgent,
+    /// Turns the PDP contexts of SGSNs into RADIUS logins
+    Ggsn,
     /// An identity for `send` and `bench load`
     Client,
 }
@@ -44,6 +46,7 @@ impl Role {
             Self::Visited => "visited.toml",
             Self::ForeignAgent => "foreign-agent.toml",
             Self::HomeAgent => "home-agent.toml",
+            Self::Ggsn => "ggsn.toml",
             Self::Client => "client.toml",
         }
     }
@@ -55,6 +58,7 @@ impl Role {
             Self::Visited => include_str!("../../config/visited.toml"),
             Self::ForeignAgent => include_str!("../../config/foreign-agent.toml"),
             Self::HomeAgent => include_str!("../../config/home-agent.toml"),
+            Self::Ggsn => include_str!("../../config/ggsn.toml"),
             Self::Client => include_str!("../../config/client.toml"),
         }
     }
@@ -94,7 +98,7 @@ pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<Pa
     if !Files::of_authority(&certs).cert.exists() {
         made.push(pki::create_authority(&certs, None)?);
     }
-    if !Files::of(&certs, &identity).cert.exists() {
+    if text.contains("[tls]") && !Files::of(&certs, &identity).cert.exists() {
         made.push(pki::issue(&certs, &identity, &[], None)?);
     }
     let secret = Some(dir.join(RADIUS_SECRET_FILE))

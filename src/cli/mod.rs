@@ -5,6 +5,7 @@ mod bench;
 mod demo;
 mod dictionary;
 mod init;
+mod leases;
 mod logging;
 mod mip;
 mod operator;
@@ -69,6 +70,8 @@ enum Command {
     Report(accounting::Report),
     /// List a home server's sessions
     Sessions(sessions::Sessions),
+    /// List the addresses and prefixes that a home server has leased
+    Leases(leases::Leases),
     /// Play a Mobile IP node, or ask a mobility agent about its own
     #[command(subcommand)]
     Mip(mip::Command),
@@ -108,6 +111,7 @@ pub fn main() -> ExitCode {
         Command::Accounting(command) => command.run(&mut output),
         Command::Report(report) => report.run(&mut output),
         Command::Sessions(sessions) => sessions.run(&mut output),
+        Command::Leases(leases) => leases.run(&mut output),
         Command::Mip(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),

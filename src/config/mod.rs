@@ -17,6 +17,7 @@ use crate::diameter::name::Name;
 use crate::dictionary::{Dictionary, Origin};
 use crate::discovery::{DiscoverySettings, Finder};
 use crate::gateway::{PoolSettings, RadiusSettings};
+use crate::ggsn::GgsnSettings;
 use crate::home::{EapSettings, HomeSettings, MipSettings, Policy};
 use crate::mobility::MobilitySettings;
 use crate::peer::{ApplicationId, Limits, PeerSettings, Timers};
@@ -67,6 +68,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub mip: MobilitySettings,
     pub cms: Option<CmsSettings>,
+    pub ggsn: Option<GgsnSettings>,
     /// What a reload reads.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -209,7 +211,11 @@ impl Settings {
         keys.chain(settings.admin.iter_mut().map(|admin| &mut admin.token))
             .flatten()
             .for_each(|secret| secret.locate(folder));
-        settings.radius.secrets().for_each(|(_, secret)| secret.locate(folder));
+        settings
+            .radius
+            .secrets()
+            .chain(settings.ggsn.iter_mut().flat_map(GgsnSettings::secrets))
+            .for_each(|(_, secret)| secret.locate(folder));
         settings
             .home
             .iter_mut()
@@ -235,7 +241,9 @@ impl Settings {
             key.try_for_each(|key| key.resolve(MIN_SECRET_LENGTH))
                 .with_context(|| format!("hide_with_key of member {name}"))?;
         }
-        for (owner, secret) in self.radius.secrets() {
+        for (owner, secret) in
+            self.radius.secrets().chain(self.ggsn.iter_mut().flat_map(GgsnSettings::secrets))
+        {
             secret.resolve(1).with_context(|| format!("the secret of {owner}"))?;
         }
         self.admin.iter_mut().try_for_each(AdminSettings::resolve_token)

@@ -108,6 +108,18 @@ impl Settings {
                 self.home_mip().is_some() != running.home_mip().is_some(),
             ),
             ("the addresses of [mip]", self.mip.listeners() != running.mip.listeners()),
+            (
+                "home.dhcp_relay",
+                self.home
+                    .iter()
+                    .zip(&running.home)
+                    .any(|(new, old)| new.dhcp_relay != old.dhcp_relay),
+            ),
+            (
+                "the addresses of [ggsn]",
+                self.ggsn.as_ref().map(|ggsn| ggsn.listeners())
+                    != running.ggsn.as_ref().map(|ggsn| ggsn.listeners()),
+            ),
             ("whether there is a [cms]", self.cms.is_some() != running.cms.is_some()),
             (
                 "cms.application",

@@ -156,6 +156,6 @@ impl Dictionary {
 
 impl Standing {
     fn yields_to(self, later: Self) -> bool {
-        later == Self::Own && matches!(self, Self::Builtin | Self::Foreign)
+        later == Self::Own && matches!(self, Self::Builtin | Self::Unserved | Self::Foreign)
     }
 }

@@ -75,6 +75,8 @@ enum Standing {
     Core,
     /// A user's file may replace it, so that none stops loading when we build more in.
     Builtin,
+    /// The same, of an application that we do not serve. Its AVPs are known only where a grammar names them.
+    Unserved,
     Own,
     Foreign,
 }
@@ -131,10 +133,10 @@ impl Dictionary {
                 command_names: HashMap::default(),
             };
             for (name, text) in EMBEDDED {
-                let standing = if ["base.toml", "nasreq.toml"].contains(name) {
-                    Standing::Core
-                } else {
-                    Standing::Builtin
+                let standing = match *name {
+                    "base.toml" | "nasreq.toml" => Standing::Core,
+                    "credit-control.toml" => Standing::Unserved,
+                    _ => Standing::Builtin,
                 };
                 dictionary
                     .add(name, text, standing)

@@ -106,7 +106,11 @@ impl Validator<'_> {
             if avp.flags() & AvpFlags::VENDOR != 0 && avp.id().vendor == 0 {
                 return refuse(result::INVALID_AVP_BITS, "has the V bit with Vendor-ID 0");
             }
-            let Some(definition) = self.dictionary.avps.get(&avp.id()) else {
+            let is_understood = |known: &&AvpDefinition| {
+                known.standing != super::Standing::Unserved
+                    || grammar.rules.iter().any(|rule| rule.avp == known.id)
+            };
+            let Some(definition) = self.dictionary.avps.get(&avp.id()).filter(is_understood) else {
                 if avp.is_mandatory() {
                     return refuse(result::AVP_UNSUPPORTED, "is unknown and has the M bit");
                 }

@@ -2,6 +2,7 @@
 
 use aws_lc_rs::digest;
 
+use super::leases;
 use super::outcome::{Context, Outcome};
 use super::sessions::nas_of;
 use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
@@ -85,6 +86,11 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
             end_sessions_of_nas(message, context)?
         }
         Some(ACCOUNTING_ON | ACCOUNTING_OFF) => {}
+        _ if may_concern_lease(message, context) => {
+            if context.tables.add_record_now(&record)? {
+                leases::note_record(message.avps(), context)?
+            }
+        }
         _ => context.tables.add_record(&record)?,
     }
 
@@ -104,6 +110,12 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     Ok(answer)
 }
 
+fn may_concern_lease(record: &Message, context: &Context<'_>) -> bool {
+    !context.policy.pools.is_empty()
+        && record.header().application != application::MOBILE_IPV4
+        && matches!(record.get(avp::ACCOUNTING_RECORD_TYPE), Some(START_RECORD | STOP_RECORD))
+}
+
 /// Those that have begun since the event stay: RFC 2866 section 5.1.
 fn end_sessions_of_nas(event: &Message, context: &Context<'_>) -> anyhow::Result<()> {
     let (nas, realm) = (
@@ -112,6 +124,9 @@ fn end_sessions_of_nas(event: &Message, context: &Context<'_>) -> anyhow::Result
     );
     let happened_ms = context.now.as_millisecond()
         - 1000 * i64::from(event.get(avp::ACCT_DELAY_TIME).unwrap_or(0));
+    if !context.policy.pools.is_empty() {
+        leases::end_of_nas(event.avps(), happened_ms, context)?;
+    }
     let ended =
         context.tables.end_sessions_of(&nas, &realm, happened_ms, context.now.as_second())?;
     if ended > 0 {

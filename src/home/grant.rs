@@ -3,7 +3,9 @@
 
 use std::time::Duration;
 
+use super::leases::{Allotment, Claim};
 use super::outcome::{Context, Failure, Outcome};
+use super::pools::{Kind, as_address};
 use super::sessions::{kept_text, nas_of};
 use super::settings::Profile;
 use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
@@ -12,7 +14,7 @@ use crate::diameter::values::{re_auth_request_type, session_binding};
 use crate::diameter::{AvpId, AvpWriter, Avps, Flags, Key, MessageBuilder, avp, kind, result};
 use crate::dictionary::Refusal;
 use crate::routing::Request;
-use crate::store::{Session, Subscriber};
+use crate::store::{Lease, Session, Subscriber};
 
 /// What is worked out here, from a reply's values among others.
 const OF_TIME: [AvpId; 4] = [
@@ -22,6 +24,9 @@ const OF_TIME: [AvpId; 4] = [
     avp::ACCT_INTERIM_INTERVAL.id(),
 ];
 const UNLIMITED: u32 = u32::MAX;
+const USUAL_TIMEOUT: u32 = 86_400;
+/// How long a session with no limit is remembered, since its Stop may be lost.
+const LONGEST_MEMORY: i64 = 30 * 86_400;
 
 pub(super) struct Login<'a> {
     pub request: &'a Request,
@@ -52,6 +57,16 @@ impl<'a> Replies<'a> {
         self.own.get(key).or_else(|| self.of_profile.get(key))
     }
 
+    fn gives(self, kind: Kind, subscriber: &Subscriber) -> bool {
+        let has =
+            |key: Key<kind::OctetString>| self.own.get(key).or(self.of_profile.get(key)).is_some();
+        match kind {
+            Kind::Address => subscriber.address.is_some(),
+            Kind::Prefix => has(avp::FRAMED_IPV6_PREFIX),
+            Kind::Delegated => has(avp::DELEGATED_IPV6_PREFIX),
+        }
+    }
+
     pub fn write(self, is_left_out: impl Fn(AvpId) -> bool, answer: &mut AvpWriter) {
         let is_replaced = |id| match id {
             _ if id == avp::RADIUS_TUNNEL_TAGS.id() => {
@@ -75,6 +90,8 @@ struct Limits {
     timeout: u32,
     lifetime: Option<u32>,
     grace: u32,
+    /// Of its addresses, where that is within the timeout.
+    lease: Option<u32>,
 }
 
 pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
@@ -83,11 +100,22 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let replies = Replies::of(subscriber, profile);
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
-    let limits = limits(login, live, replies, context);
-
     let cap = subscriber.max_sessions.or(profile.max_sessions);
+    let wants_service = message.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY);
+    let claim = wants_service
+        .then(|| Claim::of(message.avps(), subscriber, context))
+        .transpose()?
+        .flatten();
+    // A fixed address is leased for ever. But under a cap, a session whose Stop is lost must end.
+    let usual_timeout = match &claim {
+        _ if cap.is_none() && subscriber.address.is_some() => UNLIMITED,
+        claim => claim.as_ref().map_or(0, Claim::usual_time).max(USUAL_TIMEOUT),
+    };
+    let mut limits = limits(login, live, (replies, usual_timeout), context);
+
     let is_stateless = known.is_none_or(|session| !session.is_live(now))
         && cap.is_none()
+        && claim.is_none()
         && message.get(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
     // The duplicate of a login must not revive the session that has ended since.
     let is_late_duplicate = known.is_some_and(|session| {
@@ -99,13 +127,52 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
             && session.subscriber == subscriber.name
             && session.is_of(message)
     });
+    if is_late_duplicate && claim.is_some() {
+        return Err(Refusal::new(
+            result::AUTHORIZATION_REJECTED,
+            "the session has ended, and its lease too",
+        )
+        .into());
+    }
+    let mut leases = Vec::new();
+    limits.lease =
+        (subscriber.address.is_some() && limits.timeout == UNLIMITED).then_some(UNLIMITED);
     if !is_stateless && !is_late_duplicate {
         let session = session_for(login, live, &limits, cap.is_some(), context);
-        if let Some(cap) = cap.filter(|_| live.is_none()) {
-            let stale = find_room(&session, cap, context)?;
-            stale.map_or(Ok(()), |id| context.tables.end_session(&id, now, None))?;
+        let mut stale = claim
+            .as_ref()
+            .and_then(Claim::former_session)
+            .filter(|id| *id != session.id)
+            .map(str::to_owned);
+        if let Some(cap) = cap.filter(|_| live.is_none() && stale.is_none()) {
+            stale = find_room(&session, cap, context)?;
         }
-        context.tables.put_session(session)?;
+        match claim
+            .map(|claim| {
+                claim.allot(limits.timeout, |kind| replies.gives(kind, subscriber), context)
+            })
+            .transpose()?
+        {
+            Some(Allotment::Astray) => return Ok(dismissal(request, live.is_some())),
+            Some(Allotment::Given(given, time)) if !given.is_empty() => {
+                limits.lease = Some(time).filter(|time| {
+                    *time < limits.timeout
+                        || *time == UNLIMITED
+                        || replies.get(avp::SESSION_TIMEOUT).is_none()
+                });
+                leases = given;
+            }
+            _ => {}
+        }
+        stale.map_or(Ok(()), |id| context.tables.end_session(&id, now, None))?;
+        let address =
+            leases.iter().find_map(|lease| as_address(lease.prefix)).or(subscriber.address);
+        let session = if context.policy.pools.is_empty() {
+            session
+        } else {
+            session_for(login, live, &limits, cap.is_some(), context)
+        };
+        context.tables.put_session(Session { address, ..session })?;
     }
 
     let mut answer = request.answer(result::SUCCESS);
@@ -119,10 +186,22 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     }) {
         answer.put(avp::USER_NAME, user);
     }
-    if message.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY) {
-        write_service(login, replies, &limits, context, &mut answer);
+    if wants_service {
+        write_service(login, replies, (&limits, &leases), context, &mut answer);
     }
     Ok(answer)
+}
+
+/// An Accept for no address and with no time, on which the client ends the session.
+fn dismissal(request: &Request, has_session: bool) -> MessageBuilder {
+    let mut answer = request.answer(result::SUCCESS);
+    answer
+        .put(
+            avp::AUTH_SESSION_STATE,
+            if has_session { STATE_MAINTAINED } else { NO_STATE_MAINTAINED },
+        )
+        .put(avp::FRAMED_IP_ADDRESS, &[0; 4]);
+    answer
 }
 
 /// Lets any server of a realm that shares its store take the session's later requests.
@@ -169,7 +248,7 @@ pub(super) fn check_standing<'a>(
 fn limits(
     login: &Login<'_>,
     live: Option<&Session>,
-    replies: Replies<'_>,
+    (replies, usual_timeout): (Replies<'_>, u32),
     context: &Context<'_>,
 ) -> Limits {
     let (message, settings) = (login.request.message(), &context.policy.settings);
@@ -180,7 +259,9 @@ fn limits(
     let mut timeout = match replies.get(avp::SESSION_TIMEOUT) {
         Some(0) => UNLIMITED,
         Some(given) => given,
-        None => seconds(settings.session_timeout).max(given_lifetime.unwrap_or(0)),
+        None => {
+            settings.session_timeout.map_or(usual_timeout, seconds).max(given_lifetime.unwrap_or(0))
+        }
     };
     let to_expiry = login.subscriber.expires.map_or(UNLIMITED, until);
     timeout = timeout.min(to_expiry);
@@ -201,7 +282,7 @@ fn limits(
     } else {
         to_expiry - lifetime.unwrap_or(0)
     });
-    Limits { timeout, lifetime, grace }
+    Limits { timeout, lifetime, grace, lease: None }
 }
 
 fn session_for(
@@ -219,9 +300,15 @@ fn session_for(
         avp::NAS_PORT.id(),
     ]);
     let timeout_at = now + i64::from(limits.timeout);
-    let authorized_until = now + i64::from(limits.lifetime.unwrap_or(limits.timeout));
+    let lifetime = limits.lifetime.into_iter().chain(limits.lease).min();
     // A client that is to log in again has the grace period to do it in: RFC 6733 section 8.10.
-    let ends = limits.lifetime.map_or(timeout_at, |_| authorized_until + i64::from(limits.grace));
+    let ends = match lifetime {
+        Some(UNLIMITED) => now + LONGEST_MEMORY,
+        Some(lifetime) => now + i64::from(lifetime) + i64::from(limits.grace),
+        None => timeout_at,
+    };
+    // A lease can be renewed without a new proof.
+    let authorized_until = now + i64::from(limits.lifetime.unwrap_or(limits.timeout));
 
     let fresh = Session {
         id: message.get(avp::SESSION_ID).unwrap_or_default().to_owned(),
@@ -282,17 +369,21 @@ fn too_many_sessions(cap: u32) -> Failure {
 fn write_service(
     Login { request, subscriber, .. }: &Login<'_>,
     replies: Replies<'_>,
-    limits: &Limits,
+    (limits, leases): (&Limits, &[Lease]),
     context: &Context<'_>,
     answer: &mut MessageBuilder,
 ) {
-    if limits.timeout != UNLIMITED {
-        answer.put(avp::SESSION_TIMEOUT, limits.timeout);
+    if let Some(timeout) =
+        limits.lease.or(Some(limits.timeout).filter(|timeout| *timeout != UNLIMITED))
+    {
+        answer.put(avp::SESSION_TIMEOUT, timeout);
     }
-    if let Some(lifetime) = limits.lifetime {
+    // A gateway makes Termination-Action of it.
+    if let Some(lifetime) = limits.lifetime.into_iter().chain(limits.lease).min() {
+        let grace = limits.lease.map_or(limits.grace, |lease| limits.grace.min(lease - lifetime));
         answer
             .put(avp::AUTHORIZATION_LIFETIME, lifetime)
-            .put(avp::AUTH_GRACE_PERIOD, limits.grace)
+            .put(avp::AUTH_GRACE_PERIOD, grace)
             .put(avp::RE_AUTH_REQUEST_TYPE, re_auth_request_type::AUTHORIZE_AUTHENTICATE);
     }
     if let Some(interval) = replies.get(avp::ACCT_INTERIM_INTERVAL).or(context
@@ -303,12 +394,14 @@ fn write_service(
     {
         answer.put(avp::ACCT_INTERIM_INTERVAL, interval);
     }
-    if let Some(address) = subscriber.address {
+    leases.iter().for_each(|lease| lease.write_avp(answer));
+    let has_leased_address = leases.iter().any(|lease| as_address(lease.prefix).is_some());
+    if let Some(address) = subscriber.address.filter(|_| !has_leased_address) {
         answer.put(avp::FRAMED_IP_ADDRESS, &address.octets());
     }
     // An answer with EAP has no Reply-Message: RFC 4072 section 2.8.3.
     let is_left_out = |id| {
-        id == avp::FRAMED_IP_ADDRESS.id() && subscriber.address.is_some()
+        id == avp::FRAMED_IP_ADDRESS.id() && (subscriber.address.is_some() || has_leased_address)
             || id == avp::MIP_FILTER_RULE.id()
             || id == avp::REPLY_MESSAGE.id() && request.message().get(avp::EAP_PAYLOAD).is_some()
     };

@@ -7,6 +7,7 @@ mod eap;
 pub(crate) mod export;
 mod grant;
 pub(crate) mod import;
+mod leases;
 mod login;
 mod mip;
 mod outcome;
@@ -24,8 +25,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
+use std::time::Instant;
+
 use anyhow::Context;
-use tokio::sync::oneshot;
+use tokio::sync::{Mutex, oneshot};
 
 use crate::diameter::application;
 use crate::dictionary::Origin;
@@ -37,6 +40,7 @@ use worker::{Job, Task};
 
 pub(crate) use eap::{EapCounts, EapPolicy, EapSettings};
 pub(crate) use mip::MipSettings;
+pub(crate) use pools::Usage;
 pub(crate) use settings::{HomeSettings, Policy};
 pub(crate) use swx::SWX;
 
@@ -64,6 +68,8 @@ pub(crate) struct HomeHandle {
     jobs: Sender<Job>,
     eap: Option<EapServer>,
     has_store: Arc<AtomicBool>,
+    /// With until when it will do.
+    usage: Arc<Mutex<(Instant, Vec<Usage>)>>,
 }
 
 impl HomeServer {
@@ -82,7 +88,12 @@ impl HomeServer {
             originate.clone(),
         )?;
         let eap = regime.eap.as_ref().map(|policy| EapServer::start(policy, &jobs, originate));
-        let handle = HomeHandle { eap: eap.transpose()?, jobs, has_store };
+        let handle = HomeHandle {
+            eap: eap.transpose()?,
+            jobs,
+            has_store,
+            usage: Arc::new((Instant::now(), Vec::new()).into()),
+        };
         let HomeSettings { eap, hss, mip, .. } = &regime.policy.settings;
         let mobile_ip = [ApplicationId::auth, ApplicationId::accounting]
             .map(|id| mip.as_ref().map(|_| id(application::MOBILE_IPV4)));
@@ -139,6 +150,23 @@ impl HomeHandle {
 
     pub fn eap_counts(&self) -> Option<&EapCounts> {
         self.eap.as_ref().map(|eap| &*eap.counts)
+    }
+
+    /// Counting holds up requests, so it is given a hundredth of the time at most.
+    pub async fn pool_usage(&self, policy: Arc<Policy>) -> anyhow::Result<Vec<Usage>> {
+        let mut known = self.usage.lock().await;
+        if policy.pools.is_empty() {
+            return Ok(Vec::new());
+        }
+        if known.0 <= Instant::now() {
+            let count = move |store: &mut Store| {
+                let (started, now) = (Instant::now(), jiff::Timestamp::now().as_second());
+                let usage = store.read(|tables| policy.pool_usage(tables, now))?;
+                Ok((started + 100 * started.elapsed(), usage))
+            };
+            *known = self.with_store(count).await?;
+        }
+        Ok(known.1.clone())
     }
 
     /// Runs `work` between two batches of requests.

@@ -4,18 +4,23 @@ use jiff::Timestamp;
 use zeroize::Zeroizing;
 
 use super::Policy;
+use super::leases::{Errand, Releases, Returned};
 use super::mip::Flight;
 use crate::diameter::{AvpWriter, MessageBuilder, result};
 use crate::dictionary::Refusal;
 use crate::eap::{Denial, Told};
 use crate::store::Tables;
 
+#[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
     pub policy: &'a Policy,
     pub tables: &'a Tables<'a>,
     pub now: Timestamp,
     /// Whether any server of the realm can go on with a session.
     pub is_shared: bool,
+    /// What DHCP has said for this request.
+    pub from_dhcp: Option<&'a Returned>,
+    pub releases: &'a Releases,
 }
 
 pub(super) enum Failure {
@@ -24,6 +29,8 @@ pub(super) enum Failure {
     Unchecked(Zeroizing<String>),
     /// The request is to be served again, once a home agent has answered.
     Away(Box<Flight>),
+    /// The same, once DHCP has.
+    NeedsDhcp(Box<Errand>),
     /// Undoes the whole batch.
     Store(anyhow::Error),
 }

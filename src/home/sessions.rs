@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use super::leases;
 use super::outcome::{Context, Outcome};
 use super::subscriber::local_name;
 use crate::diameter::kind::{Kind, Utf8String};
 use crate::diameter::name::MAX_NAME_LEN;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_ONLY;
-use crate::diameter::{Avps, Message, MessageBuilder, application, avp, command, result};
+use crate::diameter::{Avps, Message, MessageBuilder, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
 
 use crate::routing::Request;
@@ -39,11 +40,8 @@ pub(super) fn terminate(request: &Request, context: &Context<'_>) -> Outcome {
         context.tables.session(id, now)?.filter(|session| session.is_in_realm_of(message));
     match session.as_ref().map(|session| (session, session.closed_by)) {
         Some((session, None)) => {
-            if let Some(address) =
-                session.address.filter(|_| session.application == application::MOBILE_IPV4)
-            {
-                context.tables.hold_leases()?;
-                context.tables.release_lease(address.into(), (&session.subscriber, id), now)?;
+            if !context.policy.pools.is_empty() {
+                leases::end_of_session(session, message.avps(), context)?;
             }
             context.tables.end_session(id, now, Some(this))?
         }

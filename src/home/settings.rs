@@ -13,14 +13,14 @@ use zeroize::Zeroizing;
 use super::eap::EapSettings;
 use super::mip::MipSettings;
 use super::outcome::Failure;
-use super::pools::{Pool, PoolSettings};
+use super::pools::{Pool, PoolSettings, Usage};
 use super::reply::Reply;
 use super::swx::HssSettings;
-use crate::diameter::name::Name;
+use crate::diameter::name::{Name, Pattern};
 use crate::diameter::result;
 use crate::dictionary::{Dictionary, Refusal};
 use crate::secret::Secret;
-use crate::store::{Location, PostgresUrl, Subscriber};
+use crate::store::{Location, PostgresUrl, Subscriber, Tables};
 use crate::text::{self, duration, one_or_many};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -29,7 +29,7 @@ pub(crate) struct HomeSettings {
     /// A PostgreSQL URL, which may hold a password.
     pub store: Option<Secret>,
     #[serde(deserialize_with = "duration")]
-    pub session_timeout: Duration,
+    pub session_timeout: Option<Duration>,
     #[serde(deserialize_with = "duration")]
     pub authorization_lifetime: Option<Duration>,
     #[serde(deserialize_with = "duration")]
@@ -45,13 +45,17 @@ pub(crate) struct HomeSettings {
     pub mip: Option<MipSettings>,
     #[serde(rename = "pool")]
     pub pools: Vec<PoolSettings>,
+    /// Those whose requests name an address only as a wish.
+    #[serde(deserialize_with = "one_or_many")]
+    pub hint_clients: Vec<Pattern>,
+    pub dhcp_relay: Option<crate::dhcp::Address>,
 }
 
 impl Default for HomeSettings {
     fn default() -> Self {
         Self {
             store: None,
-            session_timeout: Duration::from_secs(86_400),
+            session_timeout: None,
             authorization_lifetime: None,
             grace: Duration::from_secs(60),
             interim_interval: None,
@@ -62,6 +66,8 @@ impl Default for HomeSettings {
             hss: None,
             mip: None,
             pools: Vec::new(),
+            hint_clients: Vec::new(),
+            dhcp_relay: None,
         }
     }
 }
@@ -168,12 +174,14 @@ impl Policy {
             );
         }
         profiles.entry(String::new()).or_default();
-        let pools = Pool::all_of(&settings.pools).map_err(|(index, key, problem)| {
-            (
-                format!("pool.{index}.{key}"),
-                format!("[[home.pool]] {:?}: {problem}", settings.pools[index].name),
-            )
-        })?;
+        let pools = Pool::all_of(&settings.pools, settings.dhcp_relay.is_some()).map_err(
+            |(index, (key, problem))| {
+                (
+                    format!("pool.{index}.{key}"),
+                    format!("[[home.pool]] {:?}: {problem}", settings.pools[index].name),
+                )
+            },
+        )?;
         let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles, pools };
         let default = settings.default_profile.as_deref();
         default
@@ -214,12 +222,21 @@ impl Policy {
     }
 
     /// Subscribers may be imported before there is any pool.
-    pub(super) fn check_pool(&self, name: &str) -> Result<(), String> {
+    pub fn check_pool(&self, name: &str) -> Result<(), String> {
         let known = || self.pools.iter().map(|pool| &*pool.name);
         match self.pools.is_empty() || known().any(|known| known == name) {
             true => Ok(()),
             false => Err(there_is_no("pool", name, known())),
         }
+    }
+
+    pub fn pool_usage(&self, tables: &Tables<'_>, now: i64) -> anyhow::Result<Vec<Usage>> {
+        Ok(self
+            .pools
+            .iter()
+            .map(|pool| pool.usage(tables, now))
+            .collect::<anyhow::Result<Vec<_>>>()?
+            .concat())
     }
 
     pub(super) fn capped_profiles(&self) -> Vec<&str> {

@@ -12,6 +12,7 @@ use jiff::Timestamp;
 
 use super::checker::{Checker, Claimant, Verdict};
 use super::eap::{Desk, Inquiry, Report};
+use super::leases::{Agent, Releases, Returned};
 use super::mip::{self, Courier, Flight};
 use super::outcome::{Context, Failure, Outcome, Refused};
 use super::subscriber::local_name;
@@ -49,11 +50,12 @@ pub(super) struct Task {
     pub request: Request,
     pub verdict: Option<Box<Verdict>>,
     pub flight: Option<Box<Flight>>,
+    pub from_dhcp: Option<Box<Returned>>,
 }
 
 impl Task {
     pub fn new(request: Request) -> Self {
-        Self { request, verdict: None, flight: None }
+        Self { request, verdict: None, flight: None, from_dhcp: None }
     }
 }
 
@@ -67,6 +69,12 @@ pub(super) fn spawn(
 ) -> anyhow::Result<Sender<Job>> {
     let ((jobs, waiting), (report, started)) = (mpsc::channel(), mpsc::channel());
     let checker = Checker::start(&jobs)?;
+    let dhcp = policy
+        .settings
+        .dhcp_relay
+        .map(Agent::start)
+        .transpose()?
+        .map(|agent| (agent, jobs.clone()));
     let courier = Courier::new(origin, originate, jobs.clone());
     std::thread::Builder::new().name("caliper-home".into()).spawn(move || {
         match open(&location, &has_store) {
@@ -79,6 +87,7 @@ pub(super) fn spawn(
                     store,
                     checker,
                     courier,
+                    dhcp,
                     has_store,
                     desk: Desk::default(),
                     caps_are_new: true,
@@ -110,6 +119,8 @@ struct Worker {
     store: Store,
     checker: Checker,
     courier: Arc<Courier>,
+    /// With the way back to us.
+    dhcp: Option<(Agent, Sender<Job>)>,
     has_store: Arc<AtomicBool>,
     desk: Desk,
     /// Whether there may be sessions that began before their profile had its cap.
@@ -185,8 +196,16 @@ impl Worker {
         mut serve: impl FnMut(&mut Desk, &I, &Context<'_>, Instant) -> Result<T, Failure>,
     ) -> Option<Vec<Result<T, Failure>>> {
         let (policy, desk, is_shared) = (&*self.policy, &mut self.desk, self.store.is_shared());
+        let releases = Releases::default();
         let committed = self.store.transact(access, |tables| {
-            let context = || Context { policy, tables, now: Timestamp::now(), is_shared };
+            let context = || Context {
+                policy,
+                tables,
+                now: Timestamp::now(),
+                is_shared,
+                from_dhcp: None,
+                releases: &releases,
+            };
             if is_shared {
                 announce(desk, &context())?;
             }
@@ -197,6 +216,9 @@ impl Worker {
             };
             batch.iter().map(outcome).collect()
         });
+        if let (Ok(_), Some((agent, _))) = (&committed, &self.dhcp) {
+            agent.release(releases);
+        }
         self.note(committed)
     }
 
@@ -207,32 +229,40 @@ impl Worker {
                 command::ACCOUNTING | command::MULTIMEDIA_AUTH
             ) || mip::concludes(task)
         };
-        let access =
-            if batch.iter().any(must_last) { Access::Write } else { Access::WriteUnflushed };
+        let access = if !self.policy.pools.is_empty() || batch.iter().any(must_last) {
+            Access::Write
+        } else {
+            Access::WriteUnflushed
+        };
         let outcomes = self.transact(
             access,
             &batch,
             |_, context| announce(&batch, context),
-            |_, task, context, now| serve(task, context, now),
+            |_, task, context, now| {
+                serve(task, &Context { from_dhcp: task.from_dhcp.as_deref(), ..*context }, now)
+            },
         );
-        let requests = batch.into_iter().map(|task| task.request);
+
         match outcomes {
             Some(outcomes) => Request::reply_to_all(
-                requests
+                batch
+                    .into_iter()
                     .zip(outcomes)
-                    .filter_map(|(request, outcome)| self.answer(request, outcome)),
+                    .filter_map(|(task, outcome)| self.answer(task, outcome)),
             ),
-            None => {
-                Request::reply_to_all(requests.map(|request| refuse_for_now(request, NO_STORE)))
-            }
+            None => Request::reply_to_all(
+                batch.into_iter().map(|task| refuse_for_now(task.request, NO_STORE)),
+            ),
         }
     }
 
     #[expect(clippy::vec_box, reason = "they travel on in their boxes")]
     fn serve_inquiries(&mut self, batch: Vec<Box<Inquiry>>) {
         let unavailable = |reason: &str| Report::Unavailable(reason.to_owned());
-        let access =
-            self.desk.prepare(&batch, &mut self.store).map_err(|error| self.note::<()>(Err(error)));
+        let access = self
+            .desk
+            .prepare(&batch, !self.policy.pools.is_empty(), &mut self.store)
+            .map_err(|error| self.note::<()>(Err(error)));
         let reports = access.ok().and_then(|access| {
             self.transact(
                 access,
@@ -255,6 +285,13 @@ impl Worker {
                         inquiry.report(unavailable(TOO_MANY_HASHES));
                     }
                 }
+                Some(Err(Failure::NeedsDhcp(errand))) if let Some((agent, jobs)) = &self.dhcp => {
+                    let (mut inquiry, jobs) = (inquiry, jobs.clone());
+                    agent.run(*errand, move |returned| {
+                        inquiry.from_dhcp = Some(returned);
+                        drop(jobs.send(Job::Inquire(inquiry)));
+                    });
+                }
                 _ => inquiry.report(unavailable(NO_STORE)),
             }
         }
@@ -270,7 +307,11 @@ impl Worker {
     }
 
     /// `None` for a request that is to come back.
-    fn answer(&mut self, request: Request, outcome: Outcome) -> Option<(Request, MessageBuilder)> {
+    fn answer(
+        &mut self,
+        Task { request, verdict, .. }: Task,
+        outcome: Outcome,
+    ) -> Option<(Request, MessageBuilder)> {
         Some(match outcome {
             Ok(answer) => (request, answer),
             Err(Failure::Refused(refused)) => self.refuse(request, *refused),
@@ -291,7 +332,14 @@ impl Worker {
                 );
                 refuse_for_now(request, TOO_MANY_HASHES)
             }
-            Err(Failure::Store(_)) => refuse_for_now(request, NO_STORE),
+            Err(Failure::NeedsDhcp(errand)) if let Some((agent, jobs)) = &self.dhcp => {
+                let (task, jobs) = (Task { verdict, ..Task::new(request) }, jobs.clone());
+                agent.run(*errand, move |returned| {
+                    drop(jobs.send(Job::Serve(vec![Task { from_dhcp: Some(returned), ..task }])))
+                });
+                return None;
+            }
+            Err(Failure::Store(_) | Failure::NeedsDhcp(_)) => refuse_for_now(request, NO_STORE),
         })
     }
 

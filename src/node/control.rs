@@ -15,8 +15,9 @@ use crate::diameter::name::Name;
 use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
 use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
+use crate::ggsn::Ggsn;
 use crate::home::sessions::Demand;
-use crate::home::{EapPolicy, HomeHandle, HomeRegime};
+use crate::home::{EapPolicy, HomeHandle, HomeRegime, Usage};
 use crate::mobility::{Binding, MobilityCounts};
 use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, RouteSettings, Router, Snapshot};
@@ -103,6 +104,7 @@ pub(crate) struct Controller {
     pub(super) mobility: Option<Mobility>,
     pub(super) cms: Option<Arc<Cms>>,
     pub(super) tracers: Hub,
+    pub(super) ggsn: Option<Arc<Ggsn>>,
 }
 
 impl Controller {
@@ -163,6 +165,10 @@ impl Controller {
         };
         self.home.iter().zip(&loaded.home).for_each(|(home, regime)| home.reconfigure(regime));
         self.cms.iter().zip(&loaded.cms).for_each(|(cms, policy)| cms.reconfigure(policy.clone()));
+        self.ggsn
+            .iter()
+            .zip(&loaded.settings.ggsn)
+            .for_each(|(ggsn, settings)| ggsn.reconfigure(settings));
         if let Some(mobility) = &self.mobility {
             let settings = loaded.settings.mip.clone();
             mobility.post(|agents| agents.reconfigure(settings));
@@ -230,6 +236,16 @@ impl Control for Controller {
     fn tracer(&self, order: Order) -> Result<Tracer, String> {
         let loaded = self.in_force();
         self.tracers.tracer(order, &loaded.settings.node.identity, loaded.dictionary.clone())
+    }
+
+    fn ggsn(&self) -> Option<&Ggsn> {
+        self.ggsn.as_deref()
+    }
+
+    async fn pool_usage(&self) -> anyhow::Result<Vec<Usage>> {
+        let policy = self.in_force().home.as_ref().map(|home| home.policy.clone());
+        let Some((home, policy)) = self.home.as_ref().zip(policy) else { return Ok(Vec::new()) };
+        home.pool_usage(policy).await
     }
 
     async fn snapshot(&self) -> anyhow::Result<Snapshot> {

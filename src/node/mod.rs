@@ -22,6 +22,7 @@ use crate::config::{Config, Settings};
 use crate::diameter::{Message, MessageBuilder, avp};
 use crate::dictionary::Origin;
 use crate::gateway::Gateway;
+use crate::ggsn::Ggsn;
 use crate::home::HomeServer;
 use crate::mobility::Role;
 use crate::peer::ApplicationId;
@@ -144,6 +145,11 @@ impl NodeBuilder {
             mailbox: mailbox.clone(),
             in_force: watching,
         };
+        let ggsn = settings
+            .ggsn
+            .as_ref()
+            .map(|ggsn| Ggsn::start(ggsn, &settings.node.identity, &settings.node.state_dir))
+            .transpose()?;
         let (feeder, tracers) = Feeder::new();
         let reactor = Reactor {
             poll,
@@ -166,6 +172,7 @@ impl NodeBuilder {
                 mobility,
                 cms,
                 tracers,
+                ggsn,
             },
             endpoints: listeners.iter().map(|listener| listener.endpoint.clone()).collect(),
             admin_address: admin_socket.as_ref().map(|socket| socket.local_addr()).transpose()?,
@@ -291,12 +298,19 @@ impl Node {
 
     /// Stops listening, finishes the requests in hand, and sends each peer a DPR.
     pub async fn shutdown(mut self) -> Result<(), Error> {
+        if let Some(ggsn) = &self.controller.ggsn {
+            ggsn.leave().await;
+        }
         self.listeners.shutdown().await;
         if let Some(agents) = &self.controller.mobility {
             agents.leave().await;
         }
         self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
         Ok(self.stopped().await?)
+    }
+
+    pub(crate) fn ggsn(&self) -> Option<&Ggsn> {
+        self.controller.ggsn.as_deref()
     }
 
     /// Where its Mobile IP agents listen.
@@ -321,6 +335,7 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
+        self.controller.ggsn.iter().for_each(|ggsn| ggsn.close());
         self.controller.mailbox.post_now(Input::Call(Box::new(Router::drain)));
     }
 }

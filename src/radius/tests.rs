@@ -202,7 +202,7 @@ fn each_kind_of_attribute_becomes_its_avp_and_comes_back_as_it_was() {
         (
             Code::ACCESS_CHALLENGE,
             &["1b 0000001e", "4f 01020004", "65 000000ca"],
-            "Multi-Round-Time-Out = 30; EAP-Reissued-Payload = 0x01020004",
+            "Multi-Round-Time-Out = 30; EAP-Reissued-Payload = (hidden)",
         ),
         (
             accept,

@@ -1,19 +1,20 @@
-//! Addresses from pools. A row is made when its address is first given out, and stays after the
-//! lease has ended, so that the subscriber can have it again.
+//! Addresses and prefixes from pools. A row is made when one is first given out, and stays after
+//! the lease has ended, so that the subscriber can have it again.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::ops::RangeInclusive;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::LazyLock;
 
-use super::Tables;
-use super::tables::Subject;
-use super::value::{Row, Value, values};
+use anyhow::Context;
+use ipnet::IpNet;
 
-/// How many addresses are looked at together.
-const STRIDE: u32 = 256;
+use super::tables::{Subject, upsert};
+use super::value::{Row, ToValue, values};
+use super::{Nas, Tables};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Lease {
-    pub address: IpAddr,
+    /// An IPv4 address, or an IPv6 prefix.
+    pub prefix: IpNet,
     pub pool: String,
     /// Its holder, or its last one.
     pub subscriber: String,
@@ -21,36 +22,54 @@ pub(crate) struct Lease {
     pub session: String,
     /// In Unix seconds. It is free from then on.
     pub ends: i64,
+    pub tenure: Tenure,
+    /// The client identifier and the server, if it is from DHCP.
+    pub dhcp: Option<(String, Ipv4Addr)>,
 }
 
-/// Addresses as numbers, with IPv4 in its mapped form.
-pub(crate) type Span = RangeInclusive<u128>;
-
-pub(crate) fn number_of(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits(),
-    }
+/// What tells a lease's present use from an earlier one, and from another device's.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tenure {
+    /// Its `client` starts with the realm. It is empty in Mobile IP.
+    pub nas: Nas,
+    pub device: String,
+    pub since_ms: i64,
+    /// An Acct-Session-Id in hex, or empty; and that of the use before.
+    pub account: String,
+    pub former_account: String,
+    pub is_started: bool,
 }
 
-fn address_of(number: u128) -> IpAddr {
-    Ipv6Addr::from_bits(number).to_canonical()
+macro_rules! columns {
+    () => {
+        "address, length, pool, subscriber, session, ends, client, nas_address, nas_name, device, \
+         since_ms, account, former_account, is_started, dhcp_client, dhcp_server"
+    };
 }
 
 macro_rules! select {
     ($rest:literal) => {
-        concat!("SELECT address, pool, subscriber, session, ends FROM lease ", $rest)
+        concat!("SELECT ", columns!(), " FROM lease ", $rest)
     };
 }
 
 impl Lease {
     fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
         Ok(Self {
-            address: row.next()?,
+            prefix: IpNet::new(row.next()?, row.next::<u32>()?.try_into()?).context("a lease")?,
             pool: row.next()?,
             subscriber: row.next()?,
             session: row.next()?,
             ends: row.next()?,
+            tenure: Tenure {
+                nas: Nas { client: row.next()?, address: row.next()?, name: row.next()? },
+                device: row.next()?,
+                since_ms: row.next()?,
+                account: row.next()?,
+                former_account: row.next()?,
+                is_started: row.next()?,
+            },
+            dhcp: row.next::<Option<String>>()?.zip(row.next()?),
         })
     }
 }
@@ -65,109 +84,105 @@ impl Tables<'_> {
         }
     }
 
-    pub fn leases_at(&self, addresses: &[Ipv4Addr]) -> anyhow::Result<Vec<Lease>> {
-        let keys: Vec<_> = addresses
-            .iter()
-            .map(|address| Value::Address(address.to_ipv6_mapped().octets()))
-            .collect();
+    pub fn leases_at(&self, addresses: &[IpAddr]) -> anyhow::Result<Vec<Lease>> {
+        let keys: Vec<_> = addresses.iter().map(ToValue::to_value).collect();
         self.find_each(select!("WHERE address = ?1"), &keys, Lease::read)
     }
 
     /// Those that it has, and those that it was the last to have.
     pub fn leases_of(&self, subscriber: &str) -> anyhow::Result<Vec<Lease>> {
-        self.find_each(select!("WHERE subscriber = ?1"), &values![subscriber], Lease::read)
+        let mut found = Vec::new();
+        self.for_each(
+            select!("WHERE subscriber = ?1"),
+            &values![subscriber],
+            Lease::read,
+            |lease| (found.push(lease), Ok(())).1,
+        )?;
+        Ok(found)
+    }
+
+    /// The live ones, of one pool or of all, in the order of their addresses.
+    pub fn for_each_lease(
+        &self,
+        pool: Option<&str>,
+        now: i64,
+        visit: impl FnMut(Lease) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let sql = select!(
+            "WHERE ends > ?1 AND subscriber <> '' AND (pool = ?2 OR ?2 = '') ORDER BY address"
+        );
+        self.for_each(sql, &values![now, pool.unwrap_or_default()], Lease::read, visit)
+    }
+
+    pub fn count_leases(&self, pool: &str, length: u8, now: i64) -> anyhow::Result<i64> {
+        let sql = "SELECT COUNT(*) FROM lease WHERE pool = ?1 AND length = ?2 AND ends > ?3";
+        Ok(self.find(sql, &values![pool, u32::from(length), now], |row| row.next())?.unwrap_or(0))
     }
 
     pub fn put_lease(&self, lease: &Lease) -> anyhow::Result<()> {
-        let Lease { address, pool, subscriber, session, ends } = lease;
+        static SQL: LazyLock<String> = LazyLock::new(|| upsert("lease", columns!(), 1));
+        let Lease { prefix, pool, subscriber, session, ends, tenure, dhcp } = lease;
+        let Tenure { nas, device, since_ms, account, former_account, is_started } = tenure;
+        let (dhcp_client, dhcp_server) = dhcp.clone().unzip();
         self.link.queue(
-            "INSERT INTO lease (address, pool, subscriber, session, ends) VALUES (?1, ?2, ?3, ?4, ?5)
-             ON CONFLICT (address) DO UPDATE SET pool = ?2, subscriber = ?3, session = ?4, ends = ?5",
-            &values![*address, *pool, *subscriber, *session, *ends],
+            &SQL,
+            &values![
+                prefix.addr(),
+                u32::from(prefix.prefix_len()),
+                *pool,
+                *subscriber,
+                *session,
+                *ends,
+                nas.client,
+                nas.address,
+                nas.name,
+                *device,
+                *since_ms,
+                *account,
+                *former_account,
+                *is_started,
+                dhcp_client,
+                dhcp_server,
+            ],
         )
     }
 
-    /// Returns whether the subscriber was still its holder, or its last one.
-    pub fn renew_lease(
+    /// Ends those that a NAS had when it restarted, and gives those of them that are from DHCP.
+    /// It reads the whole table.
+    pub fn end_leases_of(
         &self,
-        address: IpAddr,
-        (subscriber, session): (&str, &str),
-        ends: i64,
-    ) -> anyhow::Result<bool> {
-        let sql = "UPDATE lease SET session = ?3, ends = ?4 WHERE address = ?1 AND subscriber = ?2";
-        Ok(self.link.execute(sql, &values![address, subscriber, session, ends])? > 0)
-    }
-
-    /// Does nothing if another holds it.
-    pub fn release_lease(
-        &self,
-        address: IpAddr,
-        (subscriber, session): (&str, &str),
+        nas: &Nas,
+        restarted_ms: i64,
         now: i64,
-    ) -> anyhow::Result<()> {
-        self.link.queue(
-            "UPDATE lease SET ends = ?4 WHERE address = ?1 AND subscriber = ?2 AND session = ?3 AND ends > ?4",
-            &values![address, subscriber, session, now],
-        )
+    ) -> anyhow::Result<Vec<Lease>> {
+        macro_rules! of_nas {
+            () => {
+                "WHERE ends > ?1 AND since_ms <= ?2 AND client = ?3
+                 AND COALESCE(nas_address = ?4, TRUE) AND (nas_name IN (?5, '') OR ?5 = '')"
+            };
+        }
+        let (parameters, mut found) =
+            (values![now, restarted_ms, nas.client, nas.address, nas.name], Vec::new());
+        let sql = concat!(
+            "SELECT ",
+            columns!(),
+            " FROM lease ",
+            of_nas!(),
+            " AND dhcp_client IS NOT NULL"
+        );
+        self.for_each(sql, &parameters, Lease::read, |lease| (found.push(lease), Ok(())).1)?;
+        self.link.queue(concat!("UPDATE lease SET ends = ?1 ", of_nas!()), &parameters)?;
+        Ok(found)
     }
 
-    pub fn longest_free(&self, pool: &str, now: i64) -> anyhow::Result<Option<Lease>> {
-        let sql = select!("WHERE pool = ?1 AND ends <= ?2 ORDER BY ends LIMIT 1");
-        self.find(sql, &values![pool, now], Lease::read)
+    pub fn longest_free(&self, pool: &str, length: u8, now: i64) -> anyhow::Result<Option<IpAddr>> {
+        let sql = "SELECT address FROM lease WHERE pool = ?1 AND length = ?2 AND ends <= ?3 ORDER BY ends LIMIT 1";
+        self.find(sql, &values![pool, u32::from(length), now], |row| row.next())
     }
 
-    /// For an address that is in no pool any more.
+    /// For one that is in no pool any more.
     pub fn forget_lease(&self, address: IpAddr) -> anyhow::Result<()> {
         self.link.queue("DELETE FROM lease WHERE address = ?1", &values![address])?;
-        self.link.queue("DELETE FROM span WHERE lowest <= ?1 AND highest >= ?1", &values![address])
-    }
-
-    /// The next address of `span` that has no row. The caller must give it one.
-    pub fn next_unused(&self, pool: &str, span: &Span) -> anyhow::Result<Option<IpAddr>> {
-        let (lowest, highest) = (address_of(*span.start()), address_of(*span.end()));
-        let sql = "SELECT reached FROM span WHERE lowest = ?1 AND highest = ?2 AND pool = ?3";
-        let known: Option<Option<IpAddr>> =
-            self.find(sql, &values![lowest, highest, pool], |row| row.next())?;
-        if known.is_none() {
-            self.adopt(pool, lowest, highest)?;
-        }
-        let reached = known.flatten().map(number_of);
-        let Some(mut next) = reached
-            .map_or(Some(*span.start()), |reached| reached.checked_add(1))
-            .filter(|next| span.contains(next))
-        else {
-            return Ok(None);
-        };
-        // Rows lie ahead only where the configuration has changed.
-        let mut stride = 1;
-        loop {
-            let from = next;
-            let sql = "SELECT address FROM lease WHERE address >= ?1 AND address <= ?2 ORDER BY address LIMIT ?3";
-            self.for_each(
-                sql,
-                &values![address_of(from), highest, stride],
-                |row| row.next(),
-                |used| {
-                    next += u128::from(number_of(used) == next);
-                    Ok(())
-                },
-            )?;
-            if next - from < stride.into() || !span.contains(&next) {
-                break;
-            }
-            stride = STRIDE;
-        }
-        let sql = "UPDATE span SET reached = ?2 WHERE lowest = ?1";
-        self.link.queue(sql, &values![lowest, address_of(next.min(*span.end()))])?;
-        Ok(span.contains(&next).then(|| address_of(next)))
-    }
-
-    /// Makes a span that is new to the store take the place of all that it overlaps.
-    fn adopt(&self, pool: &str, lowest: IpAddr, highest: IpAddr) -> anyhow::Result<()> {
-        let all = values![lowest, highest, pool];
-        self.link.queue("DELETE FROM span WHERE highest >= ?1 AND lowest <= ?2", &all[..2])?;
-        self.link.queue("INSERT INTO span (lowest, highest, pool) VALUES (?1, ?2, ?3)", &all)?;
-        let sql = "UPDATE lease SET pool = ?3 WHERE address >= ?1 AND address <= ?2 AND pool <> ?3";
-        self.link.queue(sql, &all)
+        self.forget_spans(address, address)
     }
 }

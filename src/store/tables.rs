@@ -5,6 +5,7 @@ use std::cell::{Cell, RefCell};
 use foldhash::HashMap;
 
 use super::sessions::NewSessions;
+use super::spans::Cursor;
 use super::value::{Row, Value, Visit};
 use super::{Session, Subscriber};
 
@@ -61,6 +62,7 @@ pub(crate) struct Tables<'a> {
     pub(super) sessions: ReadAhead<Session>,
     pub(super) new_sessions: RefCell<NewSessions>,
     pub(super) holds_leases: Cell<bool>,
+    pub(super) cursors: RefCell<Vec<Cursor>>,
 }
 
 /// Rows, or their absence, by key. Each is given once, and forgotten when it is written.
@@ -95,8 +97,10 @@ impl<'a> Tables<'a> {
             sessions: ReadAhead(RefCell::default()),
             new_sessions: RefCell::default(),
             holds_leases: false.into(),
+            cursors: RefCell::default(),
         };
         let outcome = work(&tables)?;
+        tables.write_cursors()?;
         tables.write_new_sessions().map(|()| outcome)
     }
 

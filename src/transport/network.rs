@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 /// A prefix, or one address.
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +28,7 @@ impl FromStr for Network {
     }
 }
 
-crate::text::deserialize_from_str!(Network, AddressRange);
+crate::text::deserialize_from_str!(Network, AddressRange, PrefixRange);
 
 /// IPv4 addresses to give out: a prefix, `first-last`, or one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,5 +74,26 @@ impl FromStr for AddressRange {
         is_of_hosts
             .then_some(range)
             .ok_or_else(|| format!("{text:?} has addresses that no host can have"))
+    }
+}
+
+/// An IPv6 prefix from which longer ones are given out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PrefixRange(pub Ipv6Net);
+
+impl FromStr for PrefixRange {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let prefix: Ipv6Net = text
+            .parse()
+            .map_err(|_| format!("{text:?} is not an IPv6 prefix such as 2001:db8::/48"))?;
+        match (prefix.prefix_len(), prefix.addr().octets()[0]) {
+            _ if prefix != prefix.trunc() => {
+                Err(format!("{text:?} has host bits set; the prefix is {}", prefix.trunc()))
+            }
+            (8..=64, 0x20..=0xfd) => Ok(Self(prefix)),
+            _ => Err(format!("{text:?} must be a unicast prefix of 8 to 64 bits")),
+        }
     }
 }

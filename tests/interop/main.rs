@@ -11,6 +11,7 @@ mod discovery;
 mod dissection;
 mod downgrade;
 mod eap;
+mod gprs;
 mod links;
 mod mobility;
 mod network;
@@ -245,4 +246,12 @@ tests! {
     console_shows_the_demo: console::demo();
     console_asks_for_the_token: console::token();
     console_style_page_stands_alone_and_keeps_text_as_text: console::page();
+}
+
+tests! {
+    "needs sgsnemu, Kea and TShark; run tests/interop/run"
+    sgsnemu_opens_and_closes_contexts_across_the_consortium: gprs::sgsnemu();
+    kea_allocates_renews_refuses_and_takes_back: gprs::dhcp::home_server();
+    kea_serves_the_ggsn_after_radius: gprs::dhcp::ggsn();
+    tshark_reads_gtp_options_and_advertisements: gprs::dissection();
 }

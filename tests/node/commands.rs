@@ -17,7 +17,7 @@ fn the_demo_shows_a_roaming_login_and_the_commands_that_it_suggests_work() {
         .as_array()
         .unwrap()
         .iter()
-        .map(|hint| hint.as_str().unwrap().replace("3s", "100ms"));
+        .map(|hint| hint.as_str().unwrap().replace("3s", "100ms").replace("10min", "100ms"));
     for hint in hints.filter(|hint| !hint.starts_with("curl")) {
         let ran = std::process::Command::new("sh").args(["-c", &hint]).output().unwrap();
         assert!(ran.status.success(), "{hint}\n{ran:?}");
@@ -36,6 +36,8 @@ fn the_demo_shows_a_roaming_login_and_the_commands_that_it_suggests_work() {
         "STOP_RECORD alice@home.example visited.example",
         "server.home.example --HAR--> ha.home.example mobile@home.example",
         "no Diameter message: mobile@home.example is registered for 1800 s as 10.64.0.1",
+        "roamer@home.example has 10.64.0.2 and 2001:db8:64:0:",
+        "STOP_RECORD roamer@home.example visited.example",
     ] {
         assert!(words.contains(expected), "{expected}\n{}", once.stdout);
     }

@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod cms;
+pub mod gprs;
 pub mod mobility;
 pub mod node;
 pub mod postgres;

@@ -121,6 +121,14 @@ function traceLink(name) {
 let sessionsAreDue = true;
 
 async function sessions() {
+  const fullness = ({ leased, size }) => Object.assign(element('meter'), { max: size, value: leased, low: 0.8 * size, high: 0.95 * size, optimum: 0 });
+  table('pool-list', await get('pools'), 'No pools.', {
+    Pool: (usage) => usage.pool,
+    Kind: (usage) => usage.kind,
+    Leased: (usage) => usage.leased,
+    Of: (usage) => (usage.size === null ? 'DHCP' : number(usage.size)),
+    Use: (usage) => usage.size && fullness(usage),
+  });
   if (!sessionsAreDue) return;
   sessionsAreDue = false;
   const name = byId('session-search').elements.subscriber.value.trim();

@@ -1,6 +1,7 @@
 //! `caliper demo`: the files of `config/`, run as a consortium on loopback.
 
 mod flow;
+mod gprs;
 mod mobile;
 mod ports;
 mod roaming;
@@ -25,8 +26,8 @@ use ports::Ports;
 
 const SUBSCRIBERS: &str = include_str!("../../../config/subscribers.csv");
 /// In the order of starting, so that each finds the peer that it dials.
-const NODES: [Role; 5] =
-    [Role::Home, Role::Broker, Role::Visited, Role::HomeAgent, Role::ForeignAgent];
+const NODES: [Role; 6] =
+    [Role::Home, Role::Broker, Role::Visited, Role::HomeAgent, Role::ForeignAgent, Role::Ggsn];
 const PEERING_TIME: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
@@ -73,6 +74,7 @@ impl Demo {
         }
         roaming::tour(&settings(Role::Client)?, &mut flow, output).await?;
         mobile::tour([&nodes[4], &nodes[3]], &mut flow, output).await?;
+        gprs::tour(&nodes[5], &mut flow, output).await?;
         output.remark("\nThe home server has stored:")?;
         accounting::export(&mut store, &home.dictionary, &Default::default(), output)?;
 
@@ -93,7 +95,12 @@ async fn start(settings: Settings, flow: &Flow, output: &mut Output) -> anyhow::
     let dialled: Vec<_> = dialled.map(|peer| peer.identity().to_string()).collect();
     let node = Node::builder(Config(settings)).observer(flow.observer(&identity)).start().await?;
     let agents = node.agent_addresses().iter().map(|(_, address)| format!("udp://{address}"));
-    let listen: Vec<_> = node.listening_on().into_iter().chain(agents).collect();
+    let gtp = node
+        .ggsn()
+        .map(|ggsn| ggsn.address())
+        .transpose()?
+        .map(|address| format!("udp://{address}"));
+    let listen: Vec<_> = node.listening_on().into_iter().chain(agents).chain(gtp).collect();
     let mut text = format!("{identity:21} listens on {}", listen.join(", "));
     for peer in &dialled {
         node.wait_for_peer(peer, PEERING_TIME).await?;
@@ -117,7 +124,7 @@ fn suggest(
         ),
         radclient_line(dir, visited)?,
         mobile::suggestion(&caliper, foreign_agent)?,
-        format!("{caliper} trace -c {visited_file} -c {home} --user bob --ladder"),
+        format!("{caliper} trace -c {visited_file} -c {home} --user bob --ladder --duration 10min"),
         format!("{caliper} sessions -c {home}"),
         format!("{caliper} subscriber add carol --password queen-of-hearts -c {home}"),
         format!("{caliper} accounting export -c {home} --json"),

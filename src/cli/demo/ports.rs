@@ -38,7 +38,7 @@ impl Ports {
         }
         let bind = |port| {
             let tcp = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?;
-            UdpSocket::bind(tcp.local_addr()?).map(|udp| (tcp, udp))
+            UdpSocket::bind((Ipv4Addr::UNSPECIFIED, tcp.local_addr()?.port())).map(|udp| (tcp, udp))
         };
         let sockets = (0..16).fold(bind(wanted), |bound, _| bound.or_else(|_| bind(0)))?;
         let port = sockets.0.local_addr()?.port();
@@ -56,6 +56,11 @@ impl Ports {
             .flat_map(|(_, addresses)| addresses)
             .map(|address| address.0.port());
         let mip = node.mip.listeners().into_iter().map(|(_, address)| address.port());
+        let ggsn = node.ggsn.iter().flat_map(|ggsn| {
+            [ggsn.control_port, ggsn.user_port]
+                .into_iter()
+                .chain(ggsn.disconnect.map(|address| address.port()))
+        });
         for port in node
             .node
             .listen
@@ -64,6 +69,7 @@ impl Ports {
             .chain(admin)
             .chain(radius)
             .chain(mip)
+            .chain(ggsn)
         {
             self.held.remove(&port);
         }

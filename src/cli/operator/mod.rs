@@ -28,6 +28,16 @@ const ASSOCIATIONS: &[Column] = &[
     ("REQUESTS", "requests", 0),
 ];
 
+const CONTEXTS: &[Column] = &[
+    ("IMSI", "imsi", 16),
+    ("NSAPI", "nsapi", 5),
+    ("APN", "apn", 14),
+    ("USER", "user", 24),
+    ("SGSN", "sgsn", 15),
+    ("ADDRESS", "address", 15),
+    ("PREFIX", "prefix", 0),
+];
+
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Show a running node's state, and its members' traffic
@@ -36,6 +46,8 @@ pub(super) enum Command {
     Peers(Api),
     /// List a running node's CMS security associations
     Associations(Api),
+    /// List a running GGSN's PDP contexts
+    Contexts(Api),
     /// Take a peer of a running node out of service, or back in
     #[command(subcommand)]
     Peer(Switch),
@@ -121,6 +133,7 @@ impl Command {
                 output.remark(views::peers(&peers))
             }
             Self::Associations(api) => api.list("/api/cms/associations", ASSOCIATIONS, output),
+            Self::Contexts(api) => api.list("/api/ggsn/contexts", CONTEXTS, output),
             Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
             Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),
             Self::Disconnect { sessions, force } => sessions.demand("disconnect", force, output),

@@ -79,6 +79,10 @@ impl Settings {
         self.check_radius()?;
         self.check_eap()?;
         self.check_cms()?;
+        self.ggsn
+            .iter()
+            .try_for_each(|ggsn| ggsn.check())
+            .map_err(|(key, message)| Problem { path: format!("ggsn.{key}"), message })?;
         let mut known = self.check_peers()?;
         self.radius
             .pools

@@ -108,6 +108,11 @@ impl Dictionary {
 
     fn adopt(&mut self, new: AvpDefinition) {
         self.avp_names.entry(new.name.to_lowercase()).or_insert(new.id);
+        if let Some(known) =
+            self.avps.get_mut(&new.id).filter(|known| known.standing == Standing::Unserved)
+        {
+            known.standing = Standing::Builtin;
+        }
         match self.avps.get_mut(&new.id) {
             None => _ = self.avps.insert(new.id, new),
             // More values would make more of them valid.

@@ -181,9 +181,17 @@ impl NasSide {
         if self.close(id, this) && !is_repeat {
             let cause =
                 packet.integer(ACCT_TERMINATE_CAUSE).and_then(termination_cause).unwrap_or(LOGOUT);
-            self.terminate(router, &arrival.client, id, &home, cause, |request| match is_lost {
-                true => describe_place(wire, arrival, request),
-                false => arrival.name_user(request),
+            self.terminate(router, &arrival.client, id, &home, cause, |request| {
+                match is_lost {
+                    true => describe_place(wire, arrival, request),
+                    false => arrival.name_user(request),
+                }
+                // We have guessed the session, and its server may know better.
+                packet
+                    .first(ACCT_SESSION_ID)
+                    .filter(|_| !has_class)
+                    .into_iter()
+                    .for_each(|id| _ = request.put(avp::ACCT_SESSION_ID, id));
             });
         }
     }

@@ -11,6 +11,7 @@ use crate::eap::{Denial, Finding, Proof, Proven, Question, aka};
 use crate::home::checker::Verdict;
 use crate::home::credentials::{self, Credentials};
 use crate::home::grant::{self, Login};
+use crate::home::leases::Returned;
 use crate::home::login::{self, Claim, reject};
 use crate::home::outcome::{Context, Failure};
 use crate::home::subscriber::local_name;
@@ -22,6 +23,7 @@ pub(in crate::home) struct Inquiry {
     pub request: Request,
     pub(super) errand: Errand,
     pub verdict: Option<Verdict>,
+    pub from_dhcp: Option<Box<Returned>>,
     /// Its key and serial number.
     pub(super) conversation: (u128, u64),
     pub(super) back: Sender<talker::Job>,
@@ -56,12 +58,15 @@ impl Inquiry {
         }
     }
 
-    /// A sequence number or a one-time password must stay spent after a power cut.
-    fn spends(&self) -> bool {
-        matches!(
-            self.errand,
-            Errand::Ask(Question::Vector(_) | Question::Password { proof: Proof::Otp { .. }, .. })
-        )
+    /// A sequence number, a one-time password or an address must stay spent after a power cut.
+    fn spends(&self, has_pools: bool) -> bool {
+        has_pools && matches!(self.errand, Errand::Admit(..))
+            || matches!(
+                self.errand,
+                Errand::Ask(
+                    Question::Vector(_) | Question::Password { proof: Proof::Otp { .. }, .. }
+                )
+            )
     }
 }
 
@@ -72,11 +77,16 @@ pub(in crate::home) struct Desk {
 
 impl Desk {
     /// To be called before each batch. Returns what its transaction needs.
-    pub fn prepare(&mut self, batch: &[Box<Inquiry>], store: &mut Store) -> anyhow::Result<Access> {
+    pub fn prepare(
+        &mut self,
+        batch: &[Box<Inquiry>],
+        has_pools: bool,
+        store: &mut Store,
+    ) -> anyhow::Result<Access> {
         if batch.iter().any(|inquiry| matches!(inquiry.errand, Errand::Ask(Question::Vector(_)))) {
             self.sims.prepare(store)?;
         }
-        Ok(if batch.iter().any(|inquiry| inquiry.spends()) {
+        Ok(if batch.iter().any(|inquiry| inquiry.spends(has_pools)) {
             Access::Write
         } else {
             Access::WriteUnflushed
@@ -108,7 +118,11 @@ impl Desk {
     /// A refusal is a finding like any other.
     pub fn serve(&mut self, inquiry: &Inquiry, context: &Context<'_>) -> Result<Report, Failure> {
         let mut user = None;
-        match self.attend(inquiry, &mut user, context) {
+        match self.attend(
+            inquiry,
+            &mut user,
+            &Context { from_dhcp: inquiry.from_dhcp.as_deref(), ..*context },
+        ) {
             Err(Failure::Refused(refused)) => {
                 Ok(Report::Found(Finding::Denied(Denial { user, ..refused.into_denial() })))
             }

@@ -239,6 +239,7 @@ impl Talker {
             request,
             errand,
             verdict: None,
+            from_dhcp: None,
             conversation: (key, entry.serial),
             back: self.own_jobs.clone(),
         };

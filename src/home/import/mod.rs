@@ -184,8 +184,12 @@ impl Import {
             .collect();
         let now = jiff::Timestamp::now().as_second();
         for addresses in wanted.keys().copied().collect::<Vec<_>>().chunks(CHUNK) {
-            for lease in tables.leases_at(addresses)?.into_iter().filter(|lease| lease.ends > now) {
-                let IpAddr::V4(address) = lease.address else { continue };
+            for lease in tables
+                .leases_at(&addresses.iter().copied().map(IpAddr::from).collect::<Vec<_>>())?
+                .into_iter()
+                .filter(|lease| lease.ends > now)
+            {
+                let IpAddr::V4(address) = lease.prefix.addr() else { continue };
                 let (line, row) = wanted[&address];
                 if !lease.subscriber.is_empty() && lease.subscriber != row.name {
                     return Err(at_line(

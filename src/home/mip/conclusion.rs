@@ -8,6 +8,7 @@ use crate::diameter::values::re_auth_request_type::AUTHORIZE_AUTHENTICATE;
 use crate::diameter::{Avps, MessageBuilder, application, avp, result};
 use crate::dictionary::Refusal;
 use crate::home::grant::{free_session_from_server, seconds};
+use crate::home::leases::confirm_home_address;
 use crate::home::login::known_session;
 use crate::home::outcome::{Context, Failure, Outcome};
 use crate::mip::avps::Host;
@@ -34,11 +35,7 @@ impl Flight {
 
     fn release_reservation(&self, context: &Context<'_>) -> anyhow::Result<()> {
         self.address.filter(|_| self.is_leased).map_or(Ok(()), |address| {
-            context.tables.release_lease(
-                address.into(),
-                (&self.subscriber, ""),
-                context.now.as_second(),
-            )
+            confirm_home_address(address, (&self.subscriber, ""), None, context).map(drop)
         })
     }
 
@@ -65,7 +62,12 @@ impl Flight {
         match self.address.filter(|_| self.is_leased && candidate.is_ours) {
             None => self.release_reservation(context)?,
             Some(leased)
-                if tables.renew_lease(leased.into(), (&self.subscriber, session_id), ends)? => {}
+                if confirm_home_address(
+                    leased,
+                    (&self.subscriber, session_id),
+                    Some(ends),
+                    context,
+                )? => {}
             Some(lost) => {
                 let reason = format!("{lost} has been leased to another meanwhile");
                 return Err(Refusal::new(result::RESOURCES_EXCEEDED, reason).into());
@@ -89,7 +91,7 @@ impl Flight {
                 tables.end_session(&former.id, now, None)?;
             }
             if let Some(left) = former.address.filter(|left| Some(*left) != *address) {
-                tables.release_lease(left.into(), (&self.subscriber, &former.id), now)?;
+                confirm_home_address(left, (&self.subscriber, &former.id), None, context)?;
             }
         }
 

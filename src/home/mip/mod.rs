@@ -115,9 +115,8 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         context,
     };
     let mut candidates = placement.candidates()?;
-    let (address, pool) = placement.address(&mut candidates, &last_session)?;
+    let (address, lease) = placement.address(&mut candidates, &last_session)?;
 
-    let lease = pool.map(|pool| seconds(pool.lease));
     let replies = Replies::of(&subscriber, profile);
     let mut filter_rules = AvpWriter::default();
     replies.write(|id| id != avp::MIP_FILTER_RULE.id(), &mut filter_rules);

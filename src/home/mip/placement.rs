@@ -1,14 +1,15 @@
 //! Which home agent and which home address a mobile node may have: RFC 4004 sections 3.1 to 3.3.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use super::proof::Proof;
 use super::{MipSettings, is_co_located, settings};
 use crate::diameter::name::Pattern;
 use crate::diameter::{avp, result};
 use crate::dictionary::Refusal;
+use crate::home::leases::reserve_home_address;
 use crate::home::outcome::{Context, Failure};
-use crate::home::pools::{Pool, is_fixed};
+use crate::home::pools::{as_prefix, is_fixed};
 use crate::mip::avps::{Host, feature};
 use crate::mip::is_assigned;
 use crate::policy::mobility::HomeAgent;
@@ -49,7 +50,7 @@ fn unknown(agent: impl std::fmt::Display) -> Refusal {
 
 /// Whether it is a pool's or a subscriber's, and so not for a mobile node or its agent to choose.
 pub(super) fn is_ours_to_give(address: Ipv4Addr, context: &Context<'_>) -> anyhow::Result<bool> {
-    Ok(context.policy.pools.iter().any(|pool| pool.contains(address.into()))
+    Ok(context.policy.pools.iter().any(|pool| pool.contains(as_prefix(address)))
         || is_fixed(address.into(), context)?)
 }
 
@@ -202,13 +203,13 @@ impl<'a> Placement<'a> {
         }
     }
 
-    /// For our own agents, with its pool; with none, the agent chooses. If they can be given no
+    /// For our own agents, with its lease time; with no pool, the agent chooses. If they can be given no
     /// address, they cease to be candidates.
     pub fn address(
         &self,
         candidates: &mut Vec<Candidate>,
         last_session: &str,
-    ) -> Result<(Option<Ipv4Addr>, Option<&'a Pool>), Failure> {
+    ) -> Result<(Option<Ipv4Addr>, Option<u32>), Failure> {
         if !candidates.iter().any(|candidate| candidate.is_ours) {
             return Ok((None, None));
         }
@@ -221,10 +222,7 @@ impl<'a> Placement<'a> {
         }
     }
 
-    fn our_address(
-        &self,
-        last_session: &str,
-    ) -> Result<(Option<Ipv4Addr>, Option<&'a Pool>), Failure> {
+    fn our_address(&self, last_session: &str) -> Result<(Option<Ipv4Addr>, Option<u32>), Failure> {
         let Self { subscriber, context, .. } = *self;
         let wish = Some(self.proof.home_address).filter(is_assigned);
         let anothers = |wish| {
@@ -238,12 +236,8 @@ impl<'a> Placement<'a> {
             (Some(fixed), _, Some(wish)) if wish != fixed => anothers(wish),
             (Some(fixed), ..) => Ok((Some(fixed), None)),
             (None, Some(pool), _) => {
-                let holder = (&*subscriber.name, last_session);
-                let address = pool.reserve(holder, wish.map(IpAddr::from), context)?;
-                Ok((
-                    if let IpAddr::V4(address) = address { Some(address) } else { None },
-                    Some(pool),
-                ))
+                reserve_home_address(pool, (subscriber, last_session), wish, context)
+                    .map(|(address, time)| (Some(address), Some(time)))
             }
             (None, None, Some(wish)) if is_ours_to_give(wish, context)? => anothers(wish),
             (None, None, _) => Ok((None, None)),

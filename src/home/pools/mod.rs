@@ -1,150 +1,173 @@
-//! `[[home.pool]]`, and which of its addresses a subscriber gets.
+//! Pools of addresses and prefixes, and which of them is given out next.
 
+mod settings;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Deserialize;
+use ipnet::IpNet;
+use serde::Serialize;
 
 use super::outcome::{Context, Failure};
+use crate::dhcp::Source;
+use crate::diameter::name::Pattern;
 use crate::diameter::result;
 use crate::dictionary::Refusal;
-use crate::store::{Lease, Span, number_of};
-use crate::text::{duration, one_or_many};
-use crate::transport::AddressRange;
+use crate::store::{Lease, Span, Tables, Tenure};
 
-/// How long an address is set aside for a request that is not yet granted.
-const RESERVATION_SECONDS: i64 = 60;
+pub(super) use settings::PoolSettings;
+
 /// How long an address that is somebody's fixed one stays out of the way.
 const PARKING_SECONDS: i64 = 3600;
 /// Unusable addresses that one request steps over. Each is then out of the way of the next.
 const MAX_SKIPS: usize = 4096;
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct PoolSettings {
-    pub name: String,
-    #[serde(deserialize_with = "one_or_many")]
-    pub range: Vec<AddressRange>,
-    #[serde(default, deserialize_with = "one_or_many")]
-    pub exclude: Vec<AddressRange>,
-    #[serde(default = "an_hour", deserialize_with = "duration")]
-    pub lease: Duration,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Address,
+    /// A /64 for the link.
+    Prefix,
+    Delegated,
 }
 
-fn an_hour() -> Duration {
-    Duration::from_secs(3600)
+impl Kind {
+    pub fn of(prefix: IpNet) -> Self {
+        match prefix {
+            IpNet::V4(_) => Self::Address,
+            _ if prefix.prefix_len() == 64 => Self::Prefix,
+            _ => Self::Delegated,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        ["address", "prefix", "delegated"][self as usize]
+    }
 }
 
 pub(super) struct Pool {
     pub name: String,
     pub lease: Duration,
+    /// In place of a stock of addresses.
+    pub dhcp: Option<Arc<Source>>,
+    pub stocks: Vec<Stock>,
+    apns: Vec<String>,
+    clients: Vec<Pattern>,
+}
+
+/// What a pool has of one kind.
+pub(super) struct Stock {
+    pub kind: Kind,
+    length: u8,
+    /// For each session.
+    pub count: usize,
     spans: Vec<Span>,
 }
 
+#[derive(Clone, Serialize)]
+pub(crate) struct Usage {
+    pub pool: String,
+    pub kind: Kind,
+    /// Not known for DHCP.
+    pub size: Option<u64>,
+    pub leased: i64,
+}
+
+impl Stock {
+    pub fn contains(&self, prefix: IpNet) -> bool {
+        self.spans.iter().any(|span| span.contains(prefix))
+    }
+}
+
 impl Pool {
-    /// The error gives the index of a pool, its key, and what is wrong.
-    pub fn all_of(settings: &[PoolSettings]) -> Result<Vec<Self>, (usize, &'static str, String)> {
-        let mut pools: Vec<Self> = Vec::new();
-        for (index, given) in settings.iter().enumerate() {
-            let pool = Self::new(given);
-            let wrong = |key, problem: &str| Err((index, key, problem.to_owned()));
-            if pools.iter().any(|earlier| earlier.name == pool.name) {
-                return wrong("name", "it is there twice");
-            }
-            let is_within = |gap: &AddressRange| {
-                given.range.iter().any(|range| overlap(&span(range.whole()), &span(gap.whole())))
-            };
-            if !given.exclude.iter().all(is_within) {
-                return wrong("exclude", "it excludes what is in none of its ranges");
-            }
-            if pool.spans.is_empty() {
-                return wrong("range", "it has no address");
-            }
-            if pool.spans.array_windows().any(|[first, second]| overlap(first, second)) {
-                return wrong("range", "its ranges overlap");
-            }
-            let shares = |other: &&Self| {
-                other.spans.iter().any(|theirs| pool.spans.iter().any(|ours| overlap(ours, theirs)))
-            };
-            if let Some(other) = pools.iter().find(shares) {
-                return wrong("range", &format!("it overlaps the pool {:?}", other.name));
-            }
-            pools.push(pool);
-        }
-        Ok(pools)
+    fn spans(&self) -> impl Iterator<Item = &Span> {
+        self.stocks.iter().flat_map(|stock| &stock.spans)
     }
 
-    fn new(PoolSettings { name, range, exclude, lease }: &PoolSettings) -> Self {
-        let mut spans: Vec<Span> = range.iter().map(|range| span(range.hosts())).collect();
-        for gap in exclude.iter().map(|range| span(range.whole())) {
-            let around = |span: &Span| {
-                let (first, last) = (*span.start(), *span.end());
-                [first..=last.min(gap.start() - 1), first.max(gap.end() + 1)..=last]
-            };
-            spans = spans.iter().flat_map(around).filter(|span| !span.is_empty()).collect();
-        }
-        spans.sort_by_key(|span| *span.start());
-        Self { name: name.clone(), lease: *lease, spans }
+    pub fn contains(&self, prefix: IpNet) -> bool {
+        self.stocks.iter().any(|stock| stock.contains(prefix))
     }
 
-    pub fn contains(&self, address: IpAddr) -> bool {
-        self.spans.iter().any(|span| span.contains(&number_of(address)))
+    /// Whether it is for those who name no pool, on this APN and at this client.
+    pub fn serves(&self, apn: &str, tenure: &Tenure, realm: &str) -> bool {
+        let Self { apns, clients, .. } = self;
+        apns.len() + clients.len() > 0
+            && (apns.is_empty() || apns.iter().any(|known| known.eq_ignore_ascii_case(apn)))
+            && (clients.is_empty() || tenure.is_among(clients, realm))
     }
 
-    /// Sets aside the subscriber's last address if it can, and otherwise the one free longest.
-    /// One that `session` holds stays as it is. A `wish` can only be for the former.
-    pub fn reserve(
-        &self,
-        (subscriber, session): (&str, &str),
-        wish: Option<IpAddr>,
-        context: &Context<'_>,
-    ) -> Result<IpAddr, Failure> {
-        let (tables, now) = (context.tables, context.now.as_second());
-        let mut earlier = tables.leases_of(subscriber)?;
-        earlier.retain(|lease| {
-            (lease.ends <= now || lease.session.is_empty() || lease.session == session)
-                && self.contains(lease.address)
-                && wish.is_none_or(|wish| wish == lease.address)
-        });
-        let address = match earlier.into_iter().max_by_key(|lease| lease.ends) {
-            Some(held) if held.ends > now && !held.session.is_empty() => return Ok(held.address),
-            Some(last) if !is_fixed(last.address, context)? => last.address,
-            _ if let Some(wish) = wish => {
-                let reason = format!("{wish} is not leased to the subscriber");
-                return Err(Refusal::new(result::AUTHORIZATION_REJECTED, reason).into());
-            }
-            _ => self.free_address(context)?.ok_or_else(|| {
-                let reason = format!("the pool {} has no free address", self.name);
-                Failure::telling_user(Refusal::new(result::RESOURCES_EXCEEDED, reason))
-            })?,
+    pub fn usage(&self, tables: &Tables<'_>, now: i64) -> anyhow::Result<Vec<Usage>> {
+        let size =
+            |stock: &Stock| stock.spans.iter().map(Span::count).sum::<u128>().try_into().ok();
+        let own = self.stocks.iter().map(|stock| (stock.kind, stock.length, size(stock)));
+        let count = |(kind, length, size)| {
+            Ok(Usage {
+                pool: self.name.clone(),
+                kind,
+                size,
+                leased: tables.count_leases(&self.name, length, now)?,
+            })
         };
-        tables.put_lease(&self.set_aside(address, subscriber, now + RESERVATION_SECONDS))?;
-        Ok(address)
+        self.dhcp.iter().map(|_| (Kind::Address, 32, None)).chain(own).map(count).collect()
     }
 
-    fn set_aside(&self, address: IpAddr, subscriber: &str, ends: i64) -> Lease {
+    /// The subscriber's last one if that is free, and otherwise the one free longest. The caller
+    /// must then give it a lease.
+    pub fn pick(
+        &self,
+        stock: &Stock,
+        earlier: &[Lease],
+        context: &Context<'_>,
+    ) -> Result<IpNet, Failure> {
+        let is_free =
+            |lease: &&Lease| lease.ends <= context.now.as_second() && stock.contains(lease.prefix);
+        match earlier.iter().filter(is_free).max_by_key(|lease| (lease.ends, lease.tenure.since_ms))
+        {
+            Some(last) if !is_fixed(last.prefix.addr(), context)? => Ok(last.prefix),
+            _ => self.longest_free(stock, context)?.ok_or_else(|| {
+                let what = if stock.kind == Kind::Address { "address" } else { "prefix" };
+                Failure::telling_user(Refusal::new(
+                    result::RESOURCES_EXCEEDED,
+                    format!("the pool {} has no free {what}", self.name),
+                ))
+            }),
+        }
+    }
+
+    /// With no session.
+    pub fn set_aside(&self, prefix: IpNet, subscriber: &str, ends: i64) -> Lease {
         let (pool, subscriber) = (self.name.clone(), subscriber.to_owned());
-        Lease { address, pool, subscriber, session: String::new(), ends }
+        Lease {
+            prefix,
+            pool,
+            subscriber,
+            session: String::new(),
+            ends,
+            tenure: Default::default(),
+            dhcp: None,
+        }
     }
 
-    fn free_address(&self, context: &Context<'_>) -> anyhow::Result<Option<IpAddr>> {
+    fn longest_free(&self, stock: &Stock, context: &Context<'_>) -> anyhow::Result<Option<IpNet>> {
         let (tables, now) = (context.tables, context.now.as_second());
-        let mut unfinished = &self.spans[..];
+        let mut unfinished = &stock.spans[..];
         for _ in 0..MAX_SKIPS {
             let mut unused = None;
             while let (None, Some(span)) = (unused, unfinished.first()) {
-                unused = tables.next_unused(&self.name, span)?;
+                unused = tables.next_unused(&self.name, span, now)?;
                 unfinished = &unfinished[usize::from(unused.is_none())..];
             }
-            let freed =
-                || anyhow::Ok(tables.longest_free(&self.name, now)?.map(|lease| lease.address));
-            match unused.map_or_else(freed, |address| Ok(Some(address)))? {
-                Some(address) if !self.contains(address) => tables.forget_lease(address)?,
-                Some(address) if is_fixed(address, context)? => {
-                    tables.put_lease(&self.set_aside(address, "", now + PARKING_SECONDS))?
+            let found = unused.map_or_else(
+                || tables.longest_free(&self.name, stock.length, now),
+                |address| Ok(Some(address)),
+            )?;
+            match found.map(|address| IpNet::new(address, stock.length)).transpose()? {
+                Some(prefix) if !stock.contains(prefix) => tables.forget_lease(prefix.addr())?,
+                Some(prefix) if is_fixed(prefix.addr(), context)? => {
+                    tables.put_lease(&self.set_aside(prefix, "", now + PARKING_SECONDS))?
                 }
                 found => return Ok(found),
             }
@@ -153,12 +176,12 @@ impl Pool {
     }
 }
 
-fn span((first, last): (Ipv4Addr, Ipv4Addr)) -> Span {
-    number_of(first.into())..=number_of(last.into())
+pub(super) fn as_prefix(address: Ipv4Addr) -> IpNet {
+    IpAddr::V4(address).into()
 }
 
-fn overlap(first: &Span, second: &Span) -> bool {
-    first.start() <= second.end() && second.start() <= first.end()
+pub(super) fn as_address(prefix: IpNet) -> Option<Ipv4Addr> {
+    if let IpNet::V4(prefix) = prefix { Some(prefix.addr()) } else { None }
 }
 
 /// Whether it is some subscriber's own.

@@ -62,7 +62,7 @@ fn twin_of(kind: u8) -> AvpId {
 }
 
 /// The members of a Vendor-Specific attribute, if it has the form of RFC 2865 section 5.26.
-fn vendor_members(value: &[u8]) -> Option<impl Iterator<Item = (AvpId, &[u8])> + Clone> {
+pub(crate) fn vendor_members(value: &[u8]) -> Option<impl Iterator<Item = (AvpId, &[u8])> + Clone> {
     let (vendor, members) = value.split_first_chunk()?;
     let vendor = u32::from_be_bytes(*vendor);
     (vendor != 0 && !members.is_empty() && unframed(members).is_empty()).then(|| {

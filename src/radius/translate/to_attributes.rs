@@ -64,7 +64,10 @@ impl Translation<'_, '_> {
     /// RFC 2865 section 5.44. Keys go with nothing but an Accept.
     #[inline]
     fn allows(&self, id: AvpId) -> bool {
-        let is_open = || id == EAP_PAYLOAD || !self.dictionary.radius_form(id).is_secret();
+        let is_open = || {
+            matches!(id, EAP_PAYLOAD | EAP_REISSUED_PAYLOAD)
+                || !self.dictionary.radius_form(id).is_secret()
+        };
         match self.code {
             Code::ACCESS_REJECT => [
                 twin_of(REPLY_MESSAGE),

@@ -84,20 +84,32 @@ CREATE TABLE realm_key (
 );
 
 CREATE TABLE lease (
-    address    BYTEA PRIMARY KEY,
-    pool       TEXT COLLATE "C" NOT NULL,
-    subscriber TEXT COLLATE "C" NOT NULL,
-    session    TEXT COLLATE "C" NOT NULL,
-    ends       BIGINT NOT NULL
+    address        BYTEA PRIMARY KEY,
+    length         BIGINT NOT NULL,
+    pool           TEXT COLLATE "C" NOT NULL,
+    subscriber     TEXT COLLATE "C" NOT NULL,
+    session        TEXT COLLATE "C" NOT NULL,
+    ends           BIGINT NOT NULL,
+    client         TEXT COLLATE "C" NOT NULL,
+    nas_address    BYTEA,
+    nas_name       TEXT COLLATE "C" NOT NULL,
+    device         TEXT COLLATE "C" NOT NULL,
+    since_ms       BIGINT NOT NULL,
+    account        TEXT COLLATE "C" NOT NULL,
+    former_account TEXT COLLATE "C" NOT NULL,
+    is_started     BIGINT NOT NULL,
+    dhcp_client    TEXT COLLATE "C",
+    dhcp_server    BIGINT
 );
 
-CREATE INDEX lease_by_age ON lease (pool, ends);
+CREATE INDEX lease_by_age ON lease (pool, length, ends);
 CREATE INDEX lease_by_subscriber ON lease (subscriber);
 
 CREATE TABLE span (
     lowest  BYTEA PRIMARY KEY,
     highest BYTEA NOT NULL,
     pool    TEXT COLLATE "C" NOT NULL,
+    length  BIGINT NOT NULL,
     reached BYTEA
 );
 

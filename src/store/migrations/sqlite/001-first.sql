@@ -90,22 +90,34 @@ CREATE TABLE realm_key (
 
 -- Addresses are 16 octets, with IPv4 in its mapped form.
 CREATE TABLE lease (
-    address    BLOB PRIMARY KEY,
-    pool       TEXT NOT NULL,
-    subscriber TEXT NOT NULL,    -- its holder, or its last one
-    session    TEXT NOT NULL,    -- empty while it is only set aside
-    ends       INTEGER NOT NULL  -- it is free from then on
+    address        BLOB PRIMARY KEY,  -- the first of a prefix
+    length         INTEGER NOT NULL,  -- of the prefix; 32 in IPv4
+    pool           TEXT NOT NULL,
+    subscriber     TEXT NOT NULL,     -- its holder, or its last one
+    session        TEXT NOT NULL,     -- empty while it is only set aside
+    ends           INTEGER NOT NULL,  -- it is free from then on
+    client         TEXT NOT NULL,     -- a realm, a space, and a RADIUS client or a host
+    nas_address    BLOB,
+    nas_name       TEXT NOT NULL,
+    device         TEXT NOT NULL,     -- see src/home/leases/place.rs
+    since_ms       INTEGER NOT NULL,  -- its first login
+    account        TEXT NOT NULL,     -- its Acct-Session-Id, in hex
+    former_account TEXT NOT NULL,     -- that of the holder before
+    is_started     INTEGER NOT NULL,  -- whether a Start has come
+    dhcp_client    TEXT,
+    dhcp_server    INTEGER
 ) STRICT, WITHOUT ROWID;
 
-CREATE INDEX lease_by_age ON lease (pool, ends);
+CREATE INDEX lease_by_age ON lease (pool, length, ends);
 CREATE INDEX lease_by_subscriber ON lease (subscriber);
 
--- A run of addresses in a pool.
+-- A run of addresses or prefixes in a pool.
 CREATE TABLE span (
     lowest  BLOB PRIMARY KEY,
     highest BLOB NOT NULL,
     pool    TEXT NOT NULL,
-    reached BLOB            -- each address up to this one has a row in lease
+    length  INTEGER NOT NULL,
+    reached BLOB               -- each one up to this has a row in lease
 ) STRICT, WITHOUT ROWID;
 
 -- A Mobile IP subscriber's latest home agent.

@@ -18,6 +18,8 @@ pub struct Shape {
     pub sockets: usize,
     /// Requests in flight on each.
     pub window: usize,
+    /// Whether the script starts over when it runs out.
+    pub repeats: bool,
     pub duration: Duration,
 }
 
@@ -38,7 +40,7 @@ impl Script {
         )
     }
 
-    pub fn is_of_logins(&self) -> bool {
+    fn is_of_logins(&self) -> bool {
         self.0[0][0][0] == code::ACCESS_REQUEST
     }
 }
@@ -51,14 +53,19 @@ struct Client<'a> {
     in_flight: [bool; 256],
 }
 
-/// Returns how many requests were answered, and in how many seconds. Every one must get a reply
-/// with the code `expected`. Logins start over when they run out; records end the run.
-pub fn run(to: SocketAddr, shape: Shape, expected: u8, script: &Script) -> (f64, f64) {
+/// Returns how many requests were answered, and in how many seconds. Every one must succeed.
+pub fn run(shape: Shape, script: &Script) -> (f64, f64) {
+    let (port, expected) = if script.is_of_logins() {
+        (1812, code::ACCEPT)
+    } else {
+        (1813, code::ACCOUNTING_RESPONSE)
+    };
+    let to = ([127, 0, 0, 1], port).into();
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(shape.sockets));
     let clients = script.0[..shape.sockets].iter().enumerate();
     let mut clients: Vec<_> =
         clients.map(|(number, requests)| Client::new(to, requests, &poll, Token(number))).collect();
-    let most = if script.is_of_logins() { usize::MAX } else { script.0[0].len() };
+    let most = if shape.repeats { usize::MAX } else { script.0[0].len() };
     let (started, mut answered) = (Instant::now(), 0);
     clients.iter_mut().for_each(|client| client.fill(shape.window, most));
     let mut scratch = vec![0; shape.window * REPLY_ROOM];

@@ -1,0 +1,180 @@
+//! An APN's RADIUS servers, as their client sees them: RFC 2865, RFC 2866 and RFC 5080.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::Ggsn;
+use super::attributes::Attributes;
+use super::settings::ApnSettings;
+use crate::dhcp::Source;
+use crate::gprs::gtp::octets_of;
+use crate::radius::attribute::{ACCT_DELAY_TIME, NAS_IDENTIFIER, NAS_IP_ADDRESS, NAS_IPV6_ADDRESS};
+use crate::radius::{Code, MAX_PACKET_LEN, Packet, PacketBuilder, Proof, SharedSecret};
+use crate::random;
+use crate::transport::connect_udp;
+
+/// For each APN and service. Each request has a socket of its own.
+const MAX_IN_FLIGHT: usize = 256;
+/// After each copy of an Access-Request to one server.
+const WAITS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// Then a record is given up, and its context's place is free again.
+const RECORD_PATIENCE: Duration = Duration::from_secs(86_400);
+
+pub(super) struct Apn {
+    pub settings: ApnSettings,
+    pub secret: SharedSecret,
+    pub dhcp: Option<Arc<Source>>,
+    auth: Service,
+    acct: Service,
+}
+
+struct Service {
+    servers: Vec<SocketAddr>,
+    /// The one that has answered last.
+    preferred: AtomicUsize,
+    room: Semaphore,
+}
+
+impl Apn {
+    pub fn new(settings: &ApnSettings) -> Self {
+        let [auth, acct] = [&settings.radius.auth, &settings.radius.acct].map(|servers| Service {
+            servers: servers.clone(),
+            preferred: 0.into(),
+            room: Semaphore::new(MAX_IN_FLIGHT),
+        });
+        let secret = SharedSecret::new(settings.radius.secret.expose().as_bytes());
+        Self {
+            secret,
+            auth,
+            acct,
+            dhcp: settings.dhcp.clone().map(Arc::new),
+            settings: settings.clone(),
+        }
+    }
+
+    pub fn has_server_at(&self, address: IpAddr) -> bool {
+        self.auth.servers.iter().chain(&self.acct.servers).any(|server| server.ip() == address)
+    }
+
+    /// Tries each server once, and gives a verified reply.
+    pub async fn ask(
+        &self,
+        code: Code,
+        identity: &str,
+        fill: impl Fn(&mut PacketBuilder<'_>),
+    ) -> anyhow::Result<Vec<u8>> {
+        // A record is made anew for each try, since its Acct-Delay-Time grows.
+        let (service, waits) = if code == Code::ACCESS_REQUEST {
+            (&self.auth, &WAITS[..])
+        } else {
+            (&self.acct, &WAITS[1..])
+        };
+        let _place = service.room.acquire().await?;
+        let (first, count, mut problem) = (
+            service.preferred.load(Ordering::Relaxed),
+            service.servers.len(),
+            anyhow!("there is no server"),
+        );
+        for index in (first..first + count).map(|index| index % count) {
+            let server = service.servers[index];
+            match self.ask_one(server, (code, waits), identity, &fill).await {
+                Ok(reply) => {
+                    return (service.preferred.store(index, Ordering::Relaxed), Ok(reply)).1;
+                }
+                Err(error) => problem = error.context(format!("the RADIUS server {server}")),
+            }
+        }
+        Err(problem)
+    }
+
+    async fn ask_one(
+        &self,
+        server: SocketAddr,
+        (code, waits): (Code, &[Duration]),
+        identity: &str,
+        fill: &impl Fn(&mut PacketBuilder<'_>),
+    ) -> anyhow::Result<Vec<u8>> {
+        let socket = connect_udp(server, self.settings.radius.from)?;
+        let (own, mut request) = (
+            socket.local_addr()?.ip(),
+            PacketBuilder::request(code, random::bytes::<1>()[0], &self.secret),
+        );
+        request
+            .put(if own.is_ipv4() { NAS_IP_ADDRESS } else { NAS_IPV6_ADDRESS }, &octets_of(own))
+            .put(NAS_IDENTIFIER, identity.as_bytes());
+        fill(&mut request);
+        let (request, mut room, mut problem) =
+            (request.finish()?, vec![0; MAX_PACKET_LEN], anyhow!("it does not answer"));
+        for wait in waits {
+            socket.send(&request).await?;
+            let deadline = Instant::now() + *wait;
+            while let Ok(length) = timeout_at(deadline, socket.recv(&mut room)).await {
+                match self.verify(Packet::from_checked(&request), &room[..length?]) {
+                    Ok(reply) => return Ok(reply.as_bytes().to_vec()),
+                    Err(error) => problem = error.context("its reply is refused"),
+                }
+            }
+        }
+        Err(problem)
+    }
+
+    fn verify<'a>(&self, request: Packet<'_>, bytes: &'a [u8]) -> anyhow::Result<Packet<'a>> {
+        let reply = Some(Packet::parse(bytes)?).filter(|reply| {
+            reply.identifier() == request.identifier() && reply.code().answers(request.code())
+        });
+        let reply = reply.context("it is for another request")?;
+        let is_signed = self.secret.cipher(request.authenticator()).verify(reply)?
+            == Proof::MessageAuthenticator;
+        anyhow::ensure!(
+            is_signed || self.settings.radius.legacy || request.code() != Code::ACCESS_REQUEST,
+            "it has no Message-Authenticator; if it cannot send one, set radius.legacy"
+        );
+        Ok(reply)
+    }
+}
+
+impl Ggsn {
+    /// Sends a record until it is acknowledged. It counts as unreported from this call on.
+    pub(super) fn report(
+        self: &Arc<Self>,
+        apn: Arc<Apn>,
+        record: Attributes,
+    ) -> impl Future<Output = ()> + use<> {
+        let (ggsn, owed, happened) = (self.clone(), self.unreported.subscribe(), Instant::now());
+        async move {
+            let mut pause = Duration::from_millis(500);
+            while !apn.acct.servers.is_empty() {
+                let next_try = Instant::now() + pause;
+                let fill = |packet: &mut PacketBuilder<'_>| {
+                    // Rounded up, so that a late Accounting-On cannot seem to be after a login.
+                    record.write(packet.put_integer(
+                        ACCT_DELAY_TIME,
+                        (happened.elapsed() + Duration::from_millis(900)).as_secs() as u32,
+                    ));
+                };
+                let Err(error) = apn.ask(Code::ACCOUNTING_REQUEST, &ggsn.identity, fill).await
+                else {
+                    break;
+                };
+                if happened.elapsed() > RECORD_PATIENCE {
+                    tracing::error!(
+                        apn = apn.settings.name,
+                        "an accounting record is given up after a day: {error:#}"
+                    );
+                    break;
+                }
+                ggsn.complain(format_args!("an accounting record will be sent again: {error:#}"));
+                sleep_until(next_try).await;
+                pause = LONGEST_PAUSE.min(2 * pause);
+            }
+            drop(owed);
+        }
+    }
+}

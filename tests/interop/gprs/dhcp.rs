@@ -1,0 +1,129 @@
+//! Leases from Kea.
+
+use serde_json::json;
+
+use super::*;
+use crate::support::radius::{Packet, Station};
+
+const ADDRESS: u8 = 8;
+const TIMEOUT: u8 = 27;
+
+/// With two subnets, neither of which is the relay's. Its leases are in the file `name`.
+fn kea(lab: &Lab, address: Ipv4Addr, name: &str, [first, seconds]: [u32; 2]) -> Process {
+    assert!(
+        Command::new("ip")
+            .args(["address", "replace", &format!("{address}/32"), "dev", "lo"])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let subnet = |id: u32| json!({ "id": id, "subnet": format!("10.7{id}.0.0/24"), "pools": [{ "pool": format!("10.7{id}.0.{first}-10.7{id}.0.{}", first + 49) }] });
+    let settings = json!({ "Dhcp4": {
+        "interfaces-config": { "interfaces": [format!("lo/{address}")], "dhcp-socket-type": "udp" },
+        "lease-database": { "type": "memfile", "name": lab.dir().join(name), "lfc-interval": 0 },
+        "valid-lifetime": seconds, "authoritative": true, "subnet4": [subnet(1), subnet(2)],
+        "option-data": [{ "name": "domain-name-servers", "data": "192.0.2.67" }],
+        "loggers": [{ "name": "kea-dhcp4", "severity": "DEBUG", "debuglevel": 50, "output_options": [{ "output": "stderr" }] }],
+    }});
+    let file = lab.write(&format!("{name}.json"), settings.to_string());
+    let folders = ["KEA_PIDFILE_DIR", "KEA_LOCKFILE_DIR", "KEA_DHCP_DATA_DIR"]
+        .map(|variable| (variable, lab.dir()));
+    let process = Process::spawn(Command::new("kea-dhcp4").arg("-c").arg(file).envs(folders));
+    process.wait_for_line("DHCP4_STARTED");
+    process
+}
+
+pub fn home_server() {
+    let (lab, [relay, one, other]) = (Lab::default(), [(); 3].map(|()| own_loopback()));
+    let pools = format!(
+        "dhcp_relay = '{relay}'
+        [[home.pool]]\nname = 'main'\ndhcp = {{ servers = ['{one}', '{other}'], link = '10.71.0.0' }}
+        [[home.pool]]\nname = 'web'\napns = 'web'\ndhcp = {{ servers = '{one}', link = '10.72.0.0', link_option = 'subnet' }}"
+    );
+    let (home, nas, first) =
+        (home_with(&lab, &pools, 3799), Station::default(), kea(&lab, one, "first", [10, 600]));
+    let capture = Capture::start(&lab, relay, &home);
+    let ask = |login: Packet| {
+        let reply = nas.ask(home.radius("auth"), &login);
+        (
+            reply
+                .integer(ADDRESS)
+                .map_or(reply.text(18).unwrap_or_default().to_owned(), |address| {
+                    Ipv4Addr::from(address).to_string()
+                }),
+            reply.integer(TIMEOUT),
+        )
+    };
+    let (login, given) = (
+        |user, device| Packet::login(user, "pw").with(31, device),
+        |address: &str, time| (address.to_owned(), time),
+    );
+
+    assert_eq!(ask(login("alice", "phone")), given("10.71.0.10", Some(600)));
+    assert_eq!(ask(login("alice", "tablet")), given("10.71.0.11", Some(600)));
+    assert_eq!(ask(login("dave", "phone").with(30, "web")), given("10.72.0.10", Some(600)));
+    lab.caliper(&format!("subscriber add erin --password pw --address 10.72.0.33 -c {HOME}.toml"));
+    assert_eq!(ask(login("erin", "phone").with(30, "web")), given("10.72.0.33", Some(600)));
+    assert_eq!(
+        ask(Packet::login("bari", "bari").with(30, "web")),
+        given("the pool web: no DHCP server has offered 129.254.251.33", None)
+    );
+    let identifier: Vec<_> =
+        b"\0alice@home.example".iter().map(|octet| format!("{octet:02x}")).collect();
+    assert!(
+        std::fs::read_to_string(lab.dir().join("first"))
+            .unwrap()
+            .contains(&format!(",{},", identifier.join(":")))
+    );
+
+    let renewal = || login("alice", "phone").with(ADDRESS, [10, 71, 0, 10]);
+    assert_eq!(ask(renewal()), given("10.71.0.10", Some(600)));
+    nas.ask(home.radius("acct"), &Packet::record(2, "alice", "t").with(ADDRESS, [10, 71, 0, 11]));
+    first.wait_for_line("address 10.71.0.11 was released properly");
+
+    // With no server the lease runs on; one with the same leases takes over; one with others refuses.
+    drop(first);
+    assert!(matches!(ask(renewal()), (address, Some(1..600)) if address == "10.71.0.10"));
+    let second = kea(&lab, other, "first", [10, 900]);
+    assert_eq!(ask(renewal()), given("10.71.0.10", Some(900)));
+    drop(second);
+    let _third = kea(&lab, other, "third", [100, 900]);
+    assert_eq!(ask(renewal()), given("0.0.0.0", None));
+    assert_eq!(leases(&lab), ["dave 10.72.0.10", "erin 10.72.0.33"]);
+    assert_shows(
+        &capture.finish(&home),
+        &[
+            "(Discover)",
+            "(Request)",
+            "(Release)",
+            "Link selection: 10.71.0.0",
+            "Subnet Selection Option: 10.72.0.0",
+        ],
+    );
+}
+
+pub fn ggsn() {
+    let (lab, [address, server]) = (Lab::default(), [(); 2].map(|()| own_loopback()));
+    let (home, sgsn, first) =
+        (home_with(&lab, POOL, 3799), Sgsn::new(address), kea(&lab, server, "first", [10, 20]));
+    let _ggsn = super::ggsn(
+        &lab,
+        address,
+        &home,
+        [
+            &format!("dhcp_relay = '{address}'"),
+            &format!("dhcp = {{ servers = '{server}', link = '10.71.0.0' }}"),
+        ],
+    );
+    let contexts = [1, 2].map(|subscriber| sgsn.create(subscriber, &pap("alice", "pw"), &[]));
+    assert_eq!(contexts.each_ref().map(Gtp::address), ["10.71.0.10", "10.71.0.11"]);
+    assert!(contexts[0].has_option([129, 6, 192, 0, 2, 67]) && leases(&lab).is_empty());
+    assert_eq!(sgsn.delete(&contexts[1]), 128);
+    first.wait_for_line("address 10.71.0.11 was released properly");
+    wait_until("a renewal", || {
+        first.output().matches("lease 10.71.0.10 has been allocated").count() > 1
+    });
+    drop(first);
+    let _second = kea(&lab, server, "second", [100, 20]);
+    sgsn.accept_delete();
+}
