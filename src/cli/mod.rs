@@ -4,6 +4,7 @@ mod accounting;
 mod bench;
 mod demo;
 mod dictionary;
+mod eap;
 mod init;
 mod leases;
 mod logging;
@@ -72,6 +73,9 @@ enum Command {
     Sessions(sessions::Sessions),
     /// List the addresses and prefixes that a home server has leased
     Leases(leases::Leases),
+    /// Play a device that logs in with EAP-AKA
+    #[command(subcommand)]
+    Eap(eap::Command),
     /// Play a Mobile IP node, or ask a mobility agent about its own
     #[command(subcommand)]
     Mip(mip::Command),
@@ -112,6 +116,7 @@ pub fn main() -> ExitCode {
         Command::Report(report) => report.run(&mut output),
         Command::Sessions(sessions) => sessions.run(&mut output),
         Command::Leases(leases) => leases.run(&mut output),
+        Command::Eap(command) => command.run(&mut output),
         Command::Mip(command) => command.run(&mut output),
         Command::Pki(command) => command.run(&mut output),
         Command::Send(send) => send.run(&mut output),

@@ -9,6 +9,7 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::{ConfigFile, Output, Usage, output};
+use crate::home::Scheme;
 use crate::home::import::{Format, Import, Options};
 use crate::home::subscriber::{self, Field, local_name};
 use crate::store::Subscriber;
@@ -64,9 +65,8 @@ pub(super) struct Add {
     /// How many sessions it may have at once
     #[arg(long, value_name = "COUNT")]
     max_sessions: Option<String>,
-    /// Store only a hash of the password, which rules out CHAP and PEAP's usual MS-CHAPv2
-    #[arg(long)]
-    hash: bool,
+    #[command(flatten)]
+    hashing: Hashing,
     /// If the subscriber exists, change the fields given; an empty value clears its field
     #[arg(long)]
     update: bool,
@@ -85,11 +85,26 @@ pub(super) struct ImportFile {
     /// Leave out the DEFAULT entries of a users file, even where they apply to subscribers
     #[arg(long)]
     skip_defaults: bool,
-    /// Store only hashes of the passwords, which rules out CHAP and PEAP's usual MS-CHAPv2
-    #[arg(long)]
-    hash: bool,
+    #[command(flatten)]
+    hashing: Hashing,
     #[command(flatten)]
     file: ConfigFile,
+}
+
+#[derive(Args)]
+struct Hashing {
+    /// Store only a hash of each password, which rules out CHAP and PEAP's usual MS-CHAPv2
+    #[arg(long)]
+    hash: bool,
+    /// Store each password only as the key for EAP-AKA without a SIM (experimental)
+    #[arg(long, conflicts_with = "hash")]
+    simless: bool,
+}
+
+impl Hashing {
+    fn scheme(&self) -> Option<Scheme> {
+        self.hash.then_some(Scheme::Argon2).or(self.simless.then_some(Scheme::Simless))
+    }
 }
 
 const COLUMNS: &str = "\
@@ -136,13 +151,14 @@ impl Add {
                 fields.push(field);
             }
         }
-        if self.hash && given.password.is_none() {
-            return Err(Usage("--hash needs a password".to_owned()).into());
+        if self.hashing.scheme().is_some() && given.password.is_none() {
+            let flag = if self.hashing.hash { "--hash" } else { "--simless" };
+            return Err(Usage(format!("{flag} needs a password")).into());
         }
         let has_secret = given.password.is_some() || given.otp.is_some();
         let (name, mut import) = (given.name.clone(), Import::of_one(given, fields));
-        if self.hash {
-            import.hash_passwords(&|| {})?;
+        if let Some(scheme) = self.hashing.scheme() {
+            import.hash_passwords(scheme, &|| {})?;
         }
         let shown = Printable::of(&name);
         let (saved, existed) = store.write(|tables| {
@@ -176,7 +192,7 @@ fn quote_value(item: &str) -> String {
     }
 }
 
-fn read_password() -> anyhow::Result<Zeroizing<String>> {
+pub(super) fn read_password() -> anyhow::Result<Zeroizing<String>> {
     let mut line = Zeroizing::new(String::new());
     std::io::stdin().lock().take(4096).read_line(&mut line).context("cannot read the password")?;
     let password = line.trim_end_matches(['\r', '\n']);
@@ -199,9 +215,9 @@ impl ImportFile {
             let mut import = Import::parse(&text, &home.reader(), options, &|line| {
                 bar.set_position(line as u64)
             })?;
-            if self.hash {
+            if let Some(scheme) = self.hashing.scheme() {
                 next_step("hashing", import.len());
-                import.hash_passwords(&|| bar.inc(1))?;
+                import.hash_passwords(scheme, &|| bar.inc(1))?;
             }
             next_step("storing", import.len());
             let imported = store.write(|tables| {

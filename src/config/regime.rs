@@ -129,6 +129,12 @@ impl Settings {
                     .any(|(new, old)| new.application != old.application),
             ),
             ("whether there is a [home.hss]", is_hss(self) != is_hss(running)),
+            (
+                "whether there is a home.eap.handover",
+                self.eap()
+                    .zip(running.eap())
+                    .is_some_and(|(new, old)| new.handover.is_empty() != old.handover.is_empty()),
+            ),
         ];
         changes.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }

@@ -50,6 +50,8 @@ pub(crate) enum Finding {
     },
     OtpChallenge(otp::Challenge),
     Vector(Box<aka::Delivery>),
+    /// In place of a vector: a device without a SIM must first complete this.
+    Exchange(Box<aka::simless::Exchange>),
     Resumption(Box<aka::Resumption>),
     /// The pseudonym or fast re-authentication identity is not known.
     Unknown,

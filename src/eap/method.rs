@@ -67,6 +67,8 @@ pub(crate) struct Offer {
     /// The access network's name in EAP-AKA'.
     pub network: String,
     pub resumes_aka: bool,
+    /// If AKA is offered to devices without a SIM too.
+    pub simless: Option<aka::simless::Group>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord)]

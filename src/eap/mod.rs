@@ -1,4 +1,5 @@
-//! The server's side of EAP (RFC 3748) and its methods. Packets go in and out, and so do
+//! The server's side of EAP (RFC 3748) and its methods, and the peer's side of AKA. Packets go in
+//! and out, and so do
 //! questions about subscribers. Nothing here waits, or knows where the answers come from.
 
 pub(crate) mod aka;

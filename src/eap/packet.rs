@@ -20,16 +20,7 @@ pub(super) struct Response<'a>(&'a [u8]);
 impl<'a> Response<'a> {
     /// What follows its Length is the link's padding.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, String> {
-        let [code, _, high, low, ..] = *bytes else {
-            return Err(format!("an EAP packet of {} bytes has no whole header", bytes.len()));
-        };
-        let length = usize::from(u16::from_be_bytes([high, low]));
-        match bytes.get(..length) {
-            _ if code != RESPONSE => Err(format!("the EAP packet has code {code}, not Response")),
-            Some(packet) if length >= HEADER_LEN => Ok(Self(packet)),
-            Some(_) => Err(format!("the EAP Response has Length {length}, and so no Type")),
-            None => Err(format!("the EAP packet has Length {length}, but {} bytes", bytes.len())),
-        }
+        check(bytes, RESPONSE, "Response").map(Self)
     }
 
     pub fn id(self) -> u8 {
@@ -46,6 +37,24 @@ impl<'a> Response<'a> {
 
     pub fn bytes(self) -> &'a [u8] {
         self.0
+    }
+}
+
+/// Gives it without the link's padding.
+pub(super) fn check_request(bytes: &[u8]) -> Result<&[u8], String> {
+    check(bytes, REQUEST, "Request")
+}
+
+fn check<'a>(bytes: &'a [u8], wanted: u8, name: &str) -> Result<&'a [u8], String> {
+    let [code, _, high, low, ..] = *bytes else {
+        return Err(format!("an EAP packet of {} bytes has no whole header", bytes.len()));
+    };
+    let length = usize::from(u16::from_be_bytes([high, low]));
+    match bytes.get(..length) {
+        _ if code != wanted => Err(format!("the EAP packet has code {code}, not {name}")),
+        Some(packet) if length >= HEADER_LEN => Ok(packet),
+        Some(_) => Err(format!("the EAP {name} has Length {length}, and so no Type")),
+        None => Err(format!("the EAP packet has Length {length}, but {} bytes", bytes.len())),
     }
 }
 

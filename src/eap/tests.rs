@@ -81,7 +81,7 @@ impl Peer {
             self.server.receive(&packet::response(self.next_id(), self.kind as u8, &[data]), 4000);
         while let Reply::Ask(question) = &self.last {
             let admitted = Finding::Admitted { name: "alice".into(), nt_hash: None };
-            let source = Source { card: None, at: 0 };
+            let source = Source { card: None, is_simless: false, at: 0 };
             self.last = self.server.learn(match question {
                 Question::Password { proof: Proof::Pap(password), .. }
                     if **password == *b"right" =>

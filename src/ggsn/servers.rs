@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until};
 
 use super::Ggsn;
 use super::attributes::Attributes;
@@ -15,9 +15,9 @@ use super::settings::ApnSettings;
 use crate::dhcp::Source;
 use crate::gprs::gtp::octets_of;
 use crate::radius::attribute::{ACCT_DELAY_TIME, NAS_IDENTIFIER, NAS_IP_ADDRESS, NAS_IPV6_ADDRESS};
-use crate::radius::{Code, MAX_PACKET_LEN, Packet, PacketBuilder, Proof, SharedSecret};
+use crate::radius::{Code, PacketBuilder, SharedSecret};
 use crate::random;
-use crate::transport::connect_udp;
+use crate::transport::{ask_radius, connect_udp};
 
 /// For each APN and service. Each request has a socket of its own.
 const MAX_IN_FLIGHT: usize = 256;
@@ -110,33 +110,8 @@ impl Apn {
             .put(if own.is_ipv4() { NAS_IP_ADDRESS } else { NAS_IPV6_ADDRESS }, &octets_of(own))
             .put(NAS_IDENTIFIER, identity.as_bytes());
         fill(&mut request);
-        let (request, mut room, mut problem) =
-            (request.finish()?, vec![0; MAX_PACKET_LEN], anyhow!("it does not answer"));
-        for wait in waits {
-            socket.send(&request).await?;
-            let deadline = Instant::now() + *wait;
-            while let Ok(length) = timeout_at(deadline, socket.recv(&mut room)).await {
-                match self.verify(Packet::from_checked(&request), &room[..length?]) {
-                    Ok(reply) => return Ok(reply.as_bytes().to_vec()),
-                    Err(error) => problem = error.context("its reply is refused"),
-                }
-            }
-        }
-        Err(problem)
-    }
-
-    fn verify<'a>(&self, request: Packet<'_>, bytes: &'a [u8]) -> anyhow::Result<Packet<'a>> {
-        let reply = Some(Packet::parse(bytes)?).filter(|reply| {
-            reply.identifier() == request.identifier() && reply.code().answers(request.code())
-        });
-        let reply = reply.context("it is for another request")?;
-        let is_signed = self.secret.cipher(request.authenticator()).verify(reply)?
-            == Proof::MessageAuthenticator;
-        anyhow::ensure!(
-            is_signed || self.settings.radius.legacy || request.code() != Code::ACCESS_REQUEST,
-            "it has no Message-Authenticator; if it cannot send one, set radius.legacy"
-        );
-        Ok(reply)
+        ask_radius(&socket, &request.finish()?, waits, (&self.secret, self.settings.radius.legacy))
+            .await
     }
 }
 

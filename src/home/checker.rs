@@ -1,14 +1,18 @@
-//! Checks slow password hashes on threads of their own, so that no record waits behind one.
+//! Checks slow password hashes and computes password exchanges on threads of their own, so that no
+//! record waits behind one.
 
 use std::sync::mpsc::{self, Sender, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 
 use zeroize::Zeroizing;
 
-use super::eap::Inquiry;
+use super::eap::{Inquiry, Report};
 use super::password_hash::Hash;
+use super::simless::Pending;
+use super::swx;
 use super::worker::{Job, Task};
 use crate::diameter::avp;
+use crate::eap::Finding;
 use crate::routing::Request;
 
 /// For each thread: a few seconds' worth.
@@ -21,21 +25,26 @@ pub(super) struct Verdict {
     pub matches: bool,
 }
 
-/// What has a password to be checked.
+pub(super) enum Chore {
+    /// The request is then served again, with its verdict.
+    Check(Zeroizing<String>),
+    Exchange(Box<Pending>),
+}
+
+/// What waits for a chore.
 pub(super) enum Claimant {
     Login(Request),
     Eap(Box<Inquiry>),
 }
 
 impl Claimant {
-    fn password(&self) -> &[u8] {
-        match self {
+    fn check(self, hash: Zeroizing<String>) -> Job {
+        let password = match &self {
             Self::Login(request) => request.message().get(avp::USER_PASSWORD).unwrap_or_default(),
             Self::Eap(inquiry) => inquiry.password(),
-        }
-    }
-
-    fn with(self, verdict: Verdict) -> Job {
+        };
+        let matches = Hash::parse(&hash).is_ok_and(|hash| hash.matches(password));
+        let verdict = Verdict { hash, matches };
         match self {
             Self::Login(request) => {
                 Job::Serve(vec![Task { verdict: Some(Box::new(verdict)), ..Task::new(request) }])
@@ -46,38 +55,50 @@ impl Claimant {
             }
         }
     }
+
+    fn exchange(self, pending: &Pending) {
+        match (self, pending.compute()) {
+            (Self::Login(request), outcome) => swx::answer_exchange(request, outcome),
+            (Self::Eap(inquiry), Ok(exchange)) => {
+                inquiry.report(Report::Found(Finding::Exchange(exchange.into())))
+            }
+            (Self::Eap(inquiry), Err(reason)) => {
+                inquiry.report(Report::denial(&pending.imsi, reason))
+            }
+        }
+    }
 }
 
-pub(super) struct Checker(SyncSender<(Claimant, Zeroizing<String>)>);
+pub(super) struct Checker(SyncSender<(Claimant, Chore)>);
 
 impl Checker {
-    /// Each request comes back as a job, with its verdict. One core is left to the rest.
+    /// One core is left to the rest.
     pub fn start(jobs: &Sender<Job>) -> std::io::Result<Self> {
         let threads = std::thread::available_parallelism()
             .map_or(1, |cores| cores.get() - 1)
             .clamp(1, MAX_THREADS);
-        let (queue, waiting) =
-            mpsc::sync_channel::<(Claimant, Zeroizing<String>)>(threads * QUEUE_LENGTH);
+        let (queue, waiting) = mpsc::sync_channel::<(Claimant, Chore)>(threads * QUEUE_LENGTH);
         let waiting = Arc::new(Mutex::new(waiting));
         for _ in 0..threads {
             let (waiting, jobs) = (waiting.clone(), jobs.clone());
             std::thread::Builder::new().name("caliper-hash".into()).spawn(move || {
-                while let Some((claimant, hash)) =
+                while let Some((claimant, chore)) =
                     waiting.lock().ok().and_then(|waiting| waiting.recv().ok())
                 {
-                    let matches =
-                        Hash::parse(&hash).is_ok_and(|hash| hash.matches(claimant.password()));
-                    let _ = jobs.send(claimant.with(Verdict { hash, matches }));
+                    match chore {
+                        Chore::Check(hash) => drop(jobs.send(claimant.check(hash))),
+                        Chore::Exchange(pending) => claimant.exchange(&pending),
+                    }
                 }
             })?;
         }
         Ok(Self(queue))
     }
 
-    /// Gives it back if too many are waiting.
-    pub fn check(&self, claimant: Claimant, hash: Zeroizing<String>) -> Option<Claimant> {
+    /// Gives the claimant back if too many are waiting.
+    pub fn take(&self, claimant: Claimant, chore: Chore) -> Option<Claimant> {
         let (TrySendError::Full((claimant, _)) | TrySendError::Disconnected((claimant, _))) =
-            self.0.try_send((claimant, hash)).err()?;
+            self.0.try_send((claimant, chore)).err()?;
         Some(claimant)
     }
 }

@@ -2,7 +2,7 @@
 
 use md5::{Digest, Md5};
 
-use super::checker::Verdict;
+use super::checker::{Chore, Verdict};
 use super::credentials::{Credentials, nt_hash_of};
 use super::eap::spend_one_time_password;
 use super::grant::{self, Login};
@@ -124,9 +124,7 @@ pub(super) fn authenticate(
     let subscriber = subscriber_called(claim.user, context)?;
     let name = &subscriber.name;
 
-    let (throttle, now_ms) = (context.policy.settings.throttle, context.now.as_millisecond());
-    let Failures { count, last_ms, last_request } = subscriber.failures;
-    let paused_until = last_ms + throttle.pause.as_millis() as i64;
+    let Failures { count, last_request, .. } = subscriber.failures;
     // Another's guesses must not end a running session, and one wrong password ends that anyway.
     let is_renewal = live(known, context).is_some_and(|session| session.subscriber == *name);
     if is_paused(&subscriber, context) && !is_renewal {
@@ -144,13 +142,28 @@ pub(super) fn authenticate(
     }
     // A duplicate that another server has judged is no new guess.
     let request = guess_of(message, claim.credentials);
-    if throttle.failures > 0 && (count == 0 || request != last_request) {
-        let count = if now_ms < paused_until + MEMORY_MS { count.saturating_add(1) } else { 1 };
-        context
-            .tables
-            .set_failures(name, Failures { count, last_ms: now_ms, last_request: request })?;
+    if count == 0 || request != last_request {
+        count_failure(&subscriber, request, context)?;
     }
     Err(reject("wrong password"))
+}
+
+/// `request` tells this guess from the next.
+pub(super) fn count_failure(
+    subscriber: &Subscriber,
+    request: i64,
+    context: &Context<'_>,
+) -> anyhow::Result<()> {
+    let (throttle, now_ms) = (context.policy.settings.throttle, context.now.as_millisecond());
+    if throttle.failures == 0 {
+        return Ok(());
+    }
+    let Failures { count, last_ms, .. } = subscriber.failures;
+    let is_remembered = now_ms < last_ms + throttle.pause.as_millis() as i64 + MEMORY_MS;
+    let count = if is_remembered { count.saturating_add(1) } else { 1 };
+    context
+        .tables
+        .set_failures(&subscriber.name, Failures { count, last_ms: now_ms, last_request: request })
 }
 
 pub(super) fn is_paused(subscriber: &Subscriber, context: &Context<'_>) -> bool {
@@ -199,7 +212,10 @@ fn is_right(
     match (Hash::parse(stored), verdict.filter(|verdict| verdict.hash == *stored)) {
         (_, Some(verdict)) => Ok(verdict.matches),
         (Err(_), None) => Err(reject("the subscriber's password hash cannot be read")),
-        (Ok(hash), None) if hash.is_slow() => Err(Failure::Unchecked(stored.clone())),
+        (Ok(Hash::Simless(_)), None) => {
+            Err(reject("the subscriber's password is for AKA without a SIM alone"))
+        }
+        (Ok(hash), None) if hash.is_slow() => Err(Failure::Slow(Chore::Check(stored.clone()))),
         (Ok(hash), None) => Ok(hash.matches(given)),
     }
 }
@@ -224,7 +240,8 @@ fn reauthorize(
     if named.is_some_and(|name| name.as_deref() != Ok(&session.subscriber)) {
         return Err(reject("the session belongs to another user"));
     }
-    let is_of_hss = is_of_eap && context.policy.has_hss() && aka::is_imsi(&session.subscriber);
+    let is_of_hss =
+        is_of_eap && context.policy.takes_foreign_vectors() && aka::is_imsi(&session.subscriber);
     let of_hss = is_of_hss.then(|| Subscriber::named(&session.subscriber));
     context
         .tables

@@ -6,6 +6,7 @@ mod credentials;
 mod eap;
 pub(crate) mod export;
 mod grant;
+mod handover;
 pub(crate) mod import;
 mod leases;
 mod login;
@@ -17,6 +18,7 @@ mod reply;
 pub(crate) mod report;
 pub(crate) mod sessions;
 mod settings;
+mod simless;
 pub(crate) mod subscriber;
 mod swx;
 mod worker;
@@ -40,9 +42,10 @@ use worker::{Job, Task};
 
 pub(crate) use eap::{EapCounts, EapPolicy, EapSettings};
 pub(crate) use mip::MipSettings;
+pub(crate) use password_hash::Scheme;
 pub(crate) use pools::Usage;
 pub(crate) use settings::{HomeSettings, Policy};
-pub(crate) use swx::SWX;
+pub(crate) use swx::{MAX_CARD_VECTORS, MAX_SIMLESS_VECTORS, SWX};
 
 /// What the home server goes by.
 #[derive(Clone)]
@@ -100,6 +103,9 @@ impl HomeServer {
         let optional = [
             eap.as_ref().map(|_| ApplicationId::auth(application::EAP)),
             hss.as_ref().map(|_| SWX),
+            eap.as_ref()
+                .filter(|eap| !eap.handover.is_empty())
+                .map(|_| ApplicationId::auth(application::VECTOR_HANDOVER)),
         ];
         let optional = optional.into_iter().chain(mobile_ip).flatten().collect();
         Ok((Self { handle: handle.clone(), optional, gathered: Vec::new() }, handle))

@@ -1,11 +1,12 @@
 //! What a request is served with, and how that can end.
 
 use jiff::Timestamp;
-use zeroize::Zeroizing;
 
 use super::Policy;
+use super::checker::Chore;
 use super::leases::{Errand, Releases, Returned};
 use super::mip::Flight;
+
 use crate::diameter::{AvpWriter, MessageBuilder, result};
 use crate::dictionary::Refusal;
 use crate::eap::{Denial, Told};
@@ -25,8 +26,8 @@ pub(super) struct Context<'a> {
 
 pub(super) enum Failure {
     Refused(Box<Refused>),
-    /// The request is to be served again, once its password has been held against this hash.
-    Unchecked(Zeroizing<String>),
+    /// The request must wait for work that is too slow for this thread.
+    Slow(Chore),
     /// The request is to be served again, once a home agent has answered.
     Away(Box<Flight>),
     /// The same, once DHCP has.

@@ -6,7 +6,9 @@ use md5::Digest;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
+use crate::eap::aka::{is_imsi, simless};
 use crate::eap::mschap;
+use crate::text::Printable;
 
 /// Beyond these, one login would hold a thread for seconds.
 const MAX_ARGON2_KIB: u32 = 256 << 10;
@@ -32,13 +34,40 @@ pub(super) enum Hash<'a> {
     Argon2(&'a str),
     Bcrypt(&'a str),
     ShaCrypt(&'a str),
-    Digest { function: DigestFunction, digest: Vec<u8>, salt: Vec<u8> },
+    Digest {
+        function: DigestFunction,
+        digest: Vec<u8>,
+        salt: Vec<u8>,
+    },
     Nt(Vec<u8>),
+    /// It serves AKA without a SIM, and nothing else.
+    Simless(simless::Key),
 }
 
-pub(super) fn make(password: &[u8]) -> anyhow::Result<Zeroizing<String>> {
-    let hash = Argon2::default().hash_password(password);
-    Ok(hash.map_err(|error| anyhow::anyhow!("cannot hash a password: {error}"))?.to_string().into())
+/// The hashes that we make.
+#[derive(Clone, Copy)]
+pub(crate) enum Scheme {
+    Argon2,
+    Simless,
+}
+
+impl Scheme {
+    pub(super) fn hash(self, name: &str, password: &[u8]) -> anyhow::Result<Zeroizing<String>> {
+        Ok(Zeroizing::new(match self {
+            Self::Argon2 => (Argon2::default().hash_password(password))
+                .map_err(|error| anyhow::anyhow!("cannot hash a password: {error}"))?
+                .to_string(),
+            Self::Simless => {
+                let shown = Printable::of(name);
+                anyhow::ensure!(
+                    is_imsi(name),
+                    "{shown} is no IMSI, which a login without a SIM needs"
+                );
+                let digits = Zeroizing::new(hex::encode(simless::password_key(name, password)?));
+                format!("{{SIMLESS}}{}", *digits)
+            }
+        }))
+    }
 }
 
 impl<'a> Hash<'a> {
@@ -100,6 +129,10 @@ impl<'a> Hash<'a> {
     }
 
     fn of_scheme(scheme: &str, encoded: &str) -> Option<Self> {
+        if scheme == "SIMLESS" {
+            let mut key = simless::Key::default();
+            return hex::decode_to_slice(encoded, &mut *key).ok().map(|()| Self::Simless(key));
+        }
         if scheme == "NT" || scheme == "NTHASH" {
             return hex::decode(encoded).ok().filter(|digest| digest.len() == 16).map(Self::Nt);
         }
@@ -131,6 +164,7 @@ impl<'a> Hash<'a> {
             Self::Digest { function, digest, salt } => {
                 function(&Zeroizing::new([password, salt].concat())).ct_eq(digest).into()
             }
+            Self::Simless(_) => false,
             Self::Nt(digest) => {
                 mschap::nt_hash(password).is_some_and(|hash| hash.ct_eq(digest).into())
             }
@@ -141,7 +175,7 @@ impl<'a> Hash<'a> {
 /// The hashes are from Python's passlib, hashlib and argon2-cffi.
 #[test]
 fn each_form_passes_its_own_password_and_no_other() {
-    let own = make("wonderländ".as_bytes()).unwrap();
+    let own = Scheme::Argon2.hash("alice", "wonderländ".as_bytes()).unwrap();
     for text in [
         "$6$fLOZfqnZrUQfnSJ0$oKI.MueG6.Lwj7cdf03S17m9/cB8Zvord9rXaTbFPDLlh5IGYSrF.vacrfy.mc01IqZbeAhMOYZbLtyijvnSr1",
         "{CRYPT}$5$rounds=1000$ywR2a8CwBqAzK6mU$RLuXz305u5/.YYu/XTroMghGzf.1bv9pN7enewg8lf6",

@@ -90,11 +90,13 @@ pub(crate) struct ThrottleSettings {
     pub failures: u32,
     #[serde(deserialize_with = "duration")]
     pub pause: Duration,
+    /// Of a device without a SIM, in a minute. 0 for no limit.
+    pub exchanges: u32,
 }
 
 impl Default for ThrottleSettings {
     fn default() -> Self {
-        Self { failures: 10, pause: Duration::from_secs(30) }
+        Self { failures: 10, pause: Duration::from_secs(30), exchanges: 20 }
     }
 }
 
@@ -190,8 +192,9 @@ impl Policy {
         Ok(policy)
     }
 
-    pub(super) fn has_hss(&self) -> bool {
-        self.settings.eap.as_ref().is_some_and(|eap| eap.hss.is_some())
+    /// Whether an HSS or a neighbour may vouch for a subscriber.
+    pub(super) fn takes_foreign_vectors(&self) -> bool {
+        self.settings.eap.as_ref().is_some_and(|eap| eap.hss.is_some() || !eap.handover.is_empty())
     }
 
     /// `None` if it names one that there is no longer.

@@ -12,6 +12,7 @@ use super::Policy;
 use super::credentials::MAX_PASSWORD_LEN;
 use super::password_hash::Hash;
 use super::reply::Reply;
+use super::simless::Enrolled;
 use crate::diameter::Avps;
 use crate::diameter::name::split_nai;
 use crate::dictionary::{Dictionary, Secrets};
@@ -272,9 +273,11 @@ pub(super) fn check(subscriber: &Subscriber) -> Result<(), String> {
 
 /// Says which secrets there are, and never what they are.
 pub(crate) fn credentials(subscriber: &Subscriber) -> Vec<&'static str> {
+    let is_simless = Enrolled::of(subscriber).is_some();
     let secrets = [
         ("password", subscriber.password.is_some()),
-        ("password_hash", subscriber.password_hash.is_some()),
+        ("password_hash", subscriber.password_hash.is_some() && !is_simless),
+        ("simless", is_simless),
         ("otp", subscriber.otp.is_some()),
         ("aka", subscriber.k.is_some()),
         ("mip", subscriber.mip_key.is_some()),

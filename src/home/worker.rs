@@ -16,7 +16,7 @@ use super::leases::{Agent, Releases, Returned};
 use super::mip::{self, Courier, Flight};
 use super::outcome::{Context, Failure, Outcome, Refused};
 use super::subscriber::local_name;
-use super::{Policy, accounting, login, sessions, swx};
+use super::{Policy, accounting, handover, login, sessions, swx};
 use crate::diameter::{Avps, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
 use crate::routing::{Originate, Request};
@@ -182,6 +182,7 @@ impl Worker {
     fn sweep(&mut self) {
         let (from, now) = (std::mem::take(&mut self.swept_to), Timestamp::now().as_second());
         let swept = self.store.transact(Access::WriteUnflushed, |tables| {
+            tables.sweep_stocks(SWEEP_SIZE, now)?;
             tables.sweep_sessions(&from, SWEEP_SIZE, now)
         });
         self.swept_to = self.note(swept).flatten().unwrap_or_default();
@@ -226,7 +227,7 @@ impl Worker {
         let must_last = |task: &Task| {
             matches!(
                 task.request.message().header().command,
-                command::ACCOUNTING | command::MULTIMEDIA_AUTH
+                command::ACCOUNTING | command::MULTIMEDIA_AUTH | command::VECTOR_HANDOVER
             ) || mip::concludes(task)
         };
         let access = if !self.policy.pools.is_empty() || batch.iter().any(must_last) {
@@ -278,9 +279,9 @@ impl Worker {
         for inquiry in batch {
             match reports.next() {
                 Some(Ok(report)) => inquiry.report(report),
-                Some(Err(Failure::Unchecked(hash))) => {
+                Some(Err(Failure::Slow(chore))) => {
                     if let Some(Claimant::Eap(inquiry)) =
-                        self.checker.check(Claimant::Eap(inquiry), hash)
+                        self.checker.take(Claimant::Eap(inquiry), chore)
                     {
                         inquiry.report(unavailable(TOO_MANY_HASHES));
                     }
@@ -319,9 +320,9 @@ impl Worker {
                 self.courier.dispatch(request, flight);
                 return None;
             }
-            Err(Failure::Unchecked(hash)) => {
+            Err(Failure::Slow(chore)) => {
                 let Claimant::Login(request) =
-                    self.checker.check(Claimant::Login(request), hash)?
+                    self.checker.take(Claimant::Login(request), chore)?
                 else {
                     return None;
                 };
@@ -387,7 +388,7 @@ fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> any
             .filter(|_| matches!(command, command::AA | command::AA_MOBILE_NODE));
         names.extend(user.and_then(|user| local_name(user, &policy.realm).ok()));
         names.extend(
-            (command == command::MULTIMEDIA_AUTH)
+            matches!(command, command::MULTIMEDIA_AUTH | command::VECTOR_HANDOVER)
                 .then(|| swx::imsi_in(message))
                 .flatten()
                 .map(Cow::from),
@@ -416,6 +417,9 @@ fn serve(task: &Task, context: &Context<'_>, now: Instant) -> Outcome {
             application::NASREQ | application::EAP | application::MOBILE_IPV4 | application::COMMON,
         ) => sessions::terminate(request, context),
         (command::MULTIMEDIA_AUTH, application::SWX) => swx::serve(request, context),
+        (command::VECTOR_HANDOVER, application::VECTOR_HANDOVER) => {
+            handover::serve(request, context)
+        }
         (command::ACCOUNTING, _) => accounting::serve(request, context),
         _ => Err(Refusal::unsupported_command(&header).into()),
     }

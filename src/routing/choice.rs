@@ -7,6 +7,7 @@ use super::pending::{Course, Pending, has_room};
 use super::pool::{Member, Pool, Sticky, stable_hash};
 use super::protection::Provenance;
 use super::routes::{Route, Routes};
+use crate::diameter::application::VECTOR_HANDOVER;
 use crate::diameter::name::Pattern;
 use crate::peer::{LinkId, PeerId, Peers};
 use crate::policy::Consortium;
@@ -183,6 +184,9 @@ impl Search<'_> {
             !paths.allows(&self.envelope.header, self.envelope.avps, &peer.identity)
         };
         unless(self.key_paths.is_some_and(is_exposed), PassedOver::NotTrustedWithKeys)?;
+        // No agent may ask for vectors in our name, or answer with vectors of its own.
+        let is_indirect = || self.sender.is_some() || self.destination != Some(id);
+        unless(application == VECTOR_HANDOVER && is_indirect(), PassedOver::NotTrustedWithKeys)?;
         let is_outside = |provenance: &Provenance| {
             !Pattern::any_matches(&provenance.confined_to, &peer.identity)
         };

@@ -52,10 +52,15 @@ impl Tables<'_> {
         purpose: &str,
         if_none: &[u8; 16],
     ) -> anyhow::Result<Zeroizing<[u8; 16]>> {
-        let sql = "INSERT INTO realm_key (purpose, secret) VALUES (?1, ?2)
+        // Reading it takes no lock that other servers would wait for.
+        let read = "SELECT secret FROM realm_key WHERE purpose = ?1";
+        let write = "INSERT INTO realm_key (purpose, secret) VALUES (?1, ?2)
             ON CONFLICT (purpose) DO UPDATE SET secret = realm_key.secret RETURNING secret";
         let key: Option<Zeroizing<Vec<u8>>> =
-            self.find(sql, &values![purpose, &if_none[..]], |row| row.next())?;
+            match self.find(read, &values![purpose], |row| row.next())? {
+                None => self.find(write, &values![purpose, &if_none[..]], |row| row.next())?,
+                known => known,
+            };
         key.and_then(|key| key[..].try_into().ok())
             .map(Zeroizing::new)
             .context("a key of the realm is damaged")

@@ -184,6 +184,8 @@ impl Tables<'_> {
     pub fn remove_subscriber(&self, name: &str) -> anyhow::Result<bool> {
         self.subscribers.take(name);
         self.link.queue("DELETE FROM anchor WHERE subscriber = ?1", &values![name])?;
+        self.link.queue("DELETE FROM stock WHERE imsi = ?1", &values![name])?;
+        self.link.queue("DELETE FROM exchange WHERE imsi = ?1", &values![name])?;
         Ok(self.link.execute("DELETE FROM subscriber WHERE name = ?1", &values![name])? > 0)
     }
 }

@@ -10,6 +10,7 @@ mod http;
 mod listener;
 mod network;
 mod pem;
+mod radius;
 mod sctp;
 mod socket;
 mod stream;
@@ -25,6 +26,7 @@ pub(crate) use listener::{
 };
 pub(crate) use network::{AddressRange, Network, PrefixRange};
 pub(crate) use pem::{Expiries, TlsFiles, read_certificates, read_crls};
+pub(crate) use radius::ask_radius;
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};
 pub(crate) use tls::{Credentials, TlsSettings};

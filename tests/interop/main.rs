@@ -185,6 +185,14 @@ mod python_diameter {
     }
 }
 
+mod aka_devices {
+    tests! {
+        "needs hostapd and Python's cryptography; run tests/interop/run"
+        ours_logs_in_at_hostapd: crate::eap::device::against_hostapd();
+        one_written_from_the_docs_gets_our_msk: crate::eap::device::in_python();
+    }
+}
+
 mod tshark {
     use crate::dissection::{messages, names};
 

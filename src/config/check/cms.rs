@@ -30,6 +30,7 @@ impl Settings {
             application::BASE_ACCOUNTING,
             application::EAP,
             application::SWX,
+            application::VECTOR_HANDOVER,
             application::RELAY,
         ];
         need(!taken.contains(&cms.application), "application", "that id is another application's")?;

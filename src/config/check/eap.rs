@@ -6,6 +6,11 @@ use super::{Problem, require};
 use crate::config::Settings;
 use crate::diameter::name::Name;
 use crate::eap::{Inner, Kind};
+use crate::home::{EapSettings, MAX_CARD_VECTORS, MAX_SIMLESS_VECTORS};
+use crate::peer::PeerSettings;
+
+/// Each may keep a login waiting for a second.
+const MAX_NEIGHBOURS: usize = 6;
 
 impl Settings {
     pub(super) fn check_eap(&self) -> Result<(), Problem> {
@@ -92,12 +97,57 @@ impl Settings {
             "notice",
             "notice must have 1 to 1000 bytes",
         )?;
-        let Some(hss) = &eap.hss else { return Ok(()) };
+        self.check_vectors(eap)
+    }
+
+    fn check_vectors(&self, eap: &EapSettings) -> Result<(), Problem> {
+        let need =
+            |holds, key: &str, message: &str| require(holds, format!("home.eap.{key}"), message);
+        let has_aka = eap.methods.iter().any(|method| method.uses_sim());
+        for (key, is_set) in [
+            ("hss", eap.hss.is_some()),
+            ("simless", eap.simless.is_some()),
+            ("handover", !eap.handover.is_empty()),
+        ] {
+            let problem =
+                format!("{key} serves the methods aka and aka-prime, and neither is listed");
+            need(has_aka || !is_set, key, &problem)?;
+        }
         need(
-            eap.methods.iter().any(|method| method.uses_sim()),
-            "hss",
-            "hss serves the methods aka and aka-prime, and neither is listed",
+            (1..=30 * 86_400).contains(&eap.vector_lifetime.as_secs()),
+            "vector_lifetime",
+            "vector_lifetime must be from 1s to 30 days",
         )?;
+        let count = |vectors: u32, key, most: u32| {
+            need((1..=most).contains(&vectors), key, &format!("vectors must be from 1 to {most}"))
+        };
+        if let Some(simless) = eap.simless {
+            count(simless.vectors, "simless.vectors", MAX_SIMLESS_VECTORS)?;
+            let least = 2 * simless.group.length() + 20;
+            need(
+                eap.packet_size >= least,
+                "packet_size",
+                &format!("simless needs a packet_size of {least}"),
+            )?;
+        }
+        need(
+            eap.handover.len() <= MAX_NEIGHBOURS,
+            "handover",
+            &format!("handover takes at most {MAX_NEIGHBOURS} nodes"),
+        )?;
+        for neighbour in &eap.handover {
+            let is_safe = |peer: &PeerSettings| {
+                peer.standing_name().is_some_and(|name| name.eq_ignore_ascii_case(neighbour))
+                    && peer.plain_from.is_empty()
+                    && peer.connect.as_ref().is_none_or(|url| url.tls)
+            };
+            let problem = format!(
+                "vectors move only over TLS, so {neighbour} needs a [[peer]] of its own, with no plain_from or clear-text connect"
+            );
+            need(self.peers.iter().any(is_safe), "handover", &problem)?;
+        }
+        let Some(hss) = &eap.hss else { return Ok(()) };
+        count(hss.vectors, "hss.vectors", MAX_CARD_VECTORS)?;
         let is_peer = |host: &Name| self.peers.iter().any(|peer| peer.identity().matches(host));
         let is_elsewhere = hss.host.is_some()
             || hss.realm.as_ref().is_some_and(|realm| *realm != self.node.realm)

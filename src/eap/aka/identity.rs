@@ -60,9 +60,16 @@ pub(in crate::eap) fn method_hinted_by(nai: &str) -> Option<Kind> {
     is_ours.then(|| if nai.starts_with(OF_AKA) { Kind::Aka } else { Kind::AkaPrime })
 }
 
+fn first_character(kind: Kind, sort: usize) -> char {
+    if kind == Kind::Aka { OF_AKA[sort] } else { OF_AKA_PRIME[sort] }
+}
+
 fn name(kind: Kind, sort: usize, block: &[u8; 16]) -> String {
-    let first = if kind == Kind::Aka { OF_AKA[sort] } else { OF_AKA_PRIME[sort] };
-    format!("{first}{}", BASE32_DNSSEC.encode(block))
+    format!("{}{}", first_character(kind, sort), BASE32_DNSSEC.encode(block))
+}
+
+pub(super) fn permanent(kind: Kind, imsi: &str, realm: &str) -> String {
+    format!("{}{imsi}@{realm}", first_character(kind, 0))
 }
 
 pub(super) fn pseudonym(kind: Kind, masked: &[u8; 16]) -> String {

@@ -109,18 +109,21 @@ fn fips_186_2(seed: &[u8; 20], length: usize) -> Secret {
 
 /// PRF' is HKDF-Expand by another name.
 fn prf_prime(key: &[u8], input: &[&[u8]], length: usize) -> Secret {
+    let mut output = Secret::new(vec![0; length]);
+    expand(&hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, key), input, &mut output);
+    output
+}
+
+pub(super) fn expand(key: &hkdf::Prk, input: &[&[u8]], output: &mut [u8]) {
     struct Length(usize);
     impl hkdf::KeyType for Length {
         fn len(&self) -> usize {
             self.0
         }
     }
-    let mut output = Secret::new(vec![0; length]);
-    hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, key)
-        .expand(input, Length(length))
-        .and_then(|stream| stream.fill(&mut output))
+    key.expand(input, Length(output.len()))
+        .and_then(|stream| stream.fill(output))
         .expect("the length is far below HKDF's limit");
-    output
 }
 
 /// RFC 9048 appendix D: the network, AUTN, CK and IK, and then CK', IK', K_encr, K_aut, K_re, MSK.

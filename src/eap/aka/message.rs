@@ -32,6 +32,7 @@ pub(super) mod at {
     pub const COUNTER: u8 = 19;
     pub const COUNTER_TOO_SMALL: u8 = 20;
     pub const NONCE_S: u8 = 21;
+    pub const CLIENT_ERROR_CODE: u8 = 22;
     pub const KDF_INPUT: u8 = 23;
     pub const KDF: u8 = 24;
     pub const IV: u8 = 129;
@@ -41,7 +42,17 @@ pub(super) mod at {
     pub const CHECKCODE: u8 = 134;
     pub const RESULT_IND: u8 = 135;
     pub const BIDDING: u8 = 136;
+    /// These are ours, and unregistered.
+    pub const SIMLESS_OFFER: u8 = 250;
+    pub const SIMLESS_M1: u8 = 251;
+    pub const SIMLESS_M2: u8 = 252;
+    pub const SIMLESS_M3: u8 = 253;
+    pub const SIMLESS_M4: u8 = 254;
 }
+
+/// The one key derivation function of EAP-AKA'.
+pub(super) const KDF: u16 = 1;
+pub(super) const BIDDING_FOR_PRIME: u16 = 0x8000;
 
 const FIRST_SKIPPABLE: u8 = 128;
 /// The EAP header, the subtype and two reserved bytes.
@@ -64,6 +75,9 @@ impl Writer {
     }
 
     pub fn put_encrypted(&mut self, keys: &Keys, mut hidden: Self) -> &mut Self {
+        if hidden.0.is_empty() {
+            return self;
+        }
         if let Some(zeros) = (hidden.0.len().wrapping_neg() % 16).checked_sub(4) {
             hidden.put(at::PADDING, 0, &[0; 8][..zeros]);
         }
@@ -76,13 +90,24 @@ impl Writer {
         packet::request(id, kind as u8, &[&[subtype, 0, 0], &self.0])
     }
 
+    pub fn response(&self, kind: Kind, id: u8, subtype: u8) -> Vec<u8> {
+        packet::response(id, kind as u8, &[&[subtype, 0, 0], &self.0])
+    }
+
     /// The MAC is its last 16 bytes.
     pub fn signed_request(&mut self, keys: &Keys, id: u8, subtype: u8) -> Vec<u8> {
-        let mut request = self.put(at::MAC, 0, &[0; 16]).request(keys.kind, id, subtype);
-        let (mac, start) = (keys.mac(&[&request]), request.len() - 16);
-        request[start..].copy_from_slice(&mac);
-        request
+        sign(self.put(at::MAC, 0, &[0; 16]).request(keys.kind, id, subtype), keys)
     }
+
+    pub fn signed_response(&mut self, keys: &Keys, id: u8, subtype: u8) -> Vec<u8> {
+        sign(self.put(at::MAC, 0, &[0; 16]).response(keys.kind, id, subtype), keys)
+    }
+}
+
+fn sign(mut packet: Vec<u8>, keys: &Keys) -> Vec<u8> {
+    let (mac, start) = (keys.mac(&[&packet]), packet.len() - 16);
+    packet[start..].copy_from_slice(&mac);
+    packet
 }
 
 pub(super) struct Attributes<'a> {
@@ -95,6 +120,10 @@ impl<'a> Attributes<'a> {
     /// Any that may not be skipped must be among `allowed`.
     pub fn of(packet: Response<'a>, allowed: &[u8]) -> Result<Self, String> {
         Self::parse(packet.bytes(), HEADER_LEN, allowed)
+    }
+
+    pub fn of_request(packet: &'a [u8], allowed: &[u8]) -> Result<Self, String> {
+        Self::parse(packet, HEADER_LEN, allowed)
     }
 
     pub fn nested(plain: &'a [u8], allowed: &[u8]) -> Result<Self, String> {

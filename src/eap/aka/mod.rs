@@ -1,11 +1,14 @@
 //! EAP-AKA and EAP-AKA': RFC 4187 and RFC 9048.
 
+mod device;
 mod identity;
 mod keys;
 mod message;
 mod server;
+pub(crate) mod simless;
 mod vector;
 
+pub(crate) use device::{Credential, Device, Memory};
 pub(super) use identity::method_hinted_by;
 pub(crate) use identity::{Holder, Masker, is_imsi};
 pub(super) use server::Aka;
@@ -17,7 +20,29 @@ pub(crate) struct Order {
     pub holder: Holder,
     /// For EAP-AKA', whose keys are bound to the access network's name.
     pub network: Option<String>,
-    pub resync: Option<Resync>,
+    pub basis: Basis,
+}
+
+/// What the vector is to be made from.
+#[derive(Clone)]
+pub(crate) enum Basis {
+    Card(Option<Resync>),
+    /// The keys that a device without a SIM has kept. Failing those, it gets an exchange.
+    Kept {
+        proof: Option<simless::Proof>,
+        m1: Vec<u8>,
+    },
+    /// The keys of that exchange.
+    Fresh {
+        proof: simless::Proof,
+        exchange: Box<simless::Exchange>,
+    },
+}
+
+impl Basis {
+    pub fn is_simless(&self) -> bool {
+        !matches!(self, Self::Card(_))
+    }
 }
 
 pub(crate) struct Delivery {
@@ -31,8 +56,9 @@ pub(crate) struct Delivery {
 /// Where the vector of a full login came from, and when.
 #[derive(Clone, Copy)]
 pub(crate) struct Source {
-    /// [`Card::tag`], or `None` for an HSS.
+    /// The tag of the card or password in our store, or `None` if another node has that.
     pub card: Option<[u8; 16]>,
+    pub is_simless: bool,
     /// In Unix seconds.
     pub at: i64,
 }

@@ -4,8 +4,9 @@ use subtle::ConstantTimeEq;
 
 use super::identity::{self, Identity};
 use super::keys::{Keys, checkcode};
-use super::message::{Attributes, Writer, at, subtype};
-use super::{Delivery, Holder, Order, Outcome, Resumption, Resync, Vector};
+use super::message::{Attributes, BIDDING_FOR_PRIME, KDF, Writer, at, subtype};
+use super::simless::{Exchange, Terms};
+use super::{Basis, Delivery, Holder, Order, Outcome, Resumption, Resync, Vector};
 use crate::diameter::name::split_nai;
 use crate::eap::inquiry::SessionKeys;
 use crate::eap::method::{Event, Method, Step, Turn};
@@ -15,8 +16,6 @@ use crate::random;
 
 /// Fast re-authentications after one full login.
 const MAX_COUNTER: u16 = 100;
-/// The one key derivation function of EAP-AKA'.
-const KDF: u16 = 1;
 
 /// Section 10.19.
 const GENERAL_FAILURE: u16 = 16384;
@@ -34,11 +33,14 @@ pub(in crate::eap) struct Aka {
     transcript: Vec<u8>,
     imsi: Option<String>,
     has_resynchronised: bool,
+    /// What we have offered to a device without a SIM.
+    terms: Option<Terms>,
 }
 
 enum Stage {
     Identifying,
     Fetching,
+    Exchanging(Box<Exchange>),
     Challenging(Box<Round>, Vector),
     Reauthenticating(Box<Round>, [u8; 16]),
     Admitting {
@@ -61,12 +63,30 @@ impl Aka {
     pub fn new(kind: Kind) -> Self {
         let (identity, transcript, imsi) = Default::default();
         let (stage, asked_for) = (Stage::Identifying, at::ANY_ID_REQ);
-        Self { kind, stage, asked_for, identity, transcript, imsi, has_resynchronised: false }
+        Self {
+            kind,
+            stage,
+            asked_for,
+            identity,
+            transcript,
+            imsi,
+            has_resynchronised: false,
+            terms: None,
+        }
+    }
+
+    fn start(&mut self, turn: &Turn<'_>) -> Step {
+        let mut offer = Writer::default();
+        self.terms = turn.offer.simless.map(|group| Terms::offer(group, &mut offer));
+        self.ask_identity_with(offer, at::ANY_ID_REQ, turn)
     }
 
     fn ask_identity(&mut self, attribute: u8, turn: &Turn<'_>) -> Step {
-        let request =
-            Writer::default().put(attribute, 0, &[]).request(self.kind, turn.id, subtype::IDENTITY);
+        self.ask_identity_with(Writer::default(), attribute, turn)
+    }
+
+    fn ask_identity_with(&mut self, mut rest: Writer, attribute: u8, turn: &Turn<'_>) -> Step {
+        let request = rest.put(attribute, 0, &[]).request(self.kind, turn.id, subtype::IDENTITY);
         self.transcript.extend(&request);
         (self.stage, self.asked_for) = (Stage::Identifying, attribute);
         Step::Request(request)
@@ -85,6 +105,14 @@ impl Aka {
             }
             (Stage::Notifying(Ok(proven)), _) => Ok(Step::Success(proven)),
             (Stage::Identifying, subtype::IDENTITY) => self.identify(packet, turn),
+            (Stage::Exchanging(exchange), subtype::IDENTITY) => {
+                self.close_exchange(packet, exchange, turn)
+            }
+            (Stage::Challenging(round, _), subtype::SYNCHRONIZATION_FAILURE)
+                if round.context.source.is_simless =>
+            {
+                Err("the device has seen a later vector of its short-term key".into())
+            }
             (Stage::Challenging(..), subtype::AUTHENTICATION_REJECT) => {
                 let reason = "the SIM does not trust our challenge: its K or OPc is not ours, or it suspects bidding down";
                 Ok(Step::Failure(self.about_sim(reason.into())))
@@ -114,7 +142,9 @@ impl Aka {
                     return Err("AT_COUNTER is wrong".into());
                 }
                 match hidden.get(at::COUNTER_TOO_SMALL) {
-                    Some(_) => Ok(self.order(Holder::Imsi(round.context.imsi), None, turn)),
+                    Some(_) => {
+                        Ok(self.order(Holder::Imsi(round.context.imsi), Basis::Card(None), turn))
+                    }
                     None => self.admit(round, &attributes),
                 }
             }
@@ -122,18 +152,37 @@ impl Aka {
         }
     }
 
-    fn identify(&mut self, packet: Response<'_>, turn: &Turn<'_>) -> Result<Step, Denial> {
-        let given = Attributes::of(packet, &[at::IDENTITY])?.split(at::IDENTITY);
-        let bytes = given.and_then(|(length, padded)| padded.get(..length.into()));
-        let bytes = bytes.ok_or("AT_IDENTITY is missing or has a wrong length")?;
+    fn take_identity<'a>(
+        &mut self,
+        packet: Response<'a>,
+    ) -> Result<(&'a [u8], Attributes<'a>), Denial> {
+        let attributes = Attributes::of(packet, &[at::IDENTITY])?;
+        let bytes =
+            attributes.split(at::IDENTITY).and_then(|(length, padded)| padded.get(..length.into()));
         self.transcript.extend(packet.bytes());
+        Ok((bytes.ok_or("AT_IDENTITY is missing or has a wrong length")?, attributes))
+    }
+
+    fn identify(&mut self, packet: Response<'_>, turn: &Turn<'_>) -> Result<Step, Denial> {
+        let (bytes, attributes) = self.take_identity(packet)?;
         self.identity = bytes.to_vec();
+        let opens = self.asked_for == at::ANY_ID_REQ && attributes.get(at::SIMLESS_M1).is_some();
+        if let Some(terms) = self.terms.as_mut().filter(|_| opens) {
+            let Identity::Full(Holder::Imsi(imsi)) = Identity::of(packet::identity(bytes)?) else {
+                return Err("a device without a SIM must give its permanent identity".into());
+            };
+            self.imsi = Some(imsi.clone());
+            let (m1, proof) = terms.read_opening(bytes, &attributes)?;
+            return Ok(self.order(Holder::Imsi(imsi), Basis::Kept { proof, m1 }, turn));
+        }
         Ok(match (Identity::of(packet::identity(bytes)?), self.asked_for) {
-            (Identity::Full(holder @ Holder::Imsi(_)), _) => self.order(holder, None, turn),
+            (Identity::Full(holder @ Holder::Imsi(_)), _) => {
+                self.order(holder, Basis::Card(None), turn)
+            }
             (_, at::PERMANENT_ID_REQ) => {
                 return Err("the permanent identity is not 0 or 6 and then an IMSI".into());
             }
-            (Identity::Full(holder), _) => self.order(holder, None, turn),
+            (Identity::Full(holder), _) => self.order(holder, Basis::Card(None), turn),
             (Identity::Fast(name), at::ANY_ID_REQ) => {
                 Step::Ask(Question::Resumption { name: name.to_owned() })
             }
@@ -142,13 +191,34 @@ impl Aka {
         })
     }
 
+    fn exchange(&mut self, exchange: Box<Exchange>, turn: &Turn<'_>) -> Step {
+        let mut values = Writer::default();
+        values.put(at::SIMLESS_M2, 0, &exchange.m2).put(at::SIMLESS_M3, 0, &exchange.m3);
+        let request = self.ask_identity_with(values, at::PERMANENT_ID_REQ, turn);
+        self.stage = Stage::Exchanging(exchange);
+        request
+    }
+
+    fn close_exchange(
+        &mut self,
+        packet: Response<'_>,
+        exchange: Box<Exchange>,
+        turn: &Turn<'_>,
+    ) -> Result<Step, Denial> {
+        let (bytes, attributes) = self.take_identity(packet)?;
+        let known = self.terms.as_ref().zip(self.imsi.clone()).filter(|_| bytes == self.identity);
+        let (terms, imsi) = known.ok_or("the device has changed its identity")?;
+        let proof = terms.read_proof(bytes, &attributes)?;
+        Ok(self.order(Holder::Imsi(imsi), Basis::Fresh { proof, exchange }, turn))
+    }
+
     fn network(&self, offer: &Offer) -> Option<String> {
         (self.kind == Kind::AkaPrime).then(|| offer.network.clone())
     }
 
-    fn order(&mut self, holder: Holder, resync: Option<Resync>, turn: &Turn<'_>) -> Step {
+    fn order(&mut self, holder: Holder, basis: Basis, turn: &Turn<'_>) -> Step {
         self.stage = Stage::Fetching;
-        Step::Ask(Question::Vector(Order { holder, network: self.network(turn.offer), resync }))
+        Step::Ask(Question::Vector(Order { holder, network: self.network(turn.offer), basis }))
     }
 
     fn resynchronise(
@@ -169,7 +239,11 @@ impl Aka {
         if std::mem::replace(&mut self.has_resynchronised, true) {
             return Err("the SIM refuses our sequence number even after resynchronising".into());
         }
-        Ok(self.order(Holder::Imsi(imsi), Some(Resync { rand: refused.rand, auts }), turn))
+        Ok(self.order(
+            Holder::Imsi(imsi),
+            Basis::Card(Some(Resync { rand: refused.rand, auts })),
+            turn,
+        ))
     }
 
     fn learn(&mut self, stage: Stage, finding: Finding, turn: &Turn<'_>) -> Result<Step, Denial> {
@@ -186,6 +260,7 @@ impl Aka {
                 self.notify(round.notification(TEMPORARILY_DENIED, turn), Err(other.into_denial()))
             }
             (_, Finding::Vector(delivery)) => self.challenge(*delivery, turn),
+            (_, Finding::Exchange(exchange)) => self.exchange(exchange, turn),
             // The method and the network must be those of the full login: RFC 9048 section 3.3.
             (_, Finding::Resumption(context)) if context.network == self.network(turn.offer) => {
                 self.reauthenticate(*context, turn)
@@ -214,10 +289,16 @@ impl Aka {
             Some(network) => open.put(at::KDF, KDF, &[]).put_text(at::KDF_INPUT, network),
             None => {
                 let preferred = turn.offer.methods.iter().find(|kind| kind.uses_sim());
-                open.put(at::BIDDING, u16::from(preferred == Some(&Kind::AkaPrime)) << 15, &[])
+                open.put(
+                    at::BIDDING,
+                    u16::from(preferred == Some(&Kind::AkaPrime)) * BIDDING_FOR_PRIME,
+                    &[],
+                )
             }
         };
-        hidden.put_text(at::NEXT_PSEUDONYM, &identity::pseudonym(self.kind, &masked));
+        if !source.is_simless {
+            hidden.put_text(at::NEXT_PSEUDONYM, &identity::pseudonym(self.kind, &masked));
+        }
         let next_name = self.complete(&mut open, hidden, &context, turn);
         let request = open.signed_request(&context.keys, turn.id, subtype::CHALLENGE);
 
@@ -249,7 +330,8 @@ impl Aka {
         turn: &Turn<'_>,
     ) -> Option<String> {
         self.imsi = Some(context.imsi.clone());
-        let goes_on = turn.offer.resumes_aka && context.counter < MAX_COUNTER;
+        let goes_on =
+            turn.offer.resumes_aka && !context.source.is_simless && context.counter < MAX_COUNTER;
         let next_name = goes_on.then(|| identity::new_fast_name(self.kind));
         if let Some(name) = &next_name {
             // The realm that has led here will do so again.
@@ -318,7 +400,7 @@ impl Method for Aka {
         let stage = std::mem::replace(&mut self.stage, Stage::Fetching);
         let step = match event {
             // The outer identity may have been changed on its way: section 4.1.2.2.
-            Event::Start => Ok(self.ask_identity(at::ANY_ID_REQ, turn)),
+            Event::Start => Ok(self.start(turn)),
             Event::Response(packet) => self.receive(stage, packet, turn),
             Event::Found(finding) => self.learn(stage, finding, turn),
         };

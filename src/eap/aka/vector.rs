@@ -38,6 +38,12 @@ impl Card {
         Some(Self { k: k.try_into().ok()?, opc: opc.try_into().ok()? })
     }
 
+    /// From K and then OPc.
+    pub fn of_key(key: &[u8; 32]) -> Self {
+        let [k, opc] = [0, 16].map(|start| std::array::from_fn(|at| key[start + at]));
+        Self { k, opc }
+    }
+
     /// Tells cards apart, and shows nothing of their secrets.
     pub fn tag(&self) -> [u8; 16] {
         let mut hash = digest::Context::new(&digest::SHA256);
@@ -70,9 +76,26 @@ impl Card {
         self.with_milenage(|milenage| {
             let sequence = xor(auts, &milenage.f5star(rand));
             let is_right = milenage.f1star(rand, &sequence, &[0, 0]).ct_eq(&auts[6..]);
-            let number = sequence.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
-            bool::from(is_right).then_some(number)
+            bool::from(is_right).then_some(number_in(sequence))
         })
+    }
+
+    /// The card's side: the sequence number and the vector of a challenge, if that is genuine.
+    pub(super) fn read(&self, rand: [u8; 16], autn: &[u8; 16]) -> Option<(u64, Vector)> {
+        let sequence =
+            number_in(xor(autn, &self.with_milenage(|milenage| milenage.f2345(&rand).3)));
+        let vector = self.vector_for(rand, sequence, [autn[6], autn[7]]);
+        bool::from(vector.autn.ct_eq(autn)).then_some((sequence, vector))
+    }
+
+    /// AUTS.
+    pub(super) fn token(&self, rand: &[u8; 16], reached: u64) -> [u8; 14] {
+        let ([_, _, reached @ ..], mut token) = (reached.to_be_bytes(), [0; 14]);
+        self.with_milenage(|milenage| {
+            token[..6].copy_from_slice(&xor(&reached, &milenage.f5star(rand)));
+            token[6..].copy_from_slice(&milenage.f1star(rand, &reached, &[0, 0]));
+        });
+        token
     }
 
     /// The crate does not wipe its copy of the keys.
@@ -85,6 +108,10 @@ impl Card {
         std::hint::black_box(&milenage);
         outcome
     }
+}
+
+fn number_in(sequence: [u8; 6]) -> u64 {
+    sequence.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 fn xor(bytes: &[u8], mask: &[u8; 6]) -> [u8; 6] {

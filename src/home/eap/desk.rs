@@ -4,13 +4,14 @@ use std::borrow::Cow;
 use std::sync::mpsc::Sender;
 
 use super::sims::Sims;
-use super::{one_time, talker};
+use super::{Fetched, one_time, talker};
 use crate::diameter::name::split_nai;
 use crate::diameter::{MessageBuilder, avp};
 use crate::eap::{Denial, Finding, Proof, Proven, Question, aka};
 use crate::home::checker::Verdict;
 use crate::home::credentials::{self, Credentials};
 use crate::home::grant::{self, Login};
+use crate::home::handover::Search;
 use crate::home::leases::Returned;
 use crate::home::login::{self, Claim, reject};
 use crate::home::outcome::{Context, Failure};
@@ -24,6 +25,7 @@ pub(in crate::home) struct Inquiry {
     pub(super) errand: Errand,
     pub verdict: Option<Verdict>,
     pub from_dhcp: Option<Box<Returned>>,
+    pub(super) fetched: Fetched,
     /// Its key and serial number.
     pub(super) conversation: (u128, u64),
     pub(super) back: Sender<talker::Job>,
@@ -40,9 +42,18 @@ pub(super) enum Errand {
 pub(in crate::home) enum Report {
     Found(Finding),
     AskHss(Box<Asking>),
+    AskNeighbours(Box<Search>),
+    /// The question is to be asked again, with this.
+    Fetched(Fetched),
     Admitted(MessageBuilder),
     Done,
     Unavailable(String),
+}
+
+impl Report {
+    pub fn denial(user: &str, reason: impl Into<Denial>) -> Self {
+        Self::Found(Finding::Denied(Denial { user: Some(user.to_owned()), ..reason.into() }))
+    }
 }
 
 impl Inquiry {
@@ -171,7 +182,7 @@ impl Desk {
             }
             Errand::Ask(Question::Vector(order)) => {
                 *user = self.sims.imsi_of(&order.holder);
-                return self.sims.vector(order, context);
+                return self.sims.vector(order, &inquiry.fetched, context);
             }
             Errand::Ask(Question::Resumption { name }) => {
                 self.sims.take_resumption(name, context)?

@@ -6,6 +6,7 @@ mod desk;
 mod one_time;
 mod settings;
 mod sims;
+mod supply;
 mod table;
 mod talker;
 
@@ -26,6 +27,7 @@ pub(super) use desk::{Desk, Inquiry, Report};
 pub(super) use one_time::spend as spend_one_time_password;
 pub(crate) use settings::{EapPolicy, EapSettings};
 pub(super) use sims::{card_of, draw_vectors};
+pub(super) use supply::{Fetched, usable_stock};
 
 const MAX_THREADS: usize = 16;
 /// Conversations fall to the threads by chance, so each needs room for many.

@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use crate::diameter::name::Name;
 use crate::dictionary::Origin;
+use crate::eap::aka::simless::Group;
 use crate::eap::{Inner, Kind, Offer, TlsOffer};
 use crate::text::{self, duration};
 use crate::transport::{Expiries, TlsFiles};
@@ -34,6 +35,12 @@ pub(crate) struct EapSettings {
     pub network_name: String,
     pub fast_reauthentication: bool,
     pub hss: Option<HssAddress>,
+    pub simless: Option<SimlessSettings>,
+    /// The serving nodes with which unused vectors are exchanged.
+    #[serde(deserialize_with = "text::one_or_many")]
+    pub handover: Vec<Name>,
+    #[serde(deserialize_with = "duration")]
+    pub vector_lifetime: Duration,
 }
 
 impl Default for EapSettings {
@@ -57,6 +64,9 @@ impl Default for EapSettings {
             network_name: "WLAN".to_owned(),
             fast_reauthentication: true,
             hss: None,
+            simless: None,
+            handover: Vec::new(),
+            vector_lifetime: Duration::from_secs(86_400),
         }
     }
 }
@@ -94,6 +104,29 @@ pub(crate) struct HssAddress {
     pub host: Option<Name>,
     /// Our own if not given.
     pub realm: Option<Name>,
+    /// Asked for at a time.
+    #[serde(default = "one")]
+    pub vectors: u32,
+}
+
+fn one() -> u32 {
+    1
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct SimlessSettings {
+    pub group: Group,
+    /// From each exchange.
+    pub vectors: u32,
+    #[serde(deserialize_with = "duration")]
+    pub clock_tolerance: Duration,
+}
+
+impl Default for SimlessSettings {
+    fn default() -> Self {
+        Self { group: Group::Modp2048, vectors: 8, clock_tolerance: Duration::from_secs(300) }
+    }
 }
 
 impl EapSettings {
@@ -125,6 +158,7 @@ impl EapPolicy {
             tls,
             network: settings.network_name.clone(),
             resumes_aka: settings.fast_reauthentication,
+            simless: settings.simless.map(|simless| simless.group),
         };
         let (settings, expiries) = (settings.clone(), expiries.unwrap_or_default());
         Ok(Self { settings, origin, offer: Arc::new(offer), expiries })

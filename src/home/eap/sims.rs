@@ -3,11 +3,12 @@
 use hashlink::LruCache;
 
 use super::Report;
+use super::supply::{Fetched, Supply};
 use crate::eap::Finding;
-use crate::eap::aka::{Card, Delivery, Holder, Masker, Order, Resumption, Resync, Source, Vector};
+use crate::eap::aka::{Card, Holder, Masker, Order, Resumption, Resync, Vector};
 use crate::home::login::reject;
 use crate::home::outcome::{Context, Failure};
-use crate::home::swx::Asking;
+
 use crate::random;
 use crate::store::{Store, Subscriber};
 
@@ -46,31 +47,18 @@ impl Sims {
         }
     }
 
-    pub fn vector(&self, order: &Order, context: &Context<'_>) -> Result<Report, Failure> {
-        let Some((imsi, masker)) = self.imsi_of(&order.holder).zip(self.masker.as_ref()) else {
+    pub fn vector(
+        &self,
+        order: &Order,
+        fetched: &Fetched,
+        context: &Context<'_>,
+    ) -> Result<Report, Failure> {
+        let (Some(imsi), Some(masker), Some(settings)) =
+            (self.imsi_of(&order.holder), &self.masker, &context.policy.settings.eap)
+        else {
             return Ok(Report::Found(Finding::Unknown));
         };
-        let (subscriber, masked) = (context.tables.subscriber(&imsi)?, masker.mask(&imsi));
-        let card = subscriber.as_ref().and_then(card_of);
-        let source = Source { card: card.as_ref().map(Card::tag), at: context.now.as_second() };
-        match card {
-            Some(card) => {
-                let vector = draw_vectors(
-                    &card,
-                    1,
-                    order.network.as_deref(),
-                    order.resync.as_ref(),
-                    context,
-                )?
-                .remove(0);
-                Ok(Report::Found(Finding::Vector(Delivery { imsi, vector, masked, source }.into())))
-            }
-            None if context.policy.has_hss() => {
-                Ok(Report::AskHss(Asking { order: order.clone(), imsi, masked, source }.into()))
-            }
-            None if subscriber.is_some() => Err(reject("the subscriber has no k and opc")),
-            None => Err(reject("no such subscriber")),
-        }
+        Supply { masked: masker.mask(&imsi), imsi, order, settings, context }.serve(fetched)
     }
 
     pub fn keep(&mut self, name: String, resumption: Resumption) {
@@ -86,7 +74,7 @@ impl Sims {
         let Some(kept) = self.resumptions.remove(name) else { return Ok(Finding::Unknown) };
         let card = context.tables.subscriber(&kept.imsi)?.as_ref().and_then(card_of);
         let holds = kept.source.card == card.as_ref().map(Card::tag)
-            && (card.is_some() || context.policy.has_hss())
+            && (card.is_some() || context.policy.takes_foreign_vectors())
             && context.now.as_second() < kept.source.at + RESUMPTION_SECONDS;
         Ok(if holds { Finding::Resumption(kept.into()) } else { Finding::Unknown })
     }

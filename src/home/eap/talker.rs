@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::desk::{Errand, Inquiry, Report};
 use super::table::{Entry, Table};
-use super::{EapCounts, EapPolicy};
+use super::{EapCounts, EapPolicy, Fetched};
 use crate::diameter::{Avps, Message, MessageBuilder, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{self, Conversation, Denial, Finding, Reply};
@@ -240,6 +240,7 @@ impl Talker {
             errand,
             verdict: None,
             from_dhcp: None,
+            fetched: Fetched::NotAsked,
             conversation: (key, entry.serial),
             back: self.own_jobs.clone(),
         };
@@ -248,17 +249,36 @@ impl Talker {
         let _ = self.worker.send(worker::Job::Inquire(Box::new(inquiry)));
     }
 
-    fn resume(&mut self, inquiry: Box<Inquiry>, report: Report) {
-        if let Report::AskHss(asking) = report {
-            let request = asking.request(&self.policy);
-            let on_answer = move |answer: Option<Message>| {
-                if let Some(answer) = answer {
-                    inquiry.report(asking.read(&answer))
+    /// Sees to what needs another node.
+    fn resume(&mut self, mut inquiry: Box<Inquiry>, report: Report) {
+        match report {
+            Report::AskHss(asking) => {
+                let request = asking.request(&self.policy);
+                let on_answer = move |answer: Option<Message>| {
+                    if let Some(answer) = answer {
+                        inquiry.report(asking.read(&answer))
+                    }
+                };
+                (self.originate)(request.into(), Box::new(on_answer));
+            }
+            Report::AskNeighbours(mut search) => match search.next_errand(&self.policy.origin) {
+                Some(errand) => {
+                    let on_answer =
+                        move |answer: Option<Message>| inquiry.report(search.read(answer.as_ref()));
+                    (self.originate)(errand, Box::new(on_answer));
                 }
-            };
-            return (self.originate)(request.into(), Box::new(on_answer));
+                None => self.resume(inquiry, Report::Fetched(Fetched::Nothing)),
+            },
+            Report::Fetched(fetched) => {
+                inquiry.fetched = fetched;
+                let _ = self.worker.send(worker::Job::Inquire(inquiry));
+            }
+            report => self.conclude(*inquiry, report),
         }
-        let Inquiry { request, errand, conversation: (key, serial), .. } = *inquiry;
+    }
+
+    fn conclude(&mut self, inquiry: Inquiry, report: Report) {
+        let Inquiry { request, errand, conversation: (key, serial), .. } = inquiry;
         let mut entry = match self.table.take(key) {
             Some(entry) if entry.serial == serial => entry,
             other => {
@@ -296,7 +316,10 @@ impl Talker {
                 entry.heard = self.now;
                 self.table.put(key, entry);
             }
-            (_, Report::AskHss(_) | Report::Done) => {}
+            (
+                _,
+                Report::AskHss(_) | Report::AskNeighbours(_) | Report::Fetched(_) | Report::Done,
+            ) => {}
         }
         parked.into_iter().for_each(|request| self.serve(key, request));
     }

@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::{anyhow, bail};
 use serde::Serialize;
 
-use super::password_hash;
+use super::Scheme;
 use super::subscriber::{self, Field, Reader};
 use crate::store::{Subscriber, Tables};
 use crate::text::Printable;
@@ -87,7 +87,11 @@ impl Import {
     }
 
     /// Puts a hash in the place of each password, on all cores, and calls `progress` for each row.
-    pub fn hash_passwords(&mut self, progress: &(dyn Fn() + Sync)) -> anyhow::Result<()> {
+    pub fn hash_passwords(
+        &mut self,
+        scheme: Scheme,
+        progress: &(dyn Fn() + Sync),
+    ) -> anyhow::Result<()> {
         let share = self
             .rows
             .len()
@@ -96,7 +100,7 @@ impl Import {
         let hash_all = |rows: &mut [(usize, Subscriber)]| {
             rows.iter_mut().try_for_each(|(_, row)| {
                 if let Some(password) = row.password.take() {
-                    row.password_hash = Some(password_hash::make(&password)?);
+                    row.password_hash = Some(scheme.hash(&row.name, &password)?);
                 }
                 progress();
                 anyhow::Ok(())

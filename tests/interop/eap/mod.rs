@@ -1,6 +1,7 @@
 //! EAP from eapol_test, through gateway and broker, to the home server.
 
 pub mod certificates;
+pub mod device;
 pub mod passwords;
 pub mod python;
 pub mod sims;

@@ -70,6 +70,24 @@ CREATE TABLE sim (
     sequence BIGINT NOT NULL
 );
 
+CREATE TABLE stock (
+    imsi       TEXT COLLATE "C" NOT NULL,
+    is_simless BIGINT NOT NULL,
+    vectors    BYTEA NOT NULL,
+    network    TEXT COLLATE "C",
+    secret     BYTEA,
+    origin     BYTEA,
+    expires    BIGINT NOT NULL,
+    PRIMARY KEY (imsi, is_simless)
+);
+
+CREATE INDEX stock_by_age ON stock (expires);
+
+CREATE TABLE exchange (
+    imsi    TEXT COLLATE "C" PRIMARY KEY,
+    paid_ms BIGINT NOT NULL
+);
+
 CREATE TABLE otp (
     subscriber    TEXT COLLATE "C" NOT NULL,
     seed          TEXT COLLATE "C" NOT NULL,

@@ -75,6 +75,26 @@ CREATE TABLE sim (
     sequence INTEGER NOT NULL  -- the highest SQN given out
 ) STRICT, WITHOUT ROWID;
 
+-- AKA vectors that have been fetched and not yet used.
+CREATE TABLE stock (
+    imsi       TEXT NOT NULL,
+    is_simless INTEGER NOT NULL,
+    vectors    BLOB NOT NULL,     -- see src/store/stocks.rs
+    network    TEXT,              -- for EAP-AKA'
+    secret     BLOB,              -- K_ue_aaa
+    origin     BLOB,              -- a digest of the card or password, if that is in this store
+    expires    INTEGER NOT NULL,
+    PRIMARY KEY (imsi, is_simless)
+) STRICT, WITHOUT ROWID;
+
+CREATE INDEX stock_by_age ON stock (expires);
+
+-- The pace of a subscriber's password exchanges.
+CREATE TABLE exchange (
+    imsi    TEXT PRIMARY KEY,
+    paid_ms INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
 CREATE TABLE otp (
     subscriber    TEXT NOT NULL,
     seed          TEXT NOT NULL,

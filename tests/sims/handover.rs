@@ -1,0 +1,137 @@
+//! Two serving nodes, and an HSS that is stopped.
+
+use caliper::diameter::{application, avp, command, result};
+
+use super::*;
+use crate::support::wire::{Port, Wire};
+
+struct Networks {
+    wifi: Node,
+    cell: Node,
+}
+
+impl Networks {
+    fn start(lab: &Lab, hss: &Node) -> Self {
+        let wifi = serving(
+            lab,
+            WIFI,
+            hss,
+            &format!("handover = ['{CELL}']\n[[peer]]\nidentity = '{CELL}'"),
+        );
+        let cell =
+            serving(lab, CELL, hss, &format!("handover = ['{WIFI}']\n{}", dial(WIFI, &wifi)));
+        wifi.wait_for_peer(CELL, "open");
+        cell.wait_for_peer(WIFI, "open");
+        Self { wifi, cell }
+    }
+}
+
+/// With a first login of each device at `wifi`, which then has two vectors for each.
+fn stocked(lab: &Lab, devices: &[String]) -> (Networks, Node) {
+    let mut hss = hss(lab);
+    let networks = Networks::start(lab, &hss);
+    networks.wifi.wait_for_peer(HSS, "open");
+    devices.iter().for_each(|device| _ = login(lab, &networks.wifi, device));
+    kill(&mut hss);
+    (networks, hss)
+}
+
+#[test]
+fn vectors_follow_the_subscriber_and_none_is_used_twice_across_a_crash() {
+    for method in ["aka", "aka-prime"] {
+        let lab = Lab::default();
+        let devices = [tablet("a"), phone()].map(|device| format!("{device} --method {method}"));
+        let (Networks { mut wifi, mut cell }, hss) = stocked(&lab, &devices);
+        assert_eq!(
+            devices.each_ref().map(|device| login(&lab, &cell, device)),
+            [(false, 2), (false, 66)]
+        );
+
+        kill(&mut wifi);
+        kill(&mut cell);
+        let Networks { wifi, cell } = Networks::start(&lab, &hss);
+        assert_eq!(
+            devices.each_ref().map(|device| login(&lab, &wifi, device)),
+            [(false, 3), (false, 99)]
+        );
+        for (node, device) in [&wifi, &cell]
+            .into_iter()
+            .flat_map(|node| devices.iter().map(move |device| (node, device)))
+        {
+            let outcome = try_login(&lab, &node.urls[0], device);
+            assert!(outcome.stderr.contains("3004"), "{outcome:?}");
+        }
+    }
+}
+
+#[test]
+fn a_wrong_m4_moves_nothing() {
+    let lab = Lab::default();
+    let (Networks { wifi, mut cell }, _) = stocked(&lab, &[tablet("a")]);
+    let spoil = |packet: &mut Vec<u8>| meddling::edit(packet, meddling::M4, |value| value[20] ^= 1);
+    assert_eq!(meddling::between(&lab, &cell, &tablet("a"), spoil).status, 1);
+    cell.process.wait_for_line("M4 is wrong, says the node that has its key");
+    kill(&mut cell);
+    assert_eq!(login(&lab, &wifi, &tablet("a")), (false, 2));
+}
+
+#[test]
+fn only_a_neighbour_itself_gets_vectors() {
+    let lab = Lab::default();
+    let (Networks { wifi, cell }, _) = stocked(&lab, &[phone()]);
+    // As itself, in the neighbour's name, and by way of the neighbour.
+    for (node, origin) in [(&wifi, "nas.visited.example"), (&wifi, CELL), (&cell, CELL)] {
+        let mut link = Wire::connect(node.address(), "nas.visited.example");
+        link.ask(&link.cer(&[application::RELAY]));
+        let script = support::script::Script { identity: origin.to_owned() };
+        let mut request = script.request(
+            command::VECTOR_HANDOVER,
+            application::VECTOR_HANDOVER,
+            "theft",
+            "home.example",
+        );
+        request
+            .put(avp::AUTH_APPLICATION_ID, application::VECTOR_HANDOVER)
+            .put(avp::AUTH_SESSION_STATE, 1)
+            .put(avp::DESTINATION_HOST, WIFI)
+            .put(avp::USER_NAME, PHONE)
+            .put(avp::ANID, "WLAN");
+        let code = link.ask(&request.build().unwrap()).result_code().unwrap();
+        assert!(
+            [result::AUTHORIZATION_REJECTED, result::UNABLE_TO_DELIVER].contains(&code),
+            "{code}"
+        );
+    }
+    assert_eq!(login(&lab, &cell, &phone()), (false, 66));
+}
+
+#[test]
+fn no_relay_is_asked_in_place_of_a_neighbour_that_is_away() {
+    let (lab, port, relay) = (Lab::default(), Port::default(), "relay.broker.example");
+    let rest = format!(
+        "{BOTH}handover = '{CELL}'\n[[peer]]\nidentity = '{CELL}'\n{}[[route]]\nrealm = '*'\npeers = ['{relay}']",
+        port.as_peer(relay)
+    );
+    let (wifi, mut link) = (node(&lab, WIFI, &rest), port.open(relay));
+    wifi.wait_for_peer(relay, "open");
+    refused(&lab, &wifi, &phone(), "no such subscriber");
+    link.assert_quiet();
+}
+
+#[test]
+fn a_link_that_may_be_in_clear_text_is_refused() {
+    let lab = Lab::default();
+    let tls = lab.certify("ca", WIFI);
+    for peer in [
+        "'*.home.example'",
+        "'cell.home.example'\nplain_from = ['::1']",
+        "'cell.home.example'\nconnect = 'tcp://127.0.0.1:1'",
+    ] {
+        let rest = format!("{tls}{BOTH}handover = ['{CELL}']\n[[peer]]\nidentity = {peer}");
+        let outcome = lab.try_caliper(&format!(
+            "check -c {}",
+            lab.configure(WIFI, &["tls://127.0.0.1:0"], &rest)
+        ));
+        assert!(outcome.stderr.contains("vectors move only over TLS"), "{outcome:?}");
+    }
+}
