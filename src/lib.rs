@@ -39,6 +39,9 @@ mod dictionary;
 mod discovery;
 mod eap;
 mod error;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod ggsn;
 mod gprs;

@@ -12,12 +12,15 @@ use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error};
 
 /// Reads a file of at most `limit` bytes.
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() as u64 <= limit, "{} is larger than {limit} bytes", path.display());
-    Ok(bytes)
+    let read = || {
+        let (file, mut bytes) = (std::fs::File::open(path)?, Vec::new());
+        // A pipe has no length to go by.
+        let fits = file.metadata()?.len() <= limit
+            && file.take(limit + 1).read_to_end(&mut bytes)? as u64 <= limit;
+        std::io::Result::Ok(fits.then_some(bytes))
+    };
+    let bytes = read().with_context(|| format!("cannot read {}", path.display()))?;
+    bytes.with_context(|| format!("{} is larger than {limit} bytes", path.display()))
 }
 
 /// The same, as text in UTF-8 or UTF-16.

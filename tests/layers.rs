@@ -10,7 +10,7 @@ const ORDER: &[&str] = &[
     "transport", "dhcp", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
     "home", "gateway", "mobility", "cms", "ggsn", // Applications
-    "trace", "config", "admin", "node", "cli", // Assembly
+    "trace", "config", "admin", "node", "cli", "fuzzing", // Assembly
 ];
 
 /// Those that must work on any clock and with no socket.
@@ -85,7 +85,8 @@ fn a_module_imports_only_from_below() {
 #[test]
 fn protocol_logic_reads_no_clock_and_opens_no_socket() {
     for (path, code) in sources(Path::new("src")) {
-        if PURE.contains(&module_of(&path)) && !path.contains("tests") {
+        if PURE.contains(&module_of(&path)) && !path.contains("tests") && !path.ends_with("rig.rs")
+        {
             let code = code.split("#[cfg(test)]\nmod tests {").next().unwrap();
             for forbidden in ["Instant::now", "TcpStream", "tokio::net"] {
                 assert!(!code.contains(forbidden), "{path} uses {forbidden}");

@@ -8,6 +8,7 @@ mod eap;
 mod init;
 mod leases;
 mod logging;
+mod manual;
 mod mip;
 mod operator;
 mod output;
@@ -20,6 +21,8 @@ mod sessions;
 mod subscriber;
 mod table;
 mod target;
+#[cfg(test)]
+mod tests;
 mod trace;
 mod verify;
 
@@ -94,6 +97,8 @@ enum Command {
     /// Measure a node under load
     #[command(subcommand)]
     Bench(bench::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 /// A mistake in the arguments that only shows once they are used. It exits with status 2.
@@ -124,6 +129,7 @@ pub fn main() -> ExitCode {
         Command::Dictionary(command) => command.run(&mut output),
         Command::Probe(probe) => probe.run(&mut output),
         Command::Bench(command) => command.run(&mut output),
+        Command::Manual(command) => command.run(&mut output),
     };
     let flushed = output.flush();
     match outcome.and(flushed) {

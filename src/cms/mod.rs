@@ -32,6 +32,8 @@ use tables::Tables;
 pub(crate) use association::AssociationStatus;
 pub(crate) use settings::{CmsPolicy, CmsSettings};
 pub(crate) use syntax::Suite;
+#[cfg(any(test, fuzzing))]
+pub(crate) use syntax::fuzz;
 
 const MAX_THREADS: usize = 16;
 /// Enough that relayed traffic does not wait behind a signature.

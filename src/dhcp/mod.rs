@@ -270,3 +270,8 @@ impl Drop for Relay {
         self.listener.abort();
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    drop(message::Reply::decode(bytes).map(message::Reply::into_grant));
+}

@@ -11,6 +11,7 @@ pub(crate) struct Traced {
     pub code: u32,
     pub application: u32,
     proxiable: bool,
+    malformed: Option<String>,
     avps: Vec<TracedAvp>,
 }
 
@@ -36,6 +37,11 @@ struct TracedAvp {
 impl Traced {
     /// As a new request, and so without the Route-Records of its first way.
     pub fn rebuild(&self, dictionary: &Dictionary) -> Result<Message, String> {
+        if let Some(fault) = &self.malformed {
+            return Err(format!(
+                "the request is malformed, so its trace lacks the rest of it: {fault}"
+            ));
+        }
         if self.code >= 1 << 24 {
             return Err(format!("command {} is over 24 bits", self.code));
         }

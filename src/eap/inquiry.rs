@@ -22,6 +22,7 @@ pub(crate) enum Question {
     Sim {
         imsi: String,
         source: aka::Source,
+        fresh: Option<Box<aka::Stock>>,
     },
     OtpChallenge {
         user: String,

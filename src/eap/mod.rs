@@ -11,6 +11,9 @@ mod negotiation;
 pub(crate) mod otp;
 mod packet;
 mod password;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
+pub(crate) mod rig;
 #[cfg(test)]
 mod tests;
 mod tls;

@@ -106,7 +106,17 @@ impl Context {
 
     pub async fn run(mut self, pending: Pending) {
         let ggsn = self.ggsn.clone();
-        let (end, start) = match Box::pin(self.activate(pending)).await {
+        let mut orders = self.orders.clone();
+        // A login that went on would take the lease of the context that has replaced us.
+        let logged_in = tokio::select! {
+            outcome = Box::pin(self.log_in()) => outcome,
+            _ = ending(&mut orders) => Err(has_ended()),
+        };
+        let activated = match logged_in {
+            Ok(()) => Box::pin(self.activate(pending)).await,
+            Err(denial) => Err(denial),
+        };
+        let (end, start) = match activated {
             Err(denial) => {
                 let options = self.activation.options.as_ref().map(|options| {
                     options.refuse(if denial.0 == cause::NO_RESOURCES {
@@ -120,7 +130,7 @@ impl Context {
                     format!("IMSI {}: {}", self.activation.imsi, Printable::of(&denial.1)),
                 );
                 ggsn.deny(pending, self.sgsn().control_teid, &denial, options.as_deref()).await;
-                (End::Unusable, None)
+                (orders.borrow().end.unwrap_or(End::Unusable), None)
             }
             Ok(start) => {
                 let mut start = Some(start);
@@ -133,7 +143,6 @@ impl Context {
 
     /// Gives the sending of its Start.
     async fn activate(&mut self, pending: Pending) -> Result<Report, Denial> {
-        self.log_in().await?;
         let (Activation { imsi, nsapi, apn, apn_name, wanted, options }, grant) =
             (&self.activation, &self.grant);
         let given_id = wanted.v6.map(|wish| wish.to_bits() as u64).filter(|id| *id != 0);
@@ -176,10 +185,7 @@ impl Context {
         };
         {
             let mut table = self.ggsn.table();
-            let entry = table
-                .contexts
-                .get_mut(&self.teid)
-                .ok_or_else(|| Denial::new(cause::NO_RESOURCES, "it has ended meanwhile"))?;
+            let entry = table.contexts.get_mut(&self.teid).ok_or_else(has_ended)?;
             entry.active =
                 Some(Active { status, prefixes: grant.prefixes.clone(), marks: self.marks() });
             *table.activations.entry(cause).or_default() += 1;
@@ -290,6 +296,10 @@ impl Context {
 }
 
 type Report = std::pin::Pin<Box<dyn Future<Output = ()> + Send + Sync>>;
+
+fn has_ended() -> Denial {
+    Denial::new(cause::NO_RESOURCES, "it has ended meanwhile")
+}
 
 async fn ending(orders: &mut watch::Receiver<Orders>) -> End {
     orders

@@ -14,9 +14,10 @@ use super::servers::Apn;
 use super::table::Entry;
 use super::{Ggsn, Regime};
 use crate::diameter::{AvpId, avp};
+use crate::gprs::gtp::octets_of;
 use crate::radius::attribute::*;
 use crate::radius::codes::cause::{
-    MISSING_ATTRIBUTE, SESSION_CONTEXT_NOT_FOUND, UNSUPPORTED_EXTENSION,
+    MISSING_ATTRIBUTE, NAS_MISMATCH, SESSION_CONTEXT_NOT_FOUND, UNSUPPORTED_EXTENSION,
 };
 use crate::radius::translate::vendor_members;
 use crate::radius::{Code, MAX_PACKET_LEN, Packet, PacketBuilder, prefix_in};
@@ -27,8 +28,16 @@ const MAX_REPLIES: usize = 16_384;
 /// RFC 5176 section 6.3.
 const REPLAY_SECONDS: u64 = 300;
 /// What names a session, beside the APN and the 3GPP attributes.
-const IDENTIFYING: [u8; 5] =
-    [USER_NAME, ACCT_SESSION_ID, FRAMED_IP_ADDRESS, FRAMED_IPV6_PREFIX, CALLING_STATION_ID];
+const IDENTIFYING: [u8; 8] = [
+    USER_NAME,
+    ACCT_SESSION_ID,
+    FRAMED_IP_ADDRESS,
+    FRAMED_IPV6_PREFIX,
+    CALLING_STATION_ID,
+    NAS_PORT,
+    NAS_PORT_ID,
+    ACCT_MULTI_SESSION_ID,
+];
 
 /// That from which the first APN's server hears us.
 pub(super) fn usual_address(regime: &Regime) -> anyhow::Result<SocketAddr> {
@@ -101,8 +110,18 @@ impl Ggsn {
             apns.iter().any(|apn| apn.settings.name == entry.apn.settings.name)
                 && names.iter().all(has)
         };
+        // RFC 5176 section 3. Our address is the one from which we reach that server.
+        let own =
+            connect_udp(from, apns[0].settings.radius.from).and_then(|socket| socket.local_addr());
+        let own = octets_of(own?.ip());
+        let is_for_another = request.attributes().any(|(kind, value)| match kind {
+            NAS_IDENTIFIER => !value.eq_ignore_ascii_case(self.identity.as_bytes()),
+            NAS_IP_ADDRESS | NAS_IPV6_ADDRESS => value != own,
+            _ => false,
+        });
         let error = match request.code() {
             Code::COA_REQUEST => Some(UNSUPPORTED_EXTENSION),
+            _ if is_for_another => Some(NAS_MISMATCH),
             _ if !is_named => Some(MISSING_ATTRIBUTE),
             _ => (self.table().end_where(End::Disconnected, is_meant) == 0)
                 .then_some(SESSION_CONTEXT_NOT_FOUND),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Ggsn;
 use super::attributes::Attributes;
@@ -21,6 +21,8 @@ use crate::transport::{ask_radius, connect_udp};
 
 /// For each APN and service. Each request has a socket of its own.
 const MAX_IN_FLIGHT: usize = 256;
+/// For a place among those.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
 /// After each copy of an Access-Request to one server.
 const WAITS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -76,7 +78,8 @@ impl Apn {
         } else {
             (&self.acct, &WAITS[1..])
         };
-        let _place = service.room.acquire().await?;
+        let room = timeout(QUEUE_PATIENCE, service.room.acquire()).await;
+        let _place = room.map_err(|_| anyhow!("too many requests await the RADIUS servers"))??;
         let (first, count, mut problem) = (
             service.preferred.load(Ordering::Relaxed),
             service.servers.len(),

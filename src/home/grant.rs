@@ -98,6 +98,13 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let (Login { request, subscriber, known, .. }, now) = (login, context.now.as_second());
     let (message, profile) = (request.message(), check_standing(subscriber, context)?);
     let replies = Replies::of(subscriber, profile);
+    if context.policy.check_prefixes(replies.own.as_bytes()).is_err() {
+        let refusal = Refusal::new(result::AUTHORIZATION_REJECTED, "authorisation failed");
+        return Err(Failure::keeping_back(
+            refusal,
+            "the subscriber's fixed prefix is in a pool, which must exclude it",
+        ));
+    }
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let cap = subscriber.max_sessions.or(profile.max_sessions);

@@ -9,14 +9,17 @@ use super::outcome::{Context, Outcome};
 use super::swx::{imsi_in, vectors_in, write_vectors};
 use crate::diameter::name::Name;
 use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
-use crate::diameter::{Avps, Message, application, avp, command, result};
+use crate::diameter::{Avps, Message, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
+use crate::eap::aka::Stock;
 use crate::eap::aka::simless::{Key, Proof};
 use crate::routing::{Errand, Request};
-use crate::store::Stock;
 
 /// For one neighbour's answer.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// As SIP-Authentication-Scheme: a new exchange has replaced the keys that the other node may have.
+const REPLACED: &str = "Simless-Replaced";
 
 /// The old node's side. Having nothing is no error.
 pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
@@ -33,7 +36,12 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     }
     let invalid = || Refusal::new(result::UNABLE_TO_COMPLY, "it has no IMSI, or no whole M4");
     let imsi = imsi_in(message).ok_or_else(invalid)?;
-    let proof = message.get(avp::SIP_AUTH_DATA_ITEM).map(|item| proof_in(item).ok_or_else(invalid));
+    let item = message.get(avp::SIP_AUTH_DATA_ITEM);
+    if item.is_some_and(|item| item.get(avp::SIP_AUTHENTICATION_SCHEME) == Some(REPLACED)) {
+        context.tables.remove_stock(imsi, true)?;
+        return Ok(request.answer(result::SUCCESS));
+    }
+    let proof = item.map(|item| proof_in(item).ok_or_else(invalid));
     let (subscriber, network) = (context.tables.subscriber(imsi)?, message.get(avp::ANID));
     let mut answer = request.answer(result::SUCCESS);
     if subscriber.as_ref().is_some_and(|known| check_standing(known, context).is_err()) {
@@ -58,6 +66,25 @@ fn proof_in(item: Avps<'_>) -> Option<Proof> {
     Some(Proof { key_id: *key_id, mac: mac.try_into().ok()?, text })
 }
 
+fn request_to(neighbour: &Name, imsi: &str, origin: &Origin) -> MessageBuilder {
+    let mut request = origin.new_request(command::VECTOR_HANDOVER, application::VECTOR_HANDOVER);
+    request
+        .put(avp::AUTH_APPLICATION_ID, application::VECTOR_HANDOVER)
+        .put(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED)
+        .put(avp::DESTINATION_REALM, &origin.realm)
+        .put(avp::DESTINATION_HOST, neighbour)
+        .put(avp::USER_NAME, imsi);
+    request
+}
+
+pub(super) fn news_of_exchange(neighbour: &Name, imsi: &str, origin: &Origin) -> Errand {
+    let mut request = request_to(neighbour, imsi, origin);
+    request.group(avp::SIP_AUTH_DATA_ITEM, |item| {
+        _ = item.put(avp::SIP_AUTHENTICATION_SCHEME, REPLACED)
+    });
+    request.into()
+}
+
 /// The new node's side, which asks its neighbours in turn.
 pub(super) struct Search {
     pub imsi: String,
@@ -71,15 +98,7 @@ pub(super) struct Search {
 
 impl Search {
     pub fn next_errand(&mut self, origin: &Origin) -> Option<Errand> {
-        let neighbour = self.neighbours.pop()?;
-        let mut request =
-            origin.new_request(command::VECTOR_HANDOVER, application::VECTOR_HANDOVER);
-        request
-            .put(avp::AUTH_APPLICATION_ID, application::VECTOR_HANDOVER)
-            .put(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED)
-            .put(avp::DESTINATION_REALM, &origin.realm)
-            .put(avp::DESTINATION_HOST, &neighbour)
-            .put(avp::USER_NAME, &self.imsi);
+        let mut request = request_to(&self.neighbours.pop()?, &self.imsi, origin);
         self.network.iter().for_each(|network| _ = request.put(avp::ANID, network));
         if let Some(Proof { key_id, mac, text }) = &self.proof {
             request.group(avp::SIP_AUTH_DATA_ITEM, |item| {

@@ -240,8 +240,7 @@ fn reauthorize(
     if named.is_some_and(|name| name.as_deref() != Ok(&session.subscriber)) {
         return Err(reject("the session belongs to another user"));
     }
-    let is_of_hss =
-        is_of_eap && context.policy.takes_foreign_vectors() && aka::is_imsi(&session.subscriber);
+    let is_of_hss = is_of_eap && context.policy.has_hss() && aka::is_imsi(&session.subscriber);
     let of_hss = is_of_hss.then(|| Subscriber::named(&session.subscriber));
     context
         .tables

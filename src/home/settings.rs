@@ -17,8 +17,9 @@ use super::pools::{Pool, PoolSettings, Usage};
 use super::reply::Reply;
 use super::swx::HssSettings;
 use crate::diameter::name::{Name, Pattern};
-use crate::diameter::result;
+use crate::diameter::{Avps, avp, result};
 use crate::dictionary::{Dictionary, Refusal};
+use crate::radius::prefix_in;
 use crate::secret::Secret;
 use crate::store::{Location, PostgresUrl, Subscriber, Tables};
 use crate::text::{self, duration, one_or_many};
@@ -185,6 +186,10 @@ impl Policy {
             },
         )?;
         let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles, pools };
+        for (index, ProfileSettings { name, .. }) in settings.profiles.iter().enumerate() {
+            let checked = policy.check_prefixes(&policy.profiles[name].reply);
+            checked.map_err(|problem| (format!("profile.{index}.reply"), problem))?;
+        }
         let default = settings.default_profile.as_deref();
         default
             .map_or(Ok(()), |name| policy.check_profile(name))
@@ -192,9 +197,8 @@ impl Policy {
         Ok(policy)
     }
 
-    /// Whether an HSS or a neighbour may vouch for a subscriber.
-    pub(super) fn takes_foreign_vectors(&self) -> bool {
-        self.settings.eap.as_ref().is_some_and(|eap| eap.hss.is_some() || !eap.handover.is_empty())
+    pub(super) fn has_hss(&self) -> bool {
+        self.settings.eap.as_ref().is_some_and(|eap| eap.hss.is_some())
     }
 
     /// `None` if it names one that there is no longer.
@@ -231,6 +235,19 @@ impl Policy {
             true => Ok(()),
             false => Err(there_is_no("pool", name, known())),
         }
+    }
+
+    /// A prefix among reply attributes must not be one that a pool may give to another.
+    pub(super) fn check_prefixes(&self, reply: &[u8]) -> Result<(), String> {
+        let ids = [avp::FRAMED_IPV6_PREFIX.id(), avp::DELEGATED_IPV6_PREFIX.id()];
+        let given =
+            Avps::new(reply).iter().filter(|avp| !self.pools.is_empty() && ids.contains(&avp.id()));
+        given.filter_map(|avp| prefix_in(avp.data())).try_for_each(|prefix| {
+            let pool = self.pools.iter().find(|pool| pool.overlaps(prefix.into()));
+            pool.map_or(Ok(()), |pool| {
+                Err(format!("{prefix} is in the pool {:?}, which must exclude it", pool.name))
+            })
+        })
     }
 
     pub fn pool_usage(&self, tables: &Tables<'_>, now: i64) -> anyhow::Result<Vec<Usage>> {

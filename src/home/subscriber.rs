@@ -118,6 +118,7 @@ impl Reader<'_> {
                 let mut reply = Reply::new(self.dictionary);
                 reply.add_list(text)?;
                 let (avps, address) = reply.finish()?;
+                avps.iter().try_for_each(|avps| self.policy.check_prefixes(avps))?;
                 subscriber.reply = avps;
                 address.map_or(Ok(()), |address| set_address(subscriber, address))?;
             }

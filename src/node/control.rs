@@ -273,8 +273,10 @@ impl Control for Controller {
         mobility.call(|agents| Some(agents.counts())).await
     }
 
+    /// Once begun it runs to its end, even if the caller stops waiting.
     async fn demand(&self, demand: Demand, selection: Selection) -> anyhow::Result<Vec<Demanded>> {
-        self.demand_of_sessions(demand, selection).await
+        let control = self.clone();
+        tokio::spawn(async move { control.demand_of_sessions(demand, selection).await }).await?
     }
 
     async fn set_enabled(&self, identity: String, enabled: bool) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use jiff::Timestamp;
+use rustls::pki_types::CertificateRevocationListDer;
 use rustls::pki_types::{TrustAnchor, UnixTime};
 use webpki::{
     CertRevocationList, EndEntityCert, Error, KeyPurposeIdIter, OwnedCertRevocationList,
@@ -11,7 +12,7 @@ use webpki::{
 };
 
 use super::Cert;
-use crate::transport::read_crls;
+use crate::transport::read_newest_crls;
 
 pub(crate) struct Trust {
     pub authorities: Vec<Cert>,
@@ -58,13 +59,14 @@ impl Trust {
             webpki::anchor_from_trusted_cert(cert.der()).map(|anchor| anchor.to_owned())
         };
         let anchors = authorities.iter().map(anchor).collect::<Result<_, _>>();
-        let mut crls = Vec::new();
-        for path in crl {
-            for der in read_crls(path)? {
-                let list = OwnedCertRevocationList::from_der(&der);
-                crls.push(list.with_context(|| path.display().to_string())?.into());
-            }
-        }
+        let read = |der: &CertificateRevocationListDer<'_>| {
+            OwnedCertRevocationList::from_der(der).map(Into::into)
+        };
+        let crls = read_newest_crls(crl)?
+            .iter()
+            .map(read)
+            .collect::<Result<_, _>>()
+            .context("a CRL cannot be used")?;
         Ok(Self { anchors: anchors.with_context(|| ca.display().to_string())?, authorities, crls })
     }
 

@@ -163,6 +163,7 @@ pub(crate) mod cause {
     pub const INVALID_EAP_PACKET: u32 = 202;
     pub const UNSUPPORTED_ATTRIBUTE: u32 = 401;
     pub const MISSING_ATTRIBUTE: u32 = 402;
+    pub const NAS_MISMATCH: u32 = 403;
     pub const UNSUPPORTED_SERVICE: u32 = 405;
     pub const UNSUPPORTED_EXTENSION: u32 = 406;
     pub const SESSION_CONTEXT_NOT_FOUND: u32 = 503;

@@ -24,6 +24,9 @@ mod redirect_cache;
 mod redirects;
 mod regime;
 mod requests;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
+pub(crate) mod rig;
 mod router;
 mod routes;
 mod screening;

@@ -28,7 +28,7 @@ pub(crate) use postgres::{PostgresUrl, Unreachable};
 pub(crate) use sessions::{Nas, Session};
 pub(crate) use spans::{Span, number_of};
 pub(crate) use spent::OtpState;
-pub(crate) use stocks::Stock;
+
 pub(crate) use subscribers::{Failures, Subscriber};
 pub(crate) use tables::Tables;
 

@@ -5,22 +5,8 @@ use zeroize::Zeroizing;
 
 use super::Tables;
 use super::value::{Row, values};
-use crate::eap::aka::Vector;
 use crate::eap::aka::simless::Key;
-
-/// A subscriber has at most one from a card, and one from an exchange.
-#[derive(Clone)]
-pub(crate) struct Stock {
-    /// In the order of their use.
-    pub vectors: Vec<Vector>,
-    /// What they are bound to, for EAP-AKA'.
-    pub network: Option<String>,
-    /// K_ue_aaa, if they come from an exchange.
-    pub key: Option<Key>,
-    /// The tag of the card or password that our store had for the subscriber.
-    pub origin: Option<[u8; 16]>,
-    pub expires: i64,
-}
+use crate::eap::aka::{Stock, Vector};
 
 impl Stock {
     fn read(row: &mut Row<'_>) -> anyhow::Result<Self> {
@@ -73,8 +59,7 @@ impl Tables<'_> {
         let Stock { vectors, network, key, origin, expires } = stock;
         let is_simless = key.is_some();
         if vectors.is_empty() {
-            let sql = "DELETE FROM stock WHERE imsi = ?1 AND is_simless = ?2";
-            return self.link.queue(sql, &values![imsi, is_simless]);
+            return self.remove_stock(imsi, is_simless);
         }
         let (key, origin) = (key.as_ref().map(|key| &key[..]), origin.as_ref().map(|tag| &tag[..]));
         self.link.queue(
@@ -82,6 +67,13 @@ impl Tables<'_> {
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT (imsi, is_simless) DO UPDATE
              SET vectors = ?3, network = ?4, secret = ?5, origin = ?6, expires = ?7",
             &values![imsi, is_simless, pack(vectors), *network, key, origin, *expires],
+        )
+    }
+
+    pub fn remove_stock(&self, imsi: &str, is_simless: bool) -> anyhow::Result<()> {
+        self.link.queue(
+            "DELETE FROM stock WHERE imsi = ?1 AND is_simless = ?2",
+            &values![imsi, is_simless],
         )
     }
 

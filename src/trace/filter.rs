@@ -106,11 +106,20 @@ impl<'a> Filter<'a> {
                 Ok::<_, String>(Outcome::Diameter(code..code.saturating_add(1)))
             }
         };
+        // A reply's code picks an exchange as a result does.
+        let reply = criteria.command.as_ref().filter(|name| {
+            criteria.result.is_none() && radius_code(name).is_some_and(|code| !code.is_request())
+        });
         Ok(Self {
             dictionary,
             pattern: criteria.peer.as_ref().and_then(|peer| peer.parse().ok()),
-            command: criteria.command.as_ref().map(command).transpose()?,
-            result: criteria.result.as_ref().map(result).transpose()?,
+            command: criteria
+                .command
+                .as_ref()
+                .filter(|_| reply.is_none())
+                .map(command)
+                .transpose()?,
+            result: criteria.result.as_ref().or(reply).map(result).transpose()?,
             avps: criteria
                 .avp
                 .iter()

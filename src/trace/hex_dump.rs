@@ -1,4 +1,4 @@
-//! Bytes from text as people paste it: bare hex, C arrays, or what xxd, hexdump -C, od, tcpdump
+//! Bytes from text as people paste it: bare hex, C arrays, or what xxd, hexdump, od, tcpdump
 //! and Wireshark print.
 
 use super::Sink;
@@ -7,6 +7,8 @@ use super::capture::Decoder;
 /// So many spaces part the hex from the text beside it.
 const GAP: &str = "   ";
 const USUAL_WIDTH: usize = 16;
+/// What the `*` rows of one input may stand for.
+const MAX_REPEATED: usize = 16 << 20;
 
 /// A line that starts with an offset.
 struct Row<'a> {
@@ -39,37 +41,46 @@ impl<'a> Row<'a> {
         words.flatten().take(width).collect()
     }
 
-    /// Offsets are in hex, in od's octal, or in decimal.
-    fn is_at(&self, place: usize) -> bool {
-        [16, 8, 10].iter().any(|radix| usize::from_str_radix(self.offset, *radix) == Ok(place))
+    fn place(&self, radix: u32) -> Option<usize> {
+        usize::from_str_radix(self.offset, radix).ok()
     }
 }
 
-/// Takes the rows of one dump off `lines`. A `*` stands for repeats of the row before it.
-fn dump(lines: &mut &[&str]) -> Vec<u8> {
-    let second = lines.get(1).and_then(|line| Row::of(line));
-    let width = [USUAL_WIDTH, 8, 32, 4, 24, 64]
-        .into_iter()
-        .find(|width| second.as_ref().is_some_and(|row| row.is_at(*width)));
-    let (width, mut bytes) = (width.unwrap_or(USUAL_WIDTH), Vec::new());
-    while let [line, rest @ ..] = *lines {
-        let next = rest.first().and_then(|line| Row::of(line));
+/// Takes the rows of one dump off `lines`. Its offsets are in hex, in od's octal, or in decimal:
+/// whichever explains the most rows.
+fn dump(lines: &mut &[&str], may_repeat: &mut usize) -> Vec<u8> {
+    let readings = [10, 8, 16].map(|radix| dump_in(radix, lines, *may_repeat));
+    let (rows, repeated, mut bytes) =
+        readings.into_iter().max_by_key(|(rows, ..)| *rows).unwrap_or_default();
+    // Plain hexdump and od -x print little-endian words, and no colon.
+    let first = Row::of(lines[0]).filter(|_| !lines[0].contains(':'));
+    if first.is_some_and(|row| row.rest.split_whitespace().all(|word| word.len() == 4)) {
+        bytes.as_chunks_mut::<2>().0.iter_mut().for_each(|word| word.reverse());
+    }
+    (*lines, *may_repeat) = (&lines[rows.max(1)..], *may_repeat - repeated);
+    bytes
+}
+
+/// The number of rows, and of the bytes that `*` has stood for: repeats of the row before it.
+fn dump_in(radix: u32, lines: &[&str], may_repeat: usize) -> (usize, usize, Vec<u8>) {
+    let place_of = |at: usize| Row::of(lines.get(at)?)?.place(radix);
+    let width = place_of(1).filter(|width| (1..=256).contains(width)).unwrap_or(USUAL_WIDTH);
+    let (mut bytes, mut repeated) = (Vec::new(), 0);
+    for (at, line) in lines.iter().enumerate() {
+        let skipped = || place_of(at + 1)?.checked_sub(bytes.len());
         match Row::of(line) {
-            Some(row) if row.is_at(bytes.len()) => bytes.extend(row.bytes(width)),
+            Some(row) if row.place(radix) == Some(bytes.len()) => bytes.extend(row.bytes(width)),
             None if line.trim() == "*"
                 && bytes.len() >= width
-                && let Some(next) = next =>
+                && let Some(count) = skipped().filter(|count| *count <= may_repeat - repeated) =>
             {
-                let repeats = (1..=1 << 12)
-                    .find(|count| next.is_at(bytes.len() + count * width))
-                    .unwrap_or(0);
-                bytes.extend(bytes[bytes.len() - width..].repeat(repeats));
+                repeated += count;
+                bytes.extend(bytes[bytes.len() - width..].repeat(count / width));
             }
-            _ => break,
+            _ => return (at, repeated, bytes),
         }
-        *lines = rest;
     }
-    bytes
+    (lines.len(), repeated, bytes)
 }
 
 /// The hex of a line that has nothing else, but for a label before it or a comment after it.
@@ -99,7 +110,7 @@ pub(crate) fn read(text: &str, sink: &mut dyn Sink) -> anyhow::Result<()> {
     let starts_dump = |line: &str| Row::of(line).is_some_and(|row| row.starts_dump(line));
     let (has_dumps, mut lines, mut decoder) =
         (all.iter().any(|line| starts_dump(line)), &all[..], Decoder::new(sink));
-    let mut digits = String::new();
+    let (mut digits, mut may_repeat) = (String::new(), MAX_REPEATED);
     loop {
         let number = all.len() - lines.len() + 1;
         let line = lines.first().copied();
@@ -115,7 +126,7 @@ pub(crate) fn read(text: &str, sink: &mut dyn Sink) -> anyhow::Result<()> {
         match (line, more) {
             (None, _) => return decoder.finish(),
             (Some(line), _) if starts_dump(line) => {
-                decoder.unframed(&dump(&mut lines))?;
+                decoder.unframed(&dump(&mut lines, &mut may_repeat))?;
                 continue;
             }
             (_, Some(more)) => digits += &more,

@@ -45,8 +45,7 @@ impl TlsFiles {
         let key = PrivateKeyDer::from_pem_slice(key_text.as_bytes()).map_err(|_| {
             anyhow!("{} holds no unencrypted private key in PEM form", key.display())
         })?;
-        let crls =
-            crl.iter().map(|path| read_crls(path)).collect::<anyhow::Result<Vec<_>>>()?.concat();
+        let crls = read_newest_crls(crl)?;
         let expiries = [
             ("cert", chain.iter().filter_map(certificate::expiry).min()),
             ("ca", authorities.iter().filter_map(certificate::expiry).min()),
@@ -110,8 +109,23 @@ pub(crate) fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDe
     Ok(certificates)
 }
 
+/// The newest first, since the verifier heeds only the first that it finds from each authority.
+pub(crate) fn read_newest_crls(
+    paths: &[PathBuf],
+) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
+    let mut crls =
+        paths.iter().map(|path| read_crls(path)).collect::<anyhow::Result<Vec<_>>>()?.concat();
+    crls.sort_by_cached_key(|crl| {
+        let parsed = x509_parser::parse_x509_crl(crl).ok();
+        std::cmp::Reverse(
+            parsed.map(|(_, crl)| (crl.last_update().timestamp(), crl.crl_number().cloned())),
+        )
+    });
+    Ok(crls)
+}
+
 /// Authorities publish them in DER as often as in PEM.
-pub(crate) fn read_crls(path: &Path) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
+fn read_crls(path: &Path) -> anyhow::Result<Vec<CertificateRevocationListDer<'static>>> {
     let bytes = text::read_bytes(path, MAX_FILE_SIZE)?;
     let mut crls: Vec<_> = (CertificateRevocationListDer::pem_slice_iter(&bytes))
         .collect::<Result<_, _>>()

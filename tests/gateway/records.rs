@@ -59,6 +59,7 @@ fn a_sessions_records_go_under_its_login_and_its_stop_brings_an_str() {
         [Some(14); 2]
     );
     assert_eq!(termination.get(avp::DESTINATION_HOST), Some(SERVER));
+    assert_eq!(termination.get(avp::CLASS), Some(&b"theirs"[..]));
     rig.assert_quiet();
 }
 

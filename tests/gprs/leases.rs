@@ -154,6 +154,47 @@ fn a_restart_of_the_client_frees_its_own_and_a_crash_of_ours_none() {
 }
 
 #[test]
+fn no_record_of_another_use_frees_a_lease() {
+    let rig = Rig::new(POOL);
+    let held = ["alice 10.64.0.1"];
+    let report = |record: Packet| _ = rig.nas.ask(rig.home.radius("acct"), &record);
+    let record = |status, account| Packet::record(status, "alice", account).with(ADDRESS, FIRST);
+    let begin = |account: &str| {
+        rig.ask(&login("alice").with(44, account).with(4, [192, 0, 2, 7]).with(ADDRESS, FIRST))
+    };
+
+    // The Start and the Stop of the session before, which has named the same address, come late.
+    begin("first");
+    let accept = begin("second");
+    [1, 2].into_iter().for_each(|status| report(record(status, "first")));
+    assert_eq!(leases(&rig.lab), held);
+    // Another NAS behind the same client restarts.
+    report(Packet::request(4).number(40, 7).with(32, "another").with(44, "0"));
+    assert_eq!(leases(&rig.lab), held);
+    // A primary context ends before its secondary one.
+    for (status, account) in [(1, "second"), (1, "secondary"), (2, "second")] {
+        report(record(status, account).echoing(25, &accept));
+    }
+    assert_eq!(leases(&rig.lab), held);
+    report(record(2, "secondary").echoing(25, &accept));
+    crate::support::wait_until("the release", || leases(&rig.lab).is_empty());
+}
+
+#[test]
+fn a_fixed_prefix_within_a_pool_is_refused() {
+    let rig = Rig::new(
+        "[[home.pool]]\nname = 'main'\nprefixes = '2001:db8::/48'\nexclude = '2001:db8:0:7::/64'\n",
+    );
+    let add = |prefix| {
+        rig.lab.try_caliper(&format!(
+            "subscriber add erin --password pw --reply Framed-IPv6-Prefix={prefix} -c {HOME}.toml"
+        ))
+    };
+    assert!(add("2001:db8:0:6::/64").stderr.contains("which must exclude it"));
+    assert_eq!(add("2001:db8:0:7::/64").status, 0);
+}
+
+#[test]
 fn a_pool_is_chosen_by_subscriber_apn_or_client() {
     let pools = "[[home.pool]]\nname = 'web'\nrange = '10.1.0.1'\napns = 'Internet'\n[[home.pool]]\nname = 'near'\nrange = '10.2.0.1'\nclients = 'ggsn'\n";
     let rig = Rig::new(&format!("{POOL}{pools}"));

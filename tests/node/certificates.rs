@@ -104,6 +104,19 @@ fn a_certificate_outside_its_dates_or_revoked_is_refused_in_words_at_both_ends()
 }
 
 #[test]
+fn an_older_crl_beside_the_newest_shields_nobody() {
+    let lab = Lab::default();
+    let tls = lab.certify("certs", RELAY);
+    lab.certify("certs", NAS);
+    lab.caliper("pki crl --dir certs");
+    lab.write("old.pem", read(&lab, "crl.pem"));
+    lab.caliper(&format!("pki revoke {NAS} --dir certs"));
+    let relay =
+        lab.node(RELAY, TLS_PORT, &format!("{tls}crl = ['old.pem', 'certs/crl.pem']\n{ANYONE}"));
+    assert!(send_as_nas(&lab, &relay, "").stderr.contains("our certificate is revoked"));
+}
+
+#[test]
 fn a_new_crl_ends_the_links_of_the_revoked_alone_whoever_dialled() {
     let lab = Lab::default();
     let [ours, server, nas, other] =

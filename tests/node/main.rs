@@ -9,11 +9,13 @@ mod commands;
 mod eap;
 mod home;
 mod library;
+mod limits;
 mod operation;
 mod pressure;
 mod probe;
 mod stores;
 mod transports;
+mod upgrades;
 
 use support::node::{Lab, Node};
 use support::wire::{Port, Wire};

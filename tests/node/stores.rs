@@ -314,3 +314,23 @@ fn the_database_is_reached_over_tls_and_must_prove_its_name() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn a_standby_that_is_away_holds_up_one_commit_and_no_more() {
+    let (lab, database) = (Lab::default(), Postgres::start(&[]));
+    let home = lab.run(&configure(&lab, SERVER, Some(&database.url())));
+    let (mut nas, waiting) = (
+        Wire::open(home.address(), NAS),
+        "SELECT COUNT(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'",
+    );
+    database.sql("ALTER SYSTEM SET synchronous_standby_names = 'away'");
+    database.sql("SELECT pg_reload_conf()");
+    let mut next = (0..).map(|number| {
+        let acr = record(&nas, number);
+        code_of(&mut nas, &acr)
+    });
+    wait_until("a commit to wait", || next.next() == Some(result::OUT_OF_SPACE));
+    assert!(next.take(3).all(|code| code == result::OUT_OF_SPACE));
+    assert_eq!(database.sql(waiting), "1");
+}

@@ -65,6 +65,30 @@ fn vectors_follow_the_subscriber_and_none_is_used_twice_across_a_crash() {
 }
 
 #[test]
+fn the_node_with_the_password_takes_no_vectors_back_and_a_new_exchange_ends_those_elsewhere() {
+    let lab = Lab::default();
+    let rest = format!(
+        "{BOTH}simless = {{}}\nhandover = '{CELL}'\n[home.hss]\npeers = ['{CELL}']\n[[peer]]\nidentity = '{CELL}'"
+    );
+    let hss = node(&lab, HSS, &rest);
+    enrol(&lab, HSS);
+    let cell = serving(&lab, CELL, &hss, &format!("handover = '{HSS}'"));
+    cell.wait_for_peer(HSS, "open");
+    login(&lab, &hss, &tablet("lost"));
+    assert_eq!(login(&lab, &cell, &tablet("lost")), (false, 2));
+
+    let update = format!("subscriber add {TABLET} --update --password new -c {HSS}.toml");
+    assert!(lab.try_caliper(&update).stderr.contains("give --simless"));
+    lab.caliper(&format!("{update} --simless"));
+    refused(&lab, &hss, &tablet("lost"), "wrong password");
+    let answered = || hss.peer(CELL)["traffic"]["answers_in"].clone();
+    let before = answered();
+    login(&lab, &hss, &format!("{TABLET} --password new"));
+    support::wait_until("the neighbour's answer", || answered() != before);
+    refused(&lab, &cell, &tablet("lost"), "wrong password");
+}
+
+#[test]
 fn a_wrong_m4_moves_nothing() {
     let lab = Lab::default();
     let (Networks { wifi, mut cell }, _) = stocked(&lab, &[tablet("a")]);
@@ -109,13 +133,15 @@ fn only_a_neighbour_itself_gets_vectors() {
 fn no_relay_is_asked_in_place_of_a_neighbour_that_is_away() {
     let (lab, port, relay) = (Lab::default(), Port::default(), "relay.broker.example");
     let rest = format!(
-        "{BOTH}handover = '{CELL}'\n[[peer]]\nidentity = '{CELL}'\n{}[[route]]\nrealm = '*'\npeers = ['{relay}']",
+        "{BOTH}hss = {{ host = '{HSS}' }}\nhandover = '{CELL}'\n[[peer]]\nidentity = '{CELL}'\n{}[[route]]\nrealm = '*'\npeers = ['{relay}']",
         port.as_peer(relay)
     );
     let (wifi, mut link) = (node(&lab, WIFI, &rest), port.open(relay));
     wifi.wait_for_peer(relay, "open");
-    refused(&lab, &wifi, &phone(), "no such subscriber");
-    link.assert_quiet();
+    std::thread::scope(|scope| {
+        scope.spawn(|| refused(&lab, &wifi, &phone(), "the request to the HSS got 5012"));
+        assert_eq!(link.serve(result::UNABLE_TO_COMPLY).header().command, command::MULTIMEDIA_AUTH);
+    });
 }
 
 #[test]

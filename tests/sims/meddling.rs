@@ -96,6 +96,12 @@ fn a_replayed_m4_and_a_flipped_r_fail_and_displace_nothing() {
     fails("a", "the time in M4 is too far from ours", &|packet| {
         edit(packet, M4, |value| value[14] ^= 1)
     });
+    // With another key id the exchange runs and its M4 holds, but AT_CHECKCODE then differs.
+    fails("a", "the peer cannot process our AKA message", &|packet| {
+        if packet.len() > 256 {
+            edit(packet, M4, |value| value[2] ^= 1);
+        }
+    });
     assert_eq!(login(&lab, &home, &tablet("a")), (false, 3));
 }
 

@@ -62,6 +62,46 @@ fn a_late_start_a_gap_tls_and_a_cut_file_are_named_and_stepped_over() {
 }
 
 #[test]
+fn a_segment_that_was_acknowledged_but_not_captured_holds_up_nothing() {
+    let (ends, mut sent, mut packets) =
+        (Ends::new("192.0.2.1:40000", "192.0.2.2:3868"), [1, 1], Vec::new());
+    for number in 1..=4 {
+        for (side, message) in exchange(number, "alice", 2001).iter().enumerate() {
+            let mut packet = [ends, ends.back()][side].tcp(sent[side], message);
+            packet[28..32].copy_from_slice(&u32::to_be_bytes(sent[1 - side]));
+            packet[33] |= 0x10;
+            sent[side] += message.len() as u32;
+            packets.extend(((number, side) != (2, 0)).then_some(packet));
+        }
+    }
+    let outcome = trace(pcap(1, &packets), "--json");
+    assert_eq!(found(&outcome), "AAR1 AAA1 AAA2 AAR3 AAA3 AAR4 AAA4");
+    assert_has(&outcome.stderr, &["were not captured"]);
+}
+
+#[test]
+fn a_first_message_is_shown_even_if_it_is_malformed() {
+    let [mut request, _] = exchange(1, "alice", 2001);
+    request[26] = 0x7f;
+    assert!(trace(hex::encode(&request), "--json").json()[0]["malformed"].is_string());
+}
+
+#[test]
+fn dumps_with_repeated_rows_other_widths_and_swapped_words_are_read() {
+    let (lab, [mut request, _]) = (Lab::default(), exchange(1, "alice", 2001));
+    request.extend([0, 0, 0, 25, 0, 0, 0, 208].into_iter().chain([0; 200]));
+    let length = request.len() as u16;
+    request[2..4].copy_from_slice(&length.to_be_bytes());
+    let file = lab.write("request", &request);
+    for options in ["-Ax -tx1z", "-tx1 -w20", "-Ad -tx1 -w32", "-x"] {
+        let dump =
+            std::process::Command::new("od").args(options.split(' ')).arg(&file).output().unwrap();
+        let shown = trace(dump.stdout, "--json").json().remove(0);
+        assert!(shown["user"] == "alice" && shown["malformed"].is_null(), "{options}");
+    }
+}
+
+#[test]
 fn hex_is_read_as_people_paste_it() {
     let [request, _] = exchange(1, "alice", 2001);
     let rows = |bytes: &[u8], row: &dyn Fn(usize, Vec<String>, String) -> String| -> String {

@@ -73,17 +73,21 @@ impl Source {
             None => viewer.keep_current(),
         }
         let mut start = start_of(&mut input)?;
-        if start.starts_with(&GZIP) {
+        let is_zipped = start.starts_with(&GZIP);
+        if is_zipped {
             input = Box::new(MultiGzDecoder::new(io::Cursor::new(start).chain(input)));
             start = start_of(&mut input).context("it cannot be unzipped")?;
         }
         if capture::is_capture(&start) {
             return capture::read(&start, input, viewer);
         }
-        input.take(MAX_TEXT_SIZE).read_to_end(&mut start)?;
+        let may_fit = is_zipped || self.length.is_none_or(|length| length < MAX_TEXT_SIZE);
+        if may_fit {
+            input.take(MAX_TEXT_SIZE).read_to_end(&mut start)?;
+        }
         ensure!(!start.is_empty(), "it is empty");
         ensure!(
-            (start.len() as u64) < MAX_TEXT_SIZE,
+            may_fit && (start.len() as u64) < MAX_TEXT_SIZE,
             "it is neither pcap nor pcapng, and too large for a hex dump"
         );
         hex_dump::read(

@@ -120,3 +120,13 @@ fn unwrap_content(ber: &[u8], expected: ObjectIdentifier) -> anyhow::Result<Any>
     ensure!(info.content_type == expected, "its content type is {}", info.content_type);
     Ok(info.content)
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(ber: &[u8]) {
+    drop((outline::of_signed(ber), outline::of_enveloped(ber), Cert::parse(ber)));
+    if let Ok(signature) = Signature::parse(ber) {
+        let certs = signature.certificates();
+        drop(signature.signer_among(&certs).map(|signer| signature.verify(b"content", signer)));
+        drop((signature.countersigners(&certs), signature.bare().map(|bare| bare.to_der())));
+    }
+}

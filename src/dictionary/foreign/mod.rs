@@ -22,9 +22,10 @@ const INSTALLED: [(&str, &str); 2] = [
 ];
 
 /// Wireshark marks no AVP as secret, and FreeRADIUS only those that it encrypts.
-const SECRET_PARTS: [&str; 5] = ["password", "passphrase", "secret", "-psk", "-pmk"];
-const SECRET_WORDS: [&str; 12] =
-    ["key", "keys", "kasme", "xres", "sres", "kc", "ck", "ik", "msk", "rk", "ha1", "pin"];
+const SECRET_PARTS: [&str; 8] =
+    ["password", "passwd", "passphrase", "secret", "-psk", "-pmk", "key-material", "-cpw"];
+const SECRET_WORDS: [&str; 13] =
+    ["key", "keys", "kasme", "xres", "sres", "kc", "ck", "ik", "msk", "rk", "ha1", "pin", "pw"];
 
 /// What has come of one file and those that it includes.
 #[derive(Default)]

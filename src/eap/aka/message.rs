@@ -146,6 +146,8 @@ impl<'a> Attributes<'a> {
             let end = start + 4 * usize::from(words);
             let problem = match kind {
                 _ if words == 0 || end > bytes.len() => Some("has a wrong length"),
+                // A server lists the functions that it has, the best first: RFC 9048 section 3.2.
+                at::KDF if allowed.contains(&at::KDF_INPUT) => None,
                 _ if attributes.get(kind).is_some() => Some("is there twice"),
                 ..FIRST_SKIPPABLE if !allowed.contains(&kind) => {
                     Some("does not belong in this message")

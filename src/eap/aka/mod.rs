@@ -45,12 +45,28 @@ impl Basis {
     }
 }
 
+/// Vectors that have been fetched and not yet used. A subscriber has at most one stock from a card, and one from an exchange.
+#[derive(Clone)]
+pub(crate) struct Stock {
+    /// In the order of their use.
+    pub vectors: Vec<Vector>,
+    /// What they are bound to, for EAP-AKA'.
+    pub network: Option<String>,
+    /// K_ue_aaa, if they come from an exchange.
+    pub key: Option<simless::Key>,
+    /// The tag of the card or password that our store had for the subscriber.
+    pub origin: Option<[u8; 16]>,
+    pub expires: i64,
+}
+
 pub(crate) struct Delivery {
     pub imsi: String,
     pub vector: Vector,
     /// The pseudonym for next time.
     pub masked: [u8; 16],
     pub source: Source,
+    /// The rest of a new exchange. It displaces nothing until the device has met the challenge.
+    pub fresh: Option<Box<Stock>>,
 }
 
 /// Where the vector of a full login came from, and when.
@@ -77,6 +93,7 @@ pub(crate) struct Resumption {
 /// What the server keeps of a login.
 #[derive(Clone)]
 pub(crate) struct Outcome {
+    pub has_exchanged: bool,
     pub source: Source,
     /// With the name under which the peer will ask for it.
     pub resumption: Option<(String, Resumption)>,

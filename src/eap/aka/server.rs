@@ -6,7 +6,7 @@ use super::identity::{self, Identity};
 use super::keys::{Keys, checkcode};
 use super::message::{Attributes, BIDDING_FOR_PRIME, KDF, Writer, at, subtype};
 use super::simless::{Exchange, Terms};
-use super::{Basis, Delivery, Holder, Order, Outcome, Resumption, Resync, Vector};
+use super::{Basis, Delivery, Holder, Order, Outcome, Resumption, Resync, Stock, Vector};
 use crate::diameter::name::split_nai;
 use crate::eap::inquiry::SessionKeys;
 use crate::eap::method::{Event, Method, Step, Turn};
@@ -57,6 +57,7 @@ struct Round {
     context: Resumption,
     session: SessionKeys,
     next_name: Option<String>,
+    fresh: Option<Box<Stock>>,
 }
 
 impl Aka {
@@ -278,7 +279,7 @@ impl Aka {
     }
 
     fn challenge(&mut self, delivery: Delivery, turn: &Turn<'_>) -> Step {
-        let Delivery { imsi, vector, masked, source } = delivery;
+        let Delivery { imsi, vector, masked, source, fresh } = delivery;
         let (keys, master) = Keys::derive(self.kind, &self.identity, &vector);
         let context =
             Resumption { imsi, source, keys, counter: 0, network: self.network(turn.offer) };
@@ -303,7 +304,7 @@ impl Aka {
         let request = open.signed_request(&context.keys, turn.id, subtype::CHALLENGE);
 
         let name = [&[self.kind as u8][..], &vector.rand, &vector.autn].concat();
-        let round = Round { context, session: SessionKeys { master, name }, next_name };
+        let round = Round { context, session: SessionKeys { master, name }, next_name, fresh };
         self.stage = Stage::Challenging(round.into(), vector);
         Step::Request(request)
     }
@@ -316,7 +317,8 @@ impl Aka {
 
         let master = context.keys.renew(&self.identity, context.counter, &nonce);
         let name = [&[self.kind as u8][..], &nonce, &request[request.len() - 16..]].concat();
-        let round = Round { context, session: SessionKeys { master, name }, next_name };
+        let round =
+            Round { context, session: SessionKeys { master, name }, next_name, fresh: None };
         self.stage = Stage::Reauthenticating(round.into(), nonce);
         Step::Request(request)
     }
@@ -352,8 +354,11 @@ impl Aka {
                 "AT_CHECKCODE is wrong: the identity packets were changed on the way".into()
             );
         }
-        let question =
-            Question::Sim { imsi: round.context.imsi.clone(), source: round.context.source };
+        let question = Question::Sim {
+            imsi: round.context.imsi.clone(),
+            source: round.context.source,
+            fresh: round.fresh.clone(),
+        };
         self.stage =
             Stage::Admitting { round, wants_result: response.get(at::RESULT_IND).is_some() };
         Ok(Step::Ask(question))
@@ -383,10 +388,14 @@ impl Round {
     }
 
     fn into_proven(self, name: String) -> Box<Proven> {
-        let Self { context, session, next_name } = self;
+        let Self { context, session, next_name, fresh } = self;
         let (method, source) = (context.keys.kind, context.source);
         let next = Resumption { counter: context.counter + 1, ..context };
-        let sim = Some(Outcome { source, resumption: next_name.map(|name| (name, next)) });
+        let sim = Some(Outcome {
+            has_exchanged: fresh.is_some(),
+            source,
+            resumption: next_name.map(|name| (name, next)),
+        });
         Box::new(Proven { name, method, keys: Some(session), sim })
     }
 }

@@ -109,6 +109,10 @@ impl NasSide {
             host.iter().for_each(|host| _ = request.put(avp::DESTINATION_HOST, host));
             of_server.iter().for_each(|own| _ = request.put(avp::STATE, own));
         }
+        owner
+            .filter(|_| !packet.has(CLASS))
+            .into_iter()
+            .for_each(|session| session.detail.home.write_classes(&mut request));
         if let Some(first_try) = first_try {
             request.add_flags(Flags::RETRANSMITTED).set_end_to_end(first_try.end_to_end);
         }
@@ -204,6 +208,7 @@ impl NasSide {
             answered_as: Home::other_realm(realm, accept),
             server: self.last_server.clone(),
             wants_termination: accept.get(avp::AUTH_SESSION_STATE) != Some(NO_STATE_MAINTAINED),
+            classes: Home::classes_in(accept),
         }
     }
 

@@ -22,7 +22,7 @@ use super::duplicates::{Asked, FirstTry};
 use super::sessions::Sessions;
 use super::wire::Wire;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
-use crate::diameter::{Avps, Flags, Header, MessageBuilder, avp, command};
+use crate::diameter::{AvpWriter, Avps, Flags, Header, MessageBuilder, avp, command};
 use crate::dictionary::Dictionary;
 use crate::peer::ApplicationId;
 use crate::radius::translate::write_avps;
@@ -72,6 +72,9 @@ struct Visit {
     open: SmallVec<[u32; 2]>,
 }
 
+/// That are remembered for one session.
+const MAX_CLASS_BYTES: usize = 1024;
+
 /// Who has a session at the other end.
 #[derive(Clone, PartialEq, Eq)]
 struct Home {
@@ -81,11 +84,13 @@ struct Home {
     /// If the STR must go to the server that gave the Accept.
     server: Option<Arc<str>>,
     wants_termination: bool,
+    /// The Accept's Class AVPs, for the session's later requests: RFC 6733 section 8.20.
+    classes: Option<Box<[u8]>>,
 }
 
 impl Home {
     fn of_realm(realm: Arc<str>) -> Self {
-        Self { realm, answered_as: None, server: None, wants_termination: true }
+        Self { realm, answered_as: None, server: None, wants_termination: true, classes: None }
     }
 
     /// The Origin-Realm of an answer, if it is not `realm`.
@@ -94,6 +99,21 @@ impl Home {
             .get(avp::ORIGIN_REALM)
             .filter(|theirs| !theirs.eq_ignore_ascii_case(realm))
             .map(Arc::from)
+    }
+
+    fn classes_in(accept: Avps<'_>) -> Option<Box<[u8]>> {
+        let mut classes = AvpWriter::default();
+        accept.with_id(avp::CLASS.id()).for_each(|class| _ = classes.copy(class));
+        Some(classes.into_bytes())
+            .filter(|bytes| (1..=MAX_CLASS_BYTES).contains(&bytes.len()))
+            .map(Into::into)
+    }
+
+    fn write_classes(&self, request: &mut MessageBuilder) {
+        self.classes
+            .iter()
+            .flat_map(|classes| Avps::new(classes).iter())
+            .for_each(|class| _ = request.copy(class));
     }
 
     fn is(&self, realm: &str) -> bool {
@@ -202,6 +222,7 @@ impl NasSide {
         let mut request = client.start(command::SESSION_TERMINATION, application, id, &home.realm);
         request.put(avp::AUTH_APPLICATION_ID, application).put(avp::TERMINATION_CAUSE, cause);
         home.server.iter().for_each(|server| _ = request.put(avp::DESTINATION_HOST, server));
+        home.write_classes(&mut request);
         describe(&mut request);
         self.send(router, client, request, Waiting::Termination);
     }

@@ -310,7 +310,13 @@ impl Link {
                 return Ok(());
             }
             answer.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
-            write_avps(reply, cipher, &wire.dictionary, |_, _| true, answer)?;
+            // RFC 4072 sections 2.8.2 and 2.8.3.
+            let eap_code = reply.first(EAP_MESSAGE).and_then(<[u8]>::first);
+            if code == result::MULTI_ROUND_AUTH && matches!(eap_code, Some(3 | 4)) {
+                return Err("its Access-Challenge has an EAP-Success or an EAP-Failure".to_owned());
+            }
+            let is_wanted = |kind, _: &[u8]| kind != REPLY_MESSAGE || eap_code.is_none();
+            write_avps(reply, cipher, &wire.dictionary, is_wanted, answer)?;
             let is_native = request.get(avp::ORIGIN_AAA_PROTOCOL) != Some(RADIUS);
             if is_native && code == result::SUCCESS {
                 // RFC 2865 section 5.

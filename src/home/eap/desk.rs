@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::mpsc::Sender;
 
 use super::sims::Sims;
+use super::supply::keep_fresh;
 use super::{Fetched, one_time, talker};
 use crate::diameter::name::split_nai;
 use crate::diameter::{MessageBuilder, avp};
@@ -75,7 +76,9 @@ impl Inquiry {
             || matches!(
                 self.errand,
                 Errand::Ask(
-                    Question::Vector(_) | Question::Password { proof: Proof::Otp { .. }, .. }
+                    Question::Vector(_)
+                        | Question::Sim { fresh: Some(_), .. }
+                        | Question::Password { proof: Proof::Otp { .. }, .. }
                 )
             )
     }
@@ -113,6 +116,7 @@ impl Desk {
                     .map(Cow::into_owned)
             }
             Errand::Ask(Question::Vector(order)) => self.sims.imsi_of(&order.holder),
+            Errand::Ask(Question::Sim { imsi, .. }) => Some(imsi.clone()),
             Errand::Admit(_, proven) => Some(proven.name.clone()),
             _ => None,
         };
@@ -172,9 +176,11 @@ impl Desk {
                 *user = Some(names.join(", "));
                 visit.admitted(holder_of_certificate(names, claimed, context)?)?
             }
-            Errand::Ask(Question::Sim { imsi, source }) => {
+            Errand::Ask(Question::Sim { imsi, source, fresh }) => {
                 *user = Some(imsi.clone());
-                visit.admitted(subscriber_proved(imsi, Some(source), context)?)?
+                let finding = visit.admitted(subscriber_proved(imsi, Some(source), context)?)?;
+                fresh.iter().try_for_each(|stock| keep_fresh(imsi, stock, context))?;
+                finding
             }
             Errand::Ask(Question::OtpChallenge { user: name }) => {
                 *user = Some(name.clone());

@@ -74,7 +74,7 @@ impl Sims {
         let Some(kept) = self.resumptions.remove(name) else { return Ok(Finding::Unknown) };
         let card = context.tables.subscriber(&kept.imsi)?.as_ref().and_then(card_of);
         let holds = kept.source.card == card.as_ref().map(Card::tag)
-            && (card.is_some() || context.policy.takes_foreign_vectors())
+            && (card.is_some() || context.policy.has_hss())
             && context.now.as_second() < kept.source.at + RESUMPTION_SECONDS;
         Ok(if holds { Finding::Resumption(kept.into()) } else { Finding::Unknown })
     }

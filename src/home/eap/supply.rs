@@ -3,13 +3,14 @@
 use super::{EapSettings, Report, card_of, draw_vectors};
 use crate::eap::Finding;
 use crate::eap::aka::simless::Proof;
-use crate::eap::aka::{Basis, Delivery, Order, Source, Vector};
+use crate::eap::aka::{Basis, Delivery, Order, Source, Stock, Vector};
+use crate::home::grant::check_standing;
 use crate::home::handover::Search;
 use crate::home::login::reject;
 use crate::home::outcome::{Context, Failure};
 use crate::home::simless::Enrolled;
 use crate::home::swx::Asking;
-use crate::store::{Stock, Subscriber};
+use crate::store::Subscriber;
 
 /// What other nodes have given for an order so far.
 #[derive(Default)]
@@ -37,13 +38,13 @@ impl Supply<'_> {
         let subscriber = subscriber.as_ref();
         let origin = origin_of(subscriber, basis.is_simless());
         if let Fetched::Stock(stock) = fetched {
-            return self.deliver_from(Stock { origin, ..(**stock).clone() });
+            return self.deliver_from((**stock).clone());
         }
         // `Some` if vectors that were fetched earlier will do.
         let earlier = match basis {
             Basis::Card(resync) if let Some(card) = subscriber.and_then(card_of) => {
                 let vector = draw_vectors(&card, 1, network, resync.as_ref(), context)?.remove(0);
-                return Ok(self.deliver(vector, origin));
+                return Ok(self.deliver(vector, origin, None));
             }
             Basis::Card(resync) => resync.is_none().then_some(None),
             Basis::Kept { proof, .. } => {
@@ -62,7 +63,9 @@ impl Supply<'_> {
             if let Some(stock) = usable_stock(&self.imsi, subscriber, network, proof, context)? {
                 return self.deliver_from(stock);
             }
-            if !self.settings.handover.is_empty() {
+            // Only the node that has the password can tell whether a neighbour's vectors are of it.
+            if !self.settings.handover.is_empty() && self.settings.hss.is_some() && origin.is_none()
+            {
                 return Ok(Report::AskNeighbours(Box::new(Search {
                     imsi: self.imsi,
                     network: self.order.network.clone(),
@@ -73,7 +76,10 @@ impl Supply<'_> {
             }
         }
         match (basis, subscriber.and_then(Enrolled::of)) {
-            (Basis::Kept { m1, .. }, Some(enrolled)) => match enrolled.begin(m1, context)? {},
+            (Basis::Kept { m1, .. }, Some(enrolled)) => {
+                subscriber.iter().try_for_each(|known| check_standing(known, context).map(drop))?;
+                match enrolled.begin(m1, context)? {}
+            }
             (Basis::Fresh { exchange, .. }, Some(enrolled)) => {
                 let count = self.settings.simless.unwrap_or_default().vectors;
                 let vectors = enrolled.vectors(&exchange.ticket, count, network, context)?;
@@ -96,20 +102,34 @@ impl Supply<'_> {
     }
 
     /// The rest take the place of the subscriber's stock, in the transaction that spends the first.
+    /// Those of an exchange wait for the device's proof.
     fn deliver_from(self, mut stock: Stock) -> Result<Report, Failure> {
         let mut vectors = std::mem::take(&mut stock.vectors).into_iter();
         let vector = vectors.next().ok_or_else(|| reject("there is no vector"))?;
         let latest = self.context.now.as_second() + self.settings.vector_lifetime.as_secs() as i64;
         (stock.vectors, stock.expires) = (vectors.collect(), stock.expires.min(latest));
+        if matches!(self.order.basis, Basis::Fresh { .. }) {
+            return Ok(self.deliver(vector, stock.origin, Some(stock.into())));
+        }
         self.context.tables.put_stock(&self.imsi, &stock)?;
-        Ok(self.deliver(vector, stock.origin))
+        Ok(self.deliver(vector, stock.origin, None))
     }
 
-    fn deliver(self, vector: Vector, card: Option<[u8; 16]>) -> Report {
+    fn deliver(self, vector: Vector, card: Option<[u8; 16]>, fresh: Option<Box<Stock>>) -> Report {
         let Self { imsi, masked, order, context, .. } = self;
         let source =
             Source { card, is_simless: order.basis.is_simless(), at: context.now.as_second() };
-        Report::Found(Finding::Vector(Delivery { imsi, vector, masked, source }.into()))
+        Report::Found(Finding::Vector(Delivery { imsi, vector, masked, source, fresh }.into()))
+    }
+}
+
+/// The question may come again, and must not bring back vectors that have been used since.
+pub(super) fn keep_fresh(imsi: &str, stock: &Stock, context: &Context<'_>) -> anyhow::Result<()> {
+    let known = context.tables.stock(imsi, true, context.now.as_second())?;
+    if known.is_some_and(|known| known.key == stock.key) {
+        Ok(())
+    } else {
+        context.tables.put_stock(imsi, stock)
     }
 }
 
@@ -131,9 +151,8 @@ pub(in crate::home) fn usable_stock(
 ) -> Result<Option<Stock>, Failure> {
     let origin = origin_of(subscriber, proof.is_some());
     let stock = context.tables.stock(imsi, proof.is_some(), context.now.as_second())?;
-    let stock = stock.filter(|stock| {
-        stock.origin == origin && (origin.is_some() || context.policy.takes_foreign_vectors())
-    });
+    let stock = stock
+        .filter(|stock| stock.origin == origin && (origin.is_some() || context.policy.has_hss()));
     match proof.zip(stock.as_ref().and_then(|stock| stock.key.as_ref())) {
         Some((proof, key)) if !proof.names(key) => Ok(None),
         Some((proof, key)) if !proof.is_by(key) => Err(reject("M4 is wrong")),

@@ -11,7 +11,7 @@ use crate::diameter::{Avps, Message, MessageBuilder, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{self, Conversation, Denial, Finding, Reply};
 use crate::home::sessions::{check_session_id, kept_text};
-use crate::home::worker;
+use crate::home::{handover, worker};
 use crate::routing::{Originate, Request};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
@@ -212,6 +212,12 @@ impl Talker {
                 return self.inquire(key, entry, request, Errand::Ask(question));
             }
             Reply::Success { packet, proven } => {
+                let has_exchanged = proven.sim.as_ref().is_some_and(|sim| sim.has_exchanged);
+                for neighbour in self.policy.settings.handover.iter().filter(|_| has_exchanged) {
+                    let news =
+                        handover::news_of_exchange(neighbour, &proven.name, &self.policy.origin);
+                    (self.originate)(news, Box::new(drop));
+                }
                 return self.inquire(key, entry, request, Errand::Admit(packet, proven));
             }
             Reply::Failure(denial) => {

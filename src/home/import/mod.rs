@@ -12,6 +12,7 @@ use anyhow::{anyhow, bail};
 use serde::Serialize;
 
 use super::Scheme;
+use super::simless::Enrolled;
 use super::subscriber::{self, Field, Reader};
 use crate::store::{Subscriber, Tables};
 use crate::text::Printable;
@@ -136,6 +137,10 @@ impl Import {
                 .collect();
             let merge = |(line, row): &(usize, Subscriber)| {
                 let mut merged = existing.remove(&row.name).unwrap_or_default();
+                if row.password.is_some() && Enrolled::of(&merged).is_some() {
+                    let problem = "the subscriber logs in without a SIM: give --simless, or clear its password first";
+                    return Err(at_line(*line, problem));
+                }
                 subscriber::merge(self.fields_of(*line), row, &mut merged);
                 subscriber::check(&merged)
                     .map(|()| merged)

@@ -44,7 +44,8 @@ pub(in crate::home) fn reserve_home_address(
         }
         (Some(source), _, last) => {
             let held = last.as_ref().filter(|last| last.ends > now || wish.is_some());
-            let obtained = upstream::obtain((pool, source), subscriber, (held, &others), context)?;
+            let obtained =
+                upstream::obtain((pool, source), (subscriber, true), (held, &others), context)?;
             obtained
                 .ok_or_else(|| refuse("the DHCP server has taken the address back".to_owned()))?
         }

@@ -8,6 +8,7 @@ mod release;
 mod tests;
 mod upstream;
 
+use foldhash::HashSet;
 use ipnet::IpNet;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -81,12 +82,11 @@ impl<'a> Claim<'a> {
         let is_contradicted =
             |lease: &Lease| named.iter().any(|prefix| Kind::of(*prefix) == Kind::of(lease.prefix));
         let is_hint = tenure.is_among(&policy.settings.hint_clients, &policy.realm);
+        let sessions_here: HashSet<_> = live_here().map(|lease| &lease.session).collect();
         let is_astray = !is_hint
             && renewed.is_none()
             && all.iter().any(|lease| {
-                is_contradicted(lease)
-                    && lease.ends > now
-                    && live_here().any(|here| here.session == lease.session)
+                is_contradicted(lease) && lease.ends > now && sessions_here.contains(&lease.session)
             });
 
         let is_of_radius = request.get(avp::ORIGIN_AAA_PROTOCOL).is_some();
@@ -94,7 +94,8 @@ impl<'a> Claim<'a> {
             let is_recent =
                 !lease.tenure.is_started && tenure.since_ms - lease.tenure.since_ms < REPEAT_MS;
             lease.tenure.device == tenure.device
-                && (tenure.names_device() || is_of_radius && is_recent)
+                && (tenure.names_device()
+                    || is_of_radius && is_recent && lease.tenure.may_have_account_of(&tenure))
         };
         let continued = renewed.or(of_session);
         let holder = continued.or_else(|| live_here().find(is_repeated)).cloned();
@@ -104,7 +105,10 @@ impl<'a> Claim<'a> {
                 .is_some_and(|holder| lease.session == holder.session && lease.ends == holder.ends)
         };
         match (&holder, continued) {
-            (Some(holder), Some(_)) if holder.ends > now || holder.tenure.is_started => {
+            (Some(holder), Some(_))
+                if (holder.ends > now || holder.tenure.is_started)
+                    && (of_session.is_some() || holder.tenure.may_have_account_of(&tenure)) =>
+            {
                 tenure = holder.tenure.clone()
             }
             _ => {
@@ -151,8 +155,13 @@ impl<'a> Claim<'a> {
         if let Some(source) = pool.dhcp.as_ref().filter(|_| is_wanted(Kind::Address)) {
             let held =
                 self.held.iter().find(|lease| lease.dhcp.is_some() && lease.pool == pool.name);
-            let Some((lease, granted)) =
-                upstream::obtain((pool, source), self.subscriber, (held, &self.others), context)?
+            let is_renewal = !place::named_in(self.request).is_empty();
+            let Some((lease, granted)) = upstream::obtain(
+                (pool, source),
+                (self.subscriber, is_renewal),
+                (held, &self.others),
+                context,
+            )?
             else {
                 return Ok(Allotment::Astray);
             };

@@ -71,6 +71,10 @@ impl Tenure {
             && ours.address.zip(theirs.address).is_none_or(|(ours, theirs)| ours == theirs)
     }
 
+    pub(super) fn may_have_account_of(&self, other: &Self) -> bool {
+        agree(&self.account, &other.account)
+    }
+
     /// A later request need not repeat all that the first has said.
     pub(super) fn may_be(&self, other: &Self) -> bool {
         self.is_at_same_nas(other)

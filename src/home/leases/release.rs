@@ -11,6 +11,10 @@ use crate::store::{Lease, Session, Tenure};
 /// Acct-Delay-Time and Acct-Session-Time are each in whole seconds.
 const ROUNDING_MS: i64 = 2000;
 
+/// In place of an Acct-Session-Id, once a second one has started. Only the last Stop or the STR
+/// then ends the lease.
+const SEVERAL: &str = "*";
+
 pub(in crate::home) fn release(lease: &Lease, context: &Context<'_>) -> anyhow::Result<()> {
     let now = context.now.as_second();
     if lease.ends <= now {
@@ -30,17 +34,18 @@ pub(in crate::home) fn release(lease: &Lease, context: &Context<'_>) -> anyhow::
 /// Whether a record is of the lease's present use. `theirs` is what the record says.
 fn is_of_present_use(lease: &Lease, record: Avps<'_>, theirs: &Tenure) -> bool {
     let ours = &lease.tenure;
-    let is_start = record.get(avp::ACCOUNTING_RECORD_TYPE) == Some(START_RECORD);
+
     let seconds = |key| 1000 * i64::from(record.get(key).unwrap_or(0u32));
     let began_ms =
         theirs.since_ms - seconds(avp::ACCT_DELAY_TIME) - seconds(avp::ACCT_SESSION_TIME);
     match () {
         () if !ours.is_at_same_nas(theirs) => false,
-        // A secondary PDP context shares its primary's session and address, and may end first.
+        // A secondary PDP context shares its primary's session and address. Either may end first.
         () if ours.is_started && !ours.account.is_empty() => {
+            let is_last = record.first(avp::TGPP_SESSION_STOP_INDICATOR.id()).is_some();
+            let is_start = record.get(avp::ACCOUNTING_RECORD_TYPE) == Some(START_RECORD);
             ours.account == theirs.account
-                || record.first(avp::TGPP_SESSION_STOP_INDICATOR.id()).is_some()
-                    && record.get(avp::SESSION_ID) == Some(&lease.session)
+                || (is_last || is_start) && record.get(avp::SESSION_ID) == Some(&lease.session)
         }
         () if record.get(avp::SESSION_ID) == Some(&lease.session)
             && !theirs.account.is_empty()
@@ -49,8 +54,7 @@ fn is_of_present_use(lease: &Lease, record: Avps<'_>, theirs: &Tenure) -> bool {
             true
         }
         () if !ours.account.is_empty() && ours.account == theirs.account => true,
-        () if !is_start
-            && !theirs.account.is_empty()
+        () if !theirs.account.is_empty()
             && (!ours.account.is_empty() || theirs.account == ours.former_account) =>
         {
             false
@@ -106,7 +110,13 @@ pub(in crate::home) fn note_record(record: Avps<'_>, context: &Context<'_>) -> a
             Some(STOP_RECORD) => release(&lease, context)?,
             _ => tables.put_lease(&Lease {
                 tenure: Tenure {
-                    account: theirs.account.clone(),
+                    account: match lease.tenure.is_started
+                        && lease.tenure.account != theirs.account
+                        && !lease.tenure.account.is_empty()
+                    {
+                        true => SEVERAL.to_owned(),
+                        false => theirs.account.clone(),
+                    },
                     is_started: true,
                     ..lease.tenure
                 },

@@ -48,7 +48,7 @@ fn binding_of(lease: &Lease) -> Option<Binding> {
 /// Gives a lease that is not yet written, with its time; or `None` if `held` has been taken back.
 pub(super) fn obtain(
     (pool, source): (&Pool, &Arc<Source>),
-    subscriber: &Subscriber,
+    (subscriber, is_renewal): (&Subscriber, bool),
     (held, others): (Option<&Lease>, &[Lease]),
     context: &Context<'_>,
 ) -> Result<Option<(Lease, u32)>, Failure> {
@@ -81,10 +81,10 @@ pub(super) fn obtain(
         match (outcome, held.filter(|held| errand.held.is_some() && held.ends > now + 1)) {
             (Ok(granted), _) => granted,
             (Err(Denied::Nak), Some(held)) => {
-                return Ok(context
-                    .tables
-                    .put_lease(&Lease { ends: now, ..held.clone() })
-                    .map(|()| None)?);
+                context.tables.put_lease(&Lease { ends: now, ..held.clone() })?;
+                // A device that has not named the address can do with another.
+                let anew = Errand { client, held: None, fixed: subscriber.address };
+                return if is_renewal { Ok(None) } else { Err(Failure::NeedsDhcp(anew.into())) };
             }
             // It may be used to its end: RFC 2131 section 4.4.5.
             (Err(_), Some(held)) => {

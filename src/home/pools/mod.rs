@@ -16,7 +16,7 @@ use crate::dhcp::Source;
 use crate::diameter::name::Pattern;
 use crate::diameter::result;
 use crate::dictionary::Refusal;
-use crate::store::{Lease, Span, Tables, Tenure};
+use crate::store::{Lease, Span, Tables, Tenure, number_of};
 
 pub(super) use settings::PoolSettings;
 
@@ -89,6 +89,12 @@ impl Pool {
 
     pub fn contains(&self, prefix: IpNet) -> bool {
         self.stocks.iter().any(|stock| stock.contains(prefix))
+    }
+
+    pub fn overlaps(&self, prefix: IpNet) -> bool {
+        let (lowest, highest) = (number_of(prefix.network()), number_of(prefix.broadcast()));
+        self.spans()
+            .any(|span| span.overlaps(&Span { lowest, highest, length: prefix.prefix_len() }))
     }
 
     /// Whether it is for those who name no pool, on this APN and at this client.

@@ -7,9 +7,9 @@ use crate::diameter::{Message, MessageBuilder, application, avp, command, result
 use crate::dictionary::Dictionary;
 use crate::eap::Finding;
 use crate::eap::aka::simless::{Exchange, Key};
-use crate::eap::aka::{Basis, Order, Resync};
+use crate::eap::aka::{Basis, Order, Resync, Stock};
 use crate::home::eap::{EapPolicy, Fetched, Report};
-use crate::store::Stock;
+
 use crate::text::Printable;
 
 /// An order that our store cannot fill.

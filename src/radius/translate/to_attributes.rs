@@ -77,7 +77,10 @@ impl Translation<'_, '_> {
             ]
             .contains(&id),
             Code::ACCESS_CHALLENGE => is_open() && ![twin_of(USER_NAME), TUNNELING].contains(&id),
-            Code::ACCOUNTING_REQUEST => !self.dictionary.radius_form(id).is_secret(),
+            Code::ACCOUNTING_REQUEST => {
+                !self.dictionary.radius_form(id).is_secret()
+                    && ![avp::STATE.id(), twin_of(REPLY_MESSAGE)].contains(&id)
+            }
             _ => true,
         }
     }

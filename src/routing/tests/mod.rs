@@ -11,6 +11,8 @@ mod proxying;
 mod redirecting;
 mod relaying;
 mod reloading;
-mod rig;
+mod schedules;
 mod serving;
 mod shedding;
+
+use super::rig;

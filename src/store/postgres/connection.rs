@@ -67,6 +67,9 @@ impl Connection {
             connection.run("SET enable_seqscan = off; SET jit = off").await?;
         }
         connection.check_settings().await?;
+        if user == User::Server {
+            connection.check_standby().await?;
+        }
         connection.migrate().await?;
         Ok(connection)
     }
@@ -81,6 +84,19 @@ impl Connection {
             "its encoding is {encoding}; create the database with ENCODING 'UTF8'"
         );
         if commit == "off" { self.run("SET synchronous_commit = on").await } else { Ok(()) }
+    }
+
+    /// A commit that waits for a standby outlives its connection, so more would use up the server's.
+    async fn check_standby(&self) -> anyhow::Result<()> {
+        let sql = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep'
+            AND datname = current_database() AND query_start < now() - interval '4 seconds')";
+        match self.within_time(self.client.query_one(sql, &[])).await?.try_get(0)? {
+            true => {
+                Err(Unreachable("a commit is waiting for the synchronous standby".to_owned())
+                    .into())
+            }
+            false => Ok(()),
+        }
     }
 
     async fn migrate(&self) -> anyhow::Result<()> {

@@ -50,6 +50,10 @@ impl PostgresUrl {
             !config.get_hosts().is_empty() || !config.get_hostaddrs().is_empty(),
             "it names no host"
         );
+        // So that one host that is down leaves time for the next.
+        if config.get_hosts().len() > 1 && config.get_connect_timeout().is_none() {
+            config.connect_timeout(std::time::Duration::from_millis(1500));
+        }
         if config.get_application_name().is_none() {
             config.application_name("caliper");
         }

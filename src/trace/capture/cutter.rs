@@ -58,6 +58,13 @@ pub(super) fn starts_message(bytes: &[u8]) -> bool {
     bytes.len() >= HEADER_LEN + 8 && !matches!(judge(bytes), Start::No)
 }
 
+/// Whether a header declares exactly these bytes. That is no chance, however wrong its AVPs are.
+fn is_one_message(bytes: &[u8]) -> bool {
+    let declared = bytes.first_chunk().map(|header| declared_length(header, MAX_LIKELY_LEN));
+    bytes.len() > HEADER_LEN
+        && declared.is_some_and(|length| length.is_ok_and(|length| length == bytes.len()))
+}
+
 fn between((ends, _): Place) -> String {
     ends.map_or(String::new(), |[from, to]| format!(" from {from} to {to}"))
 }
@@ -69,6 +76,11 @@ impl Cutter {
 
     pub fn is_idle(&self) -> bool {
         self.partial.is_empty()
+    }
+
+    /// For bytes that have come too late to be put in their place.
+    pub fn skip(&mut self, count: usize) {
+        self.skipped += count;
     }
 
     /// Whether its troubles are worth a word.
@@ -104,9 +116,12 @@ impl Cutter {
                 "{who} TLS, which cannot be read; trace a running node to see inside it"
             ));
         }
+        // EAP carries TLS records too, and a capture may start at one.
+        self.is_tls &= !matches!(judge(bytes), Start::Whole(_));
         if self.is_tls {
             return Ok(());
         }
+        self.is_in_step |= self.is_idle() && is_one_message(bytes);
         if self.is_idle() {
             let used = self.cut(bytes, false, place, outlet)?;
             self.partial.extend(&bytes[used..]);

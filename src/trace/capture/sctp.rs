@@ -38,6 +38,8 @@ struct Direction {
     firsts: BTreeSet<(u64, i64)>,
     lasts: BTreeSet<(u64, i64)>,
     fragment_bytes: usize,
+    /// Numbers that have left the window unseen.
+    missing: i64,
     /// Some stacks send one Diameter message as several of SCTP's.
     cutter: Cutter,
 }
@@ -74,6 +76,11 @@ impl Associations {
     fn close_idlest(&mut self, outlet: &mut Outlet<'_>) -> anyhow::Result<()> {
         let Some((_, mut direction)) = self.all.pop_front() else { return Ok(()) };
         self.held -= direction.held();
+        (0..direction.numbers.len()).for_each(|_| direction.forget_oldest());
+        if direction.fragments.is_empty() && direction.missing > 0 {
+            let missing = format!("{} SCTP chunks were not captured", direction.missing);
+            direction.cutter.gap(&missing, direction.place, outlet)?;
+        }
         direction.drop_fragments(outlet)?;
         direction.cutter.finish(direction.place, outlet)
     }
@@ -105,7 +112,7 @@ impl Direction {
             return Ok(());
         }
         if self.numbers.len() > WINDOW {
-            self.numbers.pop_first();
+            self.forget_oldest();
         }
         if flags & (FIRST | LAST) == FIRST | LAST {
             return self.cutter.feed(data, self.place, outlet);
@@ -125,6 +132,12 @@ impl Direction {
             Some(message) => self.cutter.feed(&message, self.place, outlet),
             None if self.fragment_bytes > MAX_HELD_BY_ONE => self.drop_fragments(outlet),
             None => Ok(()),
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some((oldest, next)) = self.numbers.pop_first().zip(self.numbers.first()) {
+            self.missing += next - oldest - 1;
         }
     }
 

@@ -17,6 +17,7 @@ const MAX_EARLY: usize = 4 << 20;
 const PATIENCE: SignedDuration = SignedDuration::from_secs(5);
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
+const ACK: u8 = 0x10;
 
 /// The one that has been quiet longest comes first.
 #[derive(Default)]
@@ -31,6 +32,10 @@ struct Stream {
     opened_with: Option<u32>,
     /// The next sequence number, counted on beyond 32 bits.
     next: i64,
+    /// The first that has been seen.
+    first: i64,
+    /// What the other end has, as far as it has said.
+    acknowledged: i64,
     early: BTreeMap<i64, Vec<u8>>,
     early_bytes: usize,
     waits_since: Option<Timestamp>,
@@ -44,7 +49,8 @@ impl Streams {
         segment: &[u8],
         outlet: &mut Outlet<'_>,
     ) -> anyhow::Result<()> {
-        let Some(&[a, b, c, d, s1, s2, s3, s4, _, _, _, _, offset, flags]) = segment.first_chunk()
+        let Some(&[a, b, c, d, s1, s2, s3, s4, a1, a2, a3, a4, offset, flags]) =
+            segment.first_chunk()
         else {
             return Ok(());
         };
@@ -59,6 +65,11 @@ impl Streams {
         if syn.is_some() && self.all.get(&ends).is_some_and(|known| known.opened_with != syn) {
             self.close(ends, outlet)?;
         }
+        if let Some(other) = self.all.get_mut(&[ends[1], ends[0]]).filter(|_| flags & ACK != 0) {
+            self.held -= other.held();
+            other.acknowledge(u32::from_be_bytes([a1, a2, a3, a4]), outlet)?;
+            self.held += other.held();
+        }
         if payload.is_empty() && syn.is_none() {
             return Ok(());
         }
@@ -71,6 +82,8 @@ impl Streams {
                     place,
                     opened_with: syn,
                     next: number.into(),
+                    first: number.into(),
+                    acknowledged: number.into(),
                     early,
                     early_bytes,
                     waits_since,
@@ -117,8 +130,28 @@ impl Stream {
         self.early_bytes + self.cutter.held()
     }
 
+    fn place_of(&self, number: u32) -> i64 {
+        self.next + i64::from(number.wrapping_sub(self.next as u32).cast_signed())
+    }
+
+    /// What the other end has, and we have not, will not be sent again.
+    fn acknowledge(&mut self, number: u32, outlet: &mut Outlet<'_>) -> anyhow::Result<()> {
+        // Tools that make up headers leave it 0.
+        let place = Some(self.place_of(number))
+            .filter(|place| number != 0 && place - self.next <= MAX_EARLY as i64);
+        self.acknowledged = self.acknowledged.max(place.unwrap_or(0));
+        while self.early.first_key_value().is_some_and(|(start, _)| *start <= self.acknowledged) {
+            self.step_over_gap(outlet)?;
+        }
+        Ok(())
+    }
+
     fn take(&mut self, number: u32, payload: &[u8], outlet: &mut Outlet<'_>) -> anyhow::Result<()> {
-        let start = self.next + i64::from(number.wrapping_sub(self.next as u32).cast_signed());
+        let start = self.place_of(number);
+        // A keep-alive repeats one byte.
+        if start < self.first && payload.len() > 1 {
+            self.cutter.skip((self.first - start).min(payload.len() as i64) as usize);
+        }
         if start <= self.next {
             self.append(start, payload, outlet)?;
             return self.catch_up(outlet);
@@ -133,7 +166,7 @@ impl Stream {
             .waits_since
             .zip(outlet.time)
             .is_some_and(|(since, now)| now.duration_since(since) > PATIENCE);
-        if has_waited || self.early_bytes > MAX_EARLY {
+        if has_waited || start <= self.acknowledged || self.early_bytes > MAX_EARLY {
             self.step_over_gap(outlet)?;
         }
         Ok(())

@@ -81,13 +81,15 @@ pub fn home_server() {
     nas.ask(home.radius("acct"), &Packet::record(2, "alice", "t").with(ADDRESS, [10, 71, 0, 11]));
     first.wait_for_line("address 10.71.0.11 was released properly");
 
-    // With no server the lease runs on; one with the same leases takes over; one with others refuses.
+    // With no server the lease runs on; one with the same leases takes over; one that knows another holder refuses.
     drop(first);
     assert!(matches!(ask(renewal()), (address, Some(1..600)) if address == "10.71.0.10"));
     let second = kea(&lab, other, "first", [10, 900]);
     assert_eq!(ask(renewal()), given("10.71.0.10", Some(900)));
     drop(second);
-    let _third = kea(&lab, other, "third", [100, 900]);
+    let known = std::fs::read_to_string(lab.dir().join("first")).unwrap();
+    lab.write("third", known.replace(&identifier.join(":"), "00:62:6f:62"));
+    let _third = kea(&lab, other, "third", [10, 900]);
     assert_eq!(ask(renewal()), given("0.0.0.0", None));
     assert_eq!(leases(&lab), ["dave 10.72.0.10", "erin 10.72.0.33"]);
     assert_shows(

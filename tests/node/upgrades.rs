@@ -1,0 +1,106 @@
+//! The stores in tests/fixtures were written by the first release, and must never be made anew.
+
+use serde_json::json;
+
+use super::*;
+use crate::support::postgres::Postgres;
+
+const SETTINGS: &str = "eap = { methods = ['aka-prime'], simless = {} }
+    profile = [{ name = 'gold' }]
+    pool = [{ name = 'main', range = '10.64.0.0/24', prefixes = '2001:db8::/48' }]";
+const KEY: &str = "000102030405060708090a0b0c0d0e0f";
+
+fn configure(lab: &Lab, store: &str) -> String {
+    lab.configure(SERVER, ANY_PORT, &format!("{VISITORS}[home]\n{store}\n{SETTINGS}"))
+}
+
+fn assert_whole(lab: &Lab, file: &str) {
+    let list = |command: &str, fields: &[&str]| {
+        let lines = lab.caliper(&format!("{command} --json -c {file}")).json();
+        json!(
+            lines
+                .iter()
+                .map(|line| fields.iter().map(|field| &line[field]).collect::<Vec<_>>())
+                .collect::<Vec<_>>()
+        )
+    };
+    assert_eq!(
+        list("subscriber list", &["name", "credentials", "address", "profile"]),
+        json!([
+            ["001010000000007", ["aka"], null, null],
+            ["001010000000008", ["simless"], null, null],
+            ["alice", ["password"], null, "gold"],
+            ["bob", ["password_hash", "otp", "mip"], "10.9.0.1", null],
+        ])
+    );
+    assert_eq!(
+        list("accounting export", &["session_id", "record_number"]),
+        json!([["first", 0], ["first", 1]])
+    );
+    assert_eq!(
+        list("leases", &["address", "subscriber"]),
+        json!([["10.64.0.1", "alice"], ["2001:db8::/64", "alice"]])
+    );
+    assert!(
+        list("sessions", &["session_id", "address"])
+            .as_array()
+            .unwrap()
+            .contains(&json!(["first", "10.64.0.1"]))
+    );
+
+    let home = lab.run(file);
+    let ask = |command: &str| lab.caliper(&format!("{command} --connect {}", home.urls[0]));
+    assert!(ask("send AAR User-Name=alice User-Password=wonderland").stdout.contains("10.64.0.2"));
+    assert!(
+        ask("send AAR User-Name=bob User-Password=builder").stdout.contains("Filter-Id = walled")
+    );
+    let sim = ask(&format!("eap login --json 001010000000007@home.example --k {KEY} --opc {KEY}"));
+    assert_eq!(sim.json()[0]["sequence"], 66);
+    lab.write("device", include_str!("../fixtures/device.json"));
+    let device =
+        ask("eap login --json 001010000000008@home.example --password wonderland --state device");
+    assert_eq!(device.json()[0]["sequence"], 2);
+}
+
+fn assert_refused_as_newer(lab: &Lab, file: &str) {
+    for command in ["run", "subscriber list"] {
+        let outcome = lab.try_caliper(&format!("{command} -c {file}"));
+        assert!(
+            outcome.status == 1 && outcome.stderr.contains("its schema is version 999"),
+            "{outcome:?}"
+        );
+    }
+}
+
+#[test]
+fn version_1_opens_whole_in_sqlite_and_a_later_one_is_refused() {
+    let lab = Lab::default();
+    let path = lab.write("state/home.sqlite", include_bytes!("../fixtures/schema-1.sqlite"));
+    let file = configure(&lab, "");
+    assert_whole(&lab, &file);
+
+    // A migration that was edited would make another schema from nothing than from the fixture.
+    let fresh = Lab::default();
+    fresh.caliper(&format!("subscriber list -c {}", configure(&fresh, "")));
+    let [upgraded, new] = [&lab, &fresh].map(|lab| {
+        let sql =
+            "SELECT group_concat(sql, ';') FROM (SELECT sql FROM sqlite_schema ORDER BY name)";
+        let store = rusqlite::Connection::open(lab.dir().join("state/home.sqlite")).unwrap();
+        store.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap()
+    });
+    assert_eq!(upgraded, new);
+
+    rusqlite::Connection::open(path).unwrap().pragma_update(None, "user_version", 999).unwrap();
+    assert_refused_as_newer(&lab, &file);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn version_1_opens_whole_in_postgres_and_a_later_one_is_refused() {
+    let (lab, database) = (Lab::default(), Postgres::start(&[]));
+    database.sql(include_str!("../fixtures/schema-1.sql"));
+    let file = configure(&lab, &format!("store = '{}'", database.url()));
+    assert_whole(&lab, &file);
+    database.sql("UPDATE schema_version SET version = 999");
+    assert_refused_as_newer(&lab, &file);
+}
