@@ -45,24 +45,21 @@ fn main() -> Result<(), Box<dyn Error>> {
 fn constants(files: &[File]) -> Result<[(&'static str, String); 4], Box<dyn Error>> {
     let [mut applications, mut commands, mut avps, mut values] = [const { String::new() }; 4];
     for file in files {
+        let head = |name, number| head(name, number, file.application.contains_key("CMS"));
         for (name, id) in &file.application {
-            let constant = upper(name);
-            writeln!(applications, "/// {name}, {id}.\npub const {constant}: u32 = {id};")?;
+            writeln!(applications, "{}: u32 = {id};", head(name, *id))?;
         }
         for command in &file.command {
             if let Some(code) = command.code {
-                let (name, constant) = (&command.name, upper(&command.name));
-                writeln!(commands, "/// {name}, {code}.\npub const {constant}: u32 = {code};")?;
+                writeln!(commands, "{}: u32 = {code};", head(&command.name, code))?;
             }
         }
         for (name, avp) in &file.avp {
-            let (constant, kind) = (upper(name), format!("kind::{:?}", avp.data_type));
-            let (code, vendor) = (avp.code, avp.vendor);
-            let mandatory = avp.m.is_sent();
-            writeln!(avps, "/// {name}, {code}.")?;
+            let (head, kind) = (head(name, avp.code), avp.data_type);
+            let (code, vendor, mandatory) = (avp.code, avp.vendor, avp.m.is_sent());
             writeln!(
                 avps,
-                "pub const {constant}: Key<{kind}> = Key::new({code}, {vendor}, {mandatory});"
+                "{head}: Key<kind::{kind:?}> = Key::new({code}, {vendor}, {mandatory});"
             )?;
         }
     }
@@ -85,6 +82,17 @@ fn constants(files: &[File]) -> Result<[(&'static str, String); 4], Box<dyn Erro
         values.push_str("}\n");
     }
     Ok([("application", applications), ("command", commands), ("avp", avps), ("values", values)])
+}
+
+/// What has no registered number is hidden, and so no promise.
+fn head(name: &str, number: u32, is_of_cms: bool) -> String {
+    let is_ours =
+        is_of_cms || ["Vector-Handover", "RADIUS-Attribute", "RADIUS-Tunnel-Tags"].contains(&name);
+    format!(
+        "/// {name}, {number}.\n{}pub const {}",
+        if is_ours { "#[doc(hidden)]\n" } else { "" },
+        upper(name)
+    )
 }
 
 fn upper(name: &str) -> String {

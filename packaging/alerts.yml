@@ -43,7 +43,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The pool {{ $labels.pool }} is over 90% full"}
       - alert: CaliperRecordsUnreported
-        expr: caliper_ggsn_unreported > 0 or caliper_mip_unreported > 0
+        expr: caliper_ggsn_unreported > 100 or caliper_mip_unreported > 100
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} holds accounting records that a restart would lose"}

@@ -73,6 +73,10 @@ impl ClientBuilder {
 
     /// Connects to a URL such as `tcp://127.0.0.1:3868`, and exchanges capabilities.
     pub async fn connect(self, url: &str) -> Result<Client, Error> {
+        self.open(url).await.map_err(Error::new)
+    }
+
+    async fn open(self, url: &str) -> anyhow::Result<Client> {
         let invalid = |problem: String| anyhow!(problem);
         let origin = Origin {
             host: self.identity.parse().map_err(invalid)?,
@@ -112,11 +116,11 @@ impl Client {
 
     /// Sends a request and waits for its answer, whatever the answer's Result-Code.
     pub async fn send(&mut self, request: &Message) -> Result<Message, Error> {
-        Ok(self.link.request(request.as_bytes()).await?)
+        self.link.request(request.as_bytes()).await.map_err(Error::new)
     }
 
     /// Takes leave of the peer with a DPR.
     pub async fn close(self) -> Result<(), Error> {
-        Ok(self.link.close().await?)
+        self.link.close().await.map_err(Error::new)
     }
 }

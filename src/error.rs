@@ -5,8 +5,8 @@ use std::fmt;
 /// A failure, described for a person. It prints with all of its causes.
 pub struct Error(anyhow::Error);
 
-impl From<anyhow::Error> for Error {
-    fn from(error: anyhow::Error) -> Self {
+impl Error {
+    pub(crate) fn new(error: anyhow::Error) -> Self {
         Self(error)
     }
 }

@@ -3,7 +3,8 @@
 use std::hint::black_box;
 use std::path::Path;
 
-use crate::diameter::{Header, Message, MessageBuilder, application, command, framer, patch};
+use crate::diameter::framer::Framer;
+use crate::diameter::{Header, Message, MessageBuilder, application, command, patch};
 use crate::dictionary::{AvpTree, Dictionary, Secrets, Strictness, Traced};
 use crate::eap::aka::{Card, Credential, Device, Memory};
 use crate::eap::{self, Kind};
@@ -61,7 +62,10 @@ fn show(protocol: trace::Protocol, bytes: &[u8]) {
 
 /// With the length put right, as only such a message passes the framer.
 fn framed(bytes: &[u8]) -> Option<Vec<u8>> {
-    let _ = framer::declared_length(bytes.first_chunk()?, 1 << 20);
+    let mut framer = Framer::new(256);
+    bytes
+        .chunks(1 + bytes.len() % 61)
+        .for_each(|piece| framer.feed(piece, |frame| _ = black_box(frame)));
     let mut bytes = bytes.get(..bytes.len() / 4 * 4).filter(|bytes| bytes.len() >= 20)?.to_vec();
     bytes[0] = 1;
     patch::length(&mut bytes);
@@ -117,6 +121,8 @@ fn relay(mut bytes: Vec<u8>) {
     }
     rig.router.receive(server, &bytes);
     rig.advance(0.1);
+    // This parses all that we would send.
+    black_box([nas, server].map(|link| rig.sent(link)));
 }
 
 fn radius(bytes: &[u8]) {
@@ -142,7 +148,7 @@ fn radius(bytes: &[u8]) {
     }
 }
 
-/// The first byte picks the method. Each packet then follows a byte of its length.
+/// The first byte picks the method. Each packet then follows two bytes of its length.
 fn conversation(bytes: &[u8]) {
     let Some((choice, mut rest)) = bytes.split_first() else { return };
     let kinds = [
@@ -164,9 +170,10 @@ fn conversation(bytes: &[u8]) {
         _ => Credential::Password([1; 32].into()),
     };
     let mut device = Device::new(("001010", "a.example"), None, credential, Memory::default());
-    while let Some((length, after)) = rest.split_first() {
+    while let Some((length, after)) = rest.split_first_chunk() {
         let data;
-        (data, rest) = after.split_at(after.len().min((*length).into()));
+        (data, rest) =
+            after.split_at(after.len().min(usize::from(u16::from_be_bytes(*length) % 1024)));
         if is_inside {
             drop(peer.tunnel(data))
         } else {
@@ -257,8 +264,9 @@ fn subscribers(text: &str) {
 
 #[test]
 fn the_seeds_and_all_past_findings_pass() {
-    let cases =
-        include_str!("../tests/fuzz/cases.txt").lines().filter(|line| !line.starts_with('#'));
+    let cases = include_str!("../tests/fixtures/fuzz-cases.txt")
+        .lines()
+        .filter(|line| !line.starts_with('#'));
     for (target, digits) in cases.map(|line| line.split_once(' ').unwrap()) {
         run(target, &hex::decode(digits).unwrap());
     }

@@ -53,6 +53,14 @@ fn their_certificate(problem: &Problem) -> String {
         Problem::InvalidPurpose | Problem::InvalidPurposeContext { .. } => {
             "lacks the extended key usage for its end: serverAuth or clientAuth".to_owned()
         }
+        Problem::UnsupportedSignatureAlgorithmContext { .. } => {
+            "is signed with an algorithm that we do not accept, such as SHA-1".to_owned()
+        }
+        Problem::Other(other)
+            if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) =>
+        {
+            "is marked as a CA's; a node needs one that a CA has issued to it".to_owned()
+        }
         other => format!("cannot be accepted: {other}"),
     };
     format!("the peer's certificate {what}")

@@ -38,7 +38,7 @@ pub(crate) struct Status {
     pub routes: usize,
     pub requests: u64,
     pub pending: usize,
-    pub overload_percentage: u32,
+    pub overload_reduction_percent: u32,
     pub members: Vec<MemberCounts>,
     /// By rule.
     pub refusals: BTreeMap<Box<str>, u64>,
@@ -133,7 +133,7 @@ pub(super) async fn status<C: Control>(State(admin): State<Admin<C>>) -> Outcome
         requests: snapshot.traffic_by_entry.iter().map(|(_, traffic)| traffic.requests_in).sum(),
         pending: snapshot.pending_local
             + snapshot.peers.iter().map(|peer| peer.pending).sum::<usize>(),
-        overload_percentage: snapshot.overload_percentage,
+        overload_reduction_percent: snapshot.overload_reduction_percent,
         members: snapshot.members,
         refusals: snapshot.totals.refusals,
         radius: admin.radius().await?,

@@ -109,7 +109,7 @@ pub(super) fn render(
     metrics.gauges(
         "overload_reduction_percent",
         "What this node's own overload report asks for",
-        [(vec![], snapshot.overload_percentage.into())].into_iter(),
+        [(vec![], snapshot.overload_reduction_percent.into())].into_iter(),
     );
     let totals = &snapshot.totals;
     metrics.counters(

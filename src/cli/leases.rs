@@ -5,7 +5,6 @@ use serde_json::json;
 
 use super::table::{Column, Table};
 use super::{ConfigFile, Output, Usage};
-use crate::home::subscriber::local_name;
 
 const LEASES: &[Column] = &[
     ("ADDRESS", "address", 24),
@@ -35,12 +34,7 @@ pub(super) struct Leases {
 impl Leases {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         let (home, mut store) = self.file.open_home_to_read()?;
-        let name = self
-            .name
-            .as_deref()
-            .map(|name| local_name(name, &home.realm))
-            .transpose()
-            .map_err(Usage)?;
+        let name = home.subscriber(self.name.as_deref())?;
         self.pool.iter().try_for_each(|pool| home.policy.check_pool(pool)).map_err(Usage)?;
         let (table, now) = (
             Table::Columns(if self.pools { POOLS } else { LEASES }).start(output)?,

@@ -37,7 +37,7 @@ use crate::config::{Config, Settings};
 use crate::diameter::name::Name;
 use crate::dictionary::Dictionary;
 use crate::home::Policy;
-use crate::home::subscriber::Reader;
+use crate::home::subscriber::{Reader, local_name};
 use crate::store::{Location, Store, User};
 use output::Output;
 
@@ -189,6 +189,11 @@ struct Home {
 }
 
 impl Home {
+    /// The name under which one that was given is stored.
+    fn subscriber(&self, given: Option<&str>) -> Result<Option<String>, Usage> {
+        given.map(|name| local_name(name, &self.realm).map(String::from)).transpose().map_err(Usage)
+    }
+
     fn reader(&self) -> Reader<'_> {
         Reader { policy: &self.policy, dictionary: &self.dictionary }
     }

@@ -3,8 +3,7 @@
 use clap::Args;
 
 use super::table::{Column, Table};
-use super::{ConfigFile, Output, Usage};
-use crate::home::subscriber::local_name;
+use super::{ConfigFile, Output};
 
 const COLUMNS: &[Column] = &[
     ("SUBSCRIBER", "subscriber", 20),
@@ -27,12 +26,7 @@ pub(super) struct Sessions {
 impl Sessions {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         let (home, mut store) = self.file.open_home_to_read()?;
-        let name = self
-            .name
-            .as_deref()
-            .map(|name| local_name(name, &home.realm))
-            .transpose()
-            .map_err(Usage)?;
+        let name = home.subscriber(self.name.as_deref())?;
         let (table, now) =
             (Table::Columns(COLUMNS).start(output)?, jiff::Timestamp::now().as_second());
         store.read(|tables| {

@@ -50,6 +50,9 @@ pub(super) struct Add {
     /// A fixed IPv4 address
     #[arg(long)]
     address: Option<String>,
+    /// One of [[home.pool]], to lease from
+    #[arg(long)]
+    pool: Option<String>,
     /// One of [[home.profile]]
     #[arg(long)]
     profile: Option<String>,
@@ -140,6 +143,7 @@ impl Add {
             (Field::Password, password.as_deref()),
             (Field::Otp, self.otp.as_ref()),
             (Field::Address, self.address.as_ref()),
+            (Field::Pool, self.pool.as_ref()),
             (Field::Profile, self.profile.as_ref()),
             (Field::Reply, reply.as_ref()),
             (Field::Disabled, self.disabled.as_ref()),

@@ -92,7 +92,7 @@ pub(crate) fn verify(evidence: &[u8], trust: &Trust) -> anyhow::Result<Attested>
     let record =
         Message::parse(sealed.open(&[disclosed]).context("its disclosed part is not AVPs")?)?;
     let attested = record.avps().iter().filter(|avp| !is_unattested(avp.id()));
-    let mut content = AvpWriter::default();
+    let mut content = AvpWriter::new();
     attested.for_each(|avp| _ = content.copy(avp));
     Ok(Attested {
         record,

@@ -86,7 +86,7 @@ pub(crate) struct NodeSettings {
     #[serde(default)]
     pub host_ip_addresses: Vec<IpAddr>,
     /// Advertised in place of Relay.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "ApplicationId::list")]
     pub applications: Vec<ApplicationId>,
     #[serde(default)]
     pub dictionaries: Vec<PathBuf>,
@@ -172,8 +172,10 @@ impl Config {
     /// Reads and checks a file. Paths in it are relative to its folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, crate::Error> {
         let path = path.as_ref();
-        let text = text::read_file(path, MAX_FILE_SIZE)?;
-        let settings = Settings::parse(&path.display().to_string(), &text, folder_of(path))?;
+        let parse =
+            |text: String| Settings::parse(&path.display().to_string(), &text, folder_of(path));
+        let settings =
+            text::read_file(path, MAX_FILE_SIZE).and_then(parse).map_err(crate::Error::new)?;
         Ok(Self(Settings { file: Some(path.to_owned()), ..settings }))
     }
 }
@@ -183,7 +185,7 @@ impl std::str::FromStr for Config {
     type Err = crate::Error;
 
     fn from_str(text: &str) -> Result<Self, crate::Error> {
-        Ok(Self(Settings::parse("configuration", text, Path::new(""))?))
+        Settings::parse("configuration", text, Path::new("")).map(Self).map_err(crate::Error::new)
     }
 }
 

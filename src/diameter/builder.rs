@@ -5,10 +5,14 @@ use super::kind::{Grouped, Key, Kind};
 use super::{Avp, AvpFlags, AvpId, Avps, Flags, Header, Malformed, Message, identifiers, patch};
 
 /// Appends AVPs to a message or to a group.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct AvpWriter(Vec<u8>);
 
 impl AvpWriter {
+    pub(crate) fn new() -> Self {
+        Self(Vec::new())
+    }
+
     /// Appends one AVP.
     pub fn put<K: Kind>(&mut self, key: Key<K>, value: K::Value<'_>) -> &mut Self {
         self.put_with(key.id(), key.is_mandatory(), |out| K::encode(value, &mut out.0))

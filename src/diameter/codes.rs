@@ -10,7 +10,7 @@ pub mod command {
     include!(concat!(env!("OUT_DIR"), "/command.rs"));
 }
 
-/// Typed keys for reading and writing AVPs.
+/// Typed keys for reading and writing AVPs. A key's M bit may be corrected in a later release.
 pub mod avp {
     use crate::diameter::{Key, kind};
 

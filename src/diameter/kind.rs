@@ -52,8 +52,12 @@ pub enum InvalidData {
     Value(&'static str),
 }
 
-/// A data format.
-pub trait Kind: Copy {
+mod sealed {
+    pub trait Sealed {}
+}
+
+/// A data format. Only this module has any.
+pub trait Kind: Copy + sealed::Sealed {
     /// What the data means in Rust.
     type Value<'a>;
 
@@ -69,6 +73,8 @@ macro_rules! number {
         #[doc = concat!(stringify!($name), ", as `", stringify!($type), "`.")]
         #[derive(Clone, Copy, Debug)]
         pub enum $name {}
+
+        impl sealed::Sealed for $name {}
 
         impl Kind for $name {
             type Value<'a> = $type;
@@ -92,6 +98,8 @@ macro_rules! text {
         #[$doc]
         #[derive(Clone, Copy, Debug)]
         pub enum $name {}
+
+        impl sealed::Sealed for $name {}
 
         impl Kind for $name {
             type Value<'a> = &'a str;
@@ -123,6 +131,8 @@ text! {
 #[derive(Clone, Copy, Debug)]
 pub enum OctetString {}
 
+impl sealed::Sealed for OctetString {}
+
 impl Kind for OctetString {
     type Value<'a> = &'a [u8];
 
@@ -138,6 +148,8 @@ impl Kind for OctetString {
 /// Grouped, as its members.
 #[derive(Clone, Copy, Debug)]
 pub enum Grouped {}
+
+impl sealed::Sealed for Grouped {}
 
 impl Kind for Grouped {
     type Value<'a> = Avps<'a>;
@@ -160,6 +172,8 @@ pub enum Address {}
 impl Address {
     pub(crate) const OTHER_FAMILY: InvalidData = InvalidData::Value("it is not an IP address");
 }
+
+impl sealed::Sealed for Address {}
 
 impl Kind for Address {
     type Value<'a> = IpAddr;
@@ -192,6 +206,8 @@ impl Time {
     pub(crate) const FIRST: i64 = (1 << 31) - Self::NTP_TO_UNIX;
     pub(crate) const LAST: i64 = Self::FIRST + u32::MAX as i64;
 }
+
+impl sealed::Sealed for Time {}
 
 impl Kind for Time {
     type Value<'a> = SystemTime;

@@ -14,6 +14,7 @@ pub enum Malformed {
     Length(usize),
     /// The Message Length field disagrees with the bytes given.
     #[error("the header says {declared} bytes but there are {actual}")]
+    #[non_exhaustive]
     LengthMismatch {
         /// What the header says.
         declared: usize,
@@ -22,6 +23,7 @@ pub enum Malformed {
     },
     /// The message is longer than allowed.
     #[error("message length {length} is over the limit of {limit} bytes")]
+    #[non_exhaustive]
     TooLong {
         /// The message's length.
         length: usize,
@@ -30,6 +32,7 @@ pub enum Malformed {
     },
     /// An AVP is shorter than its own header, or runs past the end of what holds it.
     #[error("AVP {id} has length {length}, which does not fit the {room} bytes left")]
+    #[non_exhaustive]
     AvpLength {
         /// The AVP, as far as its header could be read.
         id: AvpId,

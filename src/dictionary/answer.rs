@@ -95,7 +95,7 @@ impl Refusal {
     }
 
     fn blame_with(mut self, write: impl FnOnce(&mut AvpWriter) -> &mut AvpWriter) -> Self {
-        let mut out = AvpWriter::default();
+        let mut out = AvpWriter::new();
         write(&mut out);
         self.blamed.extend(out.into_bytes());
         self

@@ -152,7 +152,7 @@ impl Dictionary {
     pub fn with_files(paths: &[impl AsRef<Path>]) -> Result<Self, crate::Error> {
         let mut dictionary = Self::builtin().clone();
         for path in paths.iter().map(AsRef::as_ref) {
-            dictionary.add_file(path)?;
+            dictionary.add_file(path).map_err(crate::Error::new)?;
         }
         Ok(dictionary)
     }

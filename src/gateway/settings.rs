@@ -29,6 +29,7 @@ pub(crate) struct RadiusSettings {
     pub coa: Vec<Address>,
     /// How many are remembered for the clients, and how many for each pool.
     pub sessions: usize,
+    #[serde(deserialize_with = "ApplicationId::one")]
     pub accounting_application: ApplicationId,
     /// The realm for each APN.
     pub apn: BTreeMap<String, Name>,

@@ -181,7 +181,7 @@ impl Context {
             sgsn: sgsn.control,
             address: grant.address,
             prefix: chosen.map(ToString::to_string),
-            started: Timestamp::now(),
+            started: Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default(),
         };
         {
             let mut table = self.ggsn.table();

@@ -42,7 +42,7 @@ const IDENTIFYING: [u8; 8] = [
 /// That from which the first APN's server hears us.
 pub(super) fn usual_address(regime: &Regime) -> anyhow::Result<SocketAddr> {
     let servers = &regime.apns.first().context("there is no APN")?.settings.radius;
-    let towards = connect_udp(*servers.auth.first().context("there is no server")?, servers.from)?;
+    let towards = connect_udp(*servers.auth.first().context("there is no server")?, servers.bind)?;
     Ok((towards.local_addr()?.ip(), PORT).into())
 }
 
@@ -112,7 +112,7 @@ impl Ggsn {
         };
         // RFC 5176 section 3. Our address is the one from which we reach that server.
         let own =
-            connect_udp(from, apns[0].settings.radius.from).and_then(|socket| socket.local_addr());
+            connect_udp(from, apns[0].settings.radius.bind).and_then(|socket| socket.local_addr());
         let own = octets_of(own?.ip());
         let is_for_another = request.attributes().any(|(kind, value)| match kind {
             NAS_IDENTIFIER => !value.eq_ignore_ascii_case(self.identity.as_bytes()),

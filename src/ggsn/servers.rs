@@ -104,7 +104,7 @@ impl Apn {
         identity: &str,
         fill: &impl Fn(&mut PacketBuilder<'_>),
     ) -> anyhow::Result<Vec<u8>> {
-        let socket = connect_udp(server, self.settings.radius.from)?;
+        let socket = connect_udp(server, self.settings.radius.bind)?;
         let (own, mut request) = (
             socket.local_addr()?.ip(),
             PacketBuilder::request(code, random::bytes::<1>()[0], &self.secret),

@@ -63,7 +63,7 @@ pub(crate) struct RadiusServers {
     #[serde(default, deserialize_with = "one_or_many")]
     pub acct: Vec<SocketAddr>,
     pub secret: Secret,
-    pub from: Option<IpAddr>,
+    pub bind: Option<IpAddr>,
     /// Whether their replies may lack Message-Authenticator.
     #[serde(default)]
     pub legacy: bool,
@@ -170,11 +170,11 @@ impl GgsnSettings {
                 ),
                 (apn.radius.auth.is_empty(), "radius", "radius.auth needs a server"),
                 (
-                    apn.radius.from.is_some_and(|from| {
+                    apn.radius.bind.is_some_and(|from| {
                         servers.any(|server| server.is_ipv4() != from.is_ipv4())
                     }),
                     "radius",
-                    "radius.from is of another IP version than a server",
+                    "radius.bind is of another IP version than a server",
                 ),
                 (
                     apn.dhcp.as_ref().is_some_and(|dhcp| dhcp.servers.is_empty()),

@@ -53,7 +53,7 @@ enum Audience {
 
 impl Failure {
     fn refused(refusal: Refusal, audience: Audience) -> Self {
-        Self::Refused(Box::new(Refused { refusal, audience, further: AvpWriter::default() }))
+        Self::Refused(Box::new(Refused { refusal, audience, further: AvpWriter::new() }))
     }
 
     pub fn keeping_back(refusal: Refusal, detail: &'static str) -> Self {

@@ -6,92 +6,23 @@ use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
 use tokio::sync::{Mutex, watch};
 
+use super::Loaded;
 use super::mailbox::Mailbox;
 use super::mobility::Mobility;
 use crate::admin::{Control, Demanded, Question, Reloaded, Selection};
-use crate::cms::{AssociationStatus, Cms, CmsPolicy};
+use crate::cms::{AssociationStatus, Cms};
 use crate::config::{Config, Settings};
 use crate::diameter::name::Name;
-use crate::dictionary::Dictionary;
-use crate::discovery::Finder;
 use crate::gateway::{Gateway, GatewayRegime, GatewayStatus};
 use crate::ggsn::Ggsn;
 use crate::home::sessions::Demand;
-use crate::home::{EapPolicy, HomeHandle, HomeRegime, Usage};
+use crate::home::{HomeHandle, Usage};
 use crate::mobility::{Binding, MobilityCounts};
 use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, RouteSettings, Router, Snapshot};
 use crate::secret::Secret;
-use crate::store::Location;
 use crate::trace::live::{Hub, Order, Tracer};
-use crate::transport::{Credentials, Expiries, HandshakeLimits, Stack};
-
-/// A configuration, with all the files and variables that it names read.
-pub(crate) struct Loaded {
-    pub settings: Settings,
-    pub stack: Stack,
-    pub dictionary: Arc<Dictionary>,
-    /// If any route discovers its peers.
-    pub finder: Option<Finder>,
-    pub home: Option<HomeRegime>,
-    pub cms: Option<Arc<CmsPolicy>>,
-}
-
-impl Loaded {
-    pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
-        settings.resolve_secrets()?;
-        let dictionary = Arc::new(settings.dictionary()?);
-        let eap = settings.home.as_ref().and_then(|home| home.eap.as_ref());
-        let eap = eap.map(|eap| EapPolicy::load(eap, settings.origin())).transpose()?.map(Arc::new);
-        let cms =
-            settings.cms.as_ref().map(|cms| CmsPolicy::load(cms, settings.origin(), &dictionary));
-        Ok(Self {
-            stack: settings.stack()?,
-            cms: cms.transpose()?.map(Arc::new),
-            home: settings.home(&dictionary)?.map(|(policy, location)| HomeRegime {
-                policy,
-                eap,
-                location,
-            }),
-            dictionary,
-            finder: settings.finder()?,
-            settings,
-        })
-    }
-
-    pub fn warnings(&self) -> Vec<String> {
-        let is_exposed = matches!(&self.home, Some(HomeRegime { location: Location::Postgres(url), .. }) if url.is_exposed());
-        let exposed = "home.store does not verify its server, so passwords may be read on the way; use sslmode=verify-full";
-        self.settings
-            .warnings()
-            .into_iter()
-            .chain(is_exposed.then(|| exposed.to_owned()))
-            .chain(self.expiries().flat_map(|(section, expiries)| expiries.warnings(section)))
-            .collect()
-    }
-
-    /// By the section that names the files.
-    fn expiries(&self) -> impl Iterator<Item = (&'static str, Expiries)> {
-        let of_eap = self
-            .home
-            .iter()
-            .flat_map(|home| &home.eap)
-            .map(|eap| ("home.eap.tls", eap.expiries.clone()));
-        self.stack
-            .credentials
-            .iter()
-            .map(|ours| ("tls", ours.expiries()))
-            .chain(of_eap)
-            .chain(self.cms.iter().map(|cms| ("cms", cms.expiries())))
-    }
-
-    pub(super) fn handshakes(&self) -> HandshakeLimits {
-        HandshakeLimits {
-            count: self.settings.limits.handshakes,
-            time: self.settings.timers.handshake,
-        }
-    }
-}
+use crate::transport::{Credentials, Expiries};
 
 #[derive(Clone)]
 pub(crate) struct Controller {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::control::Loaded;
+use super::Loaded;
 use super::mailbox::{Input, Mailbox};
 use crate::discovery::Query;
 use crate::peer::{Dial, LinkId};

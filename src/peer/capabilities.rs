@@ -56,6 +56,14 @@ impl ApplicationId {
         }
     }
 
+    pub(crate) fn one<'de, D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Named::deserialize(input).map(|Named(id)| id)
+    }
+
+    pub(crate) fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Self>, D::Error> {
+        Ok(Vec::<Named>::deserialize(input)?.into_iter().map(|Named(id)| id).collect())
+    }
+
     fn write(self, out: &mut AvpWriter) {
         let key = if self.accounting { avp::ACCT_APPLICATION_ID } else { avp::AUTH_APPLICATION_ID };
         match self.vendor {
@@ -67,9 +75,14 @@ impl ApplicationId {
     }
 }
 
-impl<'de> Deserialize<'de> for ApplicationId {
+/// As a configuration has it. The library's own type promises no such form.
+struct Named(ApplicationId);
+
+impl<'de> Deserialize<'de> for Named {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        Self::parse(&crate::text::scalar(input)?, Dictionary::builtin()).map_err(D::Error::custom)
+        ApplicationId::parse(&crate::text::scalar(input)?, Dictionary::builtin())
+            .map(Self)
+            .map_err(D::Error::custom)
     }
 }
 

@@ -208,7 +208,7 @@ impl Peers {
         (link.open, link.member, peer.before_claim) = (true, member, None);
 
         // RFC 6733 section 6.7.1 wants the name as it came in the capabilities exchange.
-        let mut route_record = AvpWriter::default();
+        let mut route_record = AvpWriter::new();
         route_record.put(avp::ROUTE_RECORD, &peer.remote.identity);
         peer.route_record = route_record.into_bytes();
 

@@ -59,7 +59,7 @@ fn of_certificate(cert: &X509Certificate<'_>, der: &[u8]) -> Value {
         "serial": hex::encode(cert.raw_serial()),
         "key": key_type(cert.public_key()),
         "valid_from": time(cert.validity().not_before),
-        "valid_until": time(cert.validity().not_after),
+        "expires": time(cert.validity().not_after),
         "sha256": hex::encode(digest::digest(&digest::SHA256, der)),
     })
 }
@@ -69,7 +69,7 @@ fn of_crl(list: &CertificateRevocationList<'_>) -> Value {
         "kind": "crl",
         "issuer": list.issuer().to_string(),
         "valid_from": time(list.last_update()),
-        "valid_until": list.next_update().and_then(time),
+        "expires": list.next_update().and_then(time),
         "revoked": list.iter_revoked_certificates().map(|entry| hex::encode(entry.raw_serial())).collect::<Vec<_>>(),
     })
 }

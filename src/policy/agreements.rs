@@ -15,7 +15,7 @@ pub(crate) struct Terms {
     /// A member's name, or `*` for all.
     pub member: String,
     /// Empty for all.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "ApplicationId::list")]
     applications: Vec<ApplicationId>,
     #[serde(default, deserialize_with = "start")]
     pub from: Option<Timestamp>,

@@ -142,7 +142,7 @@ impl ForeignServer {
         if avps.get(avp::CMS_SIGNED_DATA).is_some() {
             return Ok(());
         }
-        let mut added = AvpWriter::default();
+        let mut added = AvpWriter::new();
         let may_offer = features & (feature::HOME_AGENT_REQUESTED | feature::ONLY_IN_HOME_REALM)
             == feature::HOME_AGENT_REQUESTED;
         let user = avps.get(avp::USER_NAME).unwrap_or_default();

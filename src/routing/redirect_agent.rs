@@ -42,7 +42,7 @@ impl Redirection {
             .into_iter()
             .filter_map(|target| target.identity.exact())
             .map(|identity| uri(identity, peers));
-        let mut out = AvpWriter::default();
+        let mut out = AvpWriter::new();
         named
             .chain(route.redirect_hosts.iter().cloned())
             .for_each(|uri| _ = out.put(avp::REDIRECT_HOST, &uri));

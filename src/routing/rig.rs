@@ -38,6 +38,7 @@ peer = [
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Setup {
+    #[serde(default, deserialize_with = "ApplicationId::list")]
     applications: Vec<ApplicationId>,
     peer: Vec<PeerSettings>,
     route: Vec<RouteSettings>,

@@ -19,7 +19,7 @@ use crate::text::duration;
 pub(crate) struct RouteSettings {
     pub realm: Pattern,
     /// Empty for all.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "ApplicationId::list")]
     pub applications: Vec<ApplicationId>,
     #[serde(default)]
     pub action: Action,

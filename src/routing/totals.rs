@@ -71,7 +71,7 @@ pub(crate) struct Snapshot {
     pub refused_connections: u64,
     pub pending_local: usize,
     /// What we ask others to cut their traffic by.
-    pub overload_percentage: u32,
+    pub overload_reduction_percent: u32,
     /// Why it should not be sent traffic, if so.
     pub not_ready: Option<&'static str>,
 }
@@ -98,7 +98,7 @@ impl Router {
             totals: self.totals.clone(),
             refused_connections: self.peers.refused_connections,
             pending_local: self.applications.in_hand(),
-            overload_percentage: self.overload.own.percentage(),
+            overload_reduction_percent: self.overload.own.percentage(),
             not_ready: (self.draining.then_some("shutting down"))
                 .or(dials_in_vain.then_some("none of the peers that we dial is open")),
             peers,

@@ -160,7 +160,7 @@ impl Tables<'_> {
                 "WHERE ends > ?1 AND since_ms <= ?2 AND client = ?3
                  AND COALESCE(nas_address = ?4, TRUE) AND (nas_name IN (?5, '') OR ?5 = '')
                  AND (nas_address = ?4 OR nas_name = ?5 AND ?5 <> ''
-                      OR nas_address IS NULL AND nas_name = '' OR ?6 = 1)"
+                      OR nas_address IS NULL AND nas_name = '' OR CAST(?6 AS BIGINT) = 1)"
             };
         }
         let is_unnamed = nas.address.is_none() && nas.name.is_empty();

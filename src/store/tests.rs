@@ -452,7 +452,7 @@ fn writers_that_expect_one_subscriber_take_turns(location: &Location) {
 fn a_newer_schema_is_refused(location: &Location) {
     let mut store = open(location);
     let sql = if store.is_shared() {
-        "UPDATE schema_version SET version = 99"
+        "UPDATE caliper_schema SET version = 99, oldest = 2"
     } else {
         "PRAGMA user_version = 99"
     };
@@ -476,7 +476,7 @@ fn postgres_that_is_away_is_told_from_one_that_refuses_and_is_found_again() {
     let mut database = Postgres::start(&["synchronous_commit=off".to_owned()]);
     let location = at(&database.url());
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| drop(open(&location))))));
-    assert_eq!(database.sql("SELECT * FROM schema_version"), "1");
+    assert_eq!(database.sql("SELECT version FROM caliper_schema"), "1");
     let mut store = open(&location);
     store.write(|tables| tables.put_subscribers(&[named("alice")])).unwrap();
 

@@ -24,7 +24,7 @@ pub(crate) struct TlsSettings {
     pub cert: PathBuf,
     pub key: PathBuf,
     pub ca: PathBuf,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "crate::text::one_or_many")]
     pub crl: Vec<PathBuf>,
 }
 

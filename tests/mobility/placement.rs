@@ -92,7 +92,7 @@ fn the_visited_network_lends_a_home_agent_where_both_allow_it() {
 
 #[test]
 fn with_cms_no_agent_need_be_trusted_for_that() {
-    lend(&Network::protected("patience = '5m'\nhome_agents_in = ['visited.example']", LENT));
+    lend(&Network::protected("timeout = '5m'\nhome_agents_in = ['visited.example']", LENT));
 }
 
 fn lend(network: &Network) {

@@ -59,11 +59,11 @@ async fn a_client_and_a_node_reach_an_application_of_the_programs_own() {
     node.wait_for_peer(SERVER, PATIENCE).await.unwrap();
     let request = || record(node.new_request(command::ACCOUNTING, 3));
     assert_eq!(
-        node.send(request()).await.unwrap().get(avp::CLASS),
+        node.send(&request()).await.unwrap().get(avp::CLASS),
         Some(&b"node.visited.example"[..])
     );
 
     server.shutdown().await.unwrap();
-    assert_eq!(node.send(request()).await.unwrap().result_code(), Some(result::UNABLE_TO_DELIVER));
+    assert_eq!(node.send(&request()).await.unwrap().result_code(), Some(result::UNABLE_TO_DELIVER));
     node.shutdown().await.unwrap();
 }

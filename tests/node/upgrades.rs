@@ -54,6 +54,13 @@ fn assert_whole(lab: &Lab, file: &str) {
     assert!(
         ask("send AAR User-Name=bob User-Password=builder").stdout.contains("Filter-Id = walled")
     );
+    // A record is still known by its digests, and still counted with the rest of its session.
+    let interim = "send ACR Session-Id=first User-Name=alice Accounting-Record-Type=INTERIM_RECORD";
+    ask(&format!("{interim} Accounting-Record-Number=1 Accounting-Input-Octets=1000"));
+    ask(&format!("{interim} Accounting-Record-Number=2 Accounting-Input-Octets=1500"));
+    assert_eq!(list("accounting export", &["record_number"]), json!([[0], [1], [2]]));
+    let usage = lab.caliper(&format!("report --json -c {file}")).json();
+    assert_eq!(usage.iter().map(|line| line["input_octets"].as_u64().unwrap()).sum::<u64>(), 1500);
     let sim = ask(&format!("eap login --json 001010000000007@home.example --k {KEY} --opc {KEY}"));
     assert_eq!(sim.json()[0]["sequence"], 66);
     lab.write("device", include_str!("../fixtures/device.json"));
@@ -86,7 +93,8 @@ fn version_1_opens_whole_in_sqlite_and_a_later_one_is_refused() {
         let sql =
             "SELECT group_concat(sql, ';') FROM (SELECT sql FROM sqlite_schema ORDER BY name)";
         let store = rusqlite::Connection::open(lab.dir().join("state/home.sqlite")).unwrap();
-        store.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap()
+        let schema: String = store.query_row(sql, [], |row| row.get(0)).unwrap();
+        schema.lines().map(|line| line.split("--").next().unwrap().trim()).collect::<String>()
     });
     assert_eq!(upgraded, new);
 
@@ -96,11 +104,13 @@ fn version_1_opens_whole_in_sqlite_and_a_later_one_is_refused() {
 
 #[test]
 #[ignore = "needs PostgreSQL; run tests/interop/run"]
-fn version_1_opens_whole_in_postgres_and_a_later_one_is_refused() {
+fn version_1_opens_whole_in_postgres_and_a_later_one_is_refused_unless_it_allows_us() {
     let (lab, database) = (Lab::default(), Postgres::start(&[]));
     database.sql(include_str!("../fixtures/schema-1.sql"));
     let file = configure(&lab, &format!("store = '{}'", database.url()));
     assert_whole(&lab, &file);
-    database.sql("UPDATE schema_version SET version = 999");
+    database.sql("UPDATE caliper_schema SET version = 999");
+    assert_eq!(lab.caliper(&format!("subscriber list --json -c {file}")).json().len(), 4);
+    assert_eq!(database.sql("UPDATE caliper_schema SET oldest = 999 RETURNING version"), "999");
     assert_refused_as_newer(&lab, &file);
 }

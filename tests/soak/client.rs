@@ -69,6 +69,10 @@ impl<'a> Client<'a> {
     }
 
     fn begin(&mut self) -> Session {
+        // Or all would end up at the broker that is never killed.
+        if self.rng.u8(..20) == 0 {
+            self.link = None;
+        }
         let id = format!("{};{}", self.script.identity, self.rng.u64(..));
         let mut session = Session {
             id,

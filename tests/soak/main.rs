@@ -55,7 +55,7 @@ fn soak_loses_nothing_doubles_nothing_and_leaks_nothing() {
     let after = site.survivors_at_rest(Some(before.map(|(descriptors, _)| descriptors)));
 
     let mut stored = BTreeMap::new();
-    for record in site.records() {
+    for record in site.list("accounting export") {
         let key = (
             record["session_id"].as_str().unwrap().to_owned(),
             record["record_number"].as_u64().unwrap(),
@@ -73,6 +73,10 @@ fn soak_loses_nothing_doubles_nothing_and_leaks_nothing() {
     );
     assert!(stored.keys().eq(acknowledged.iter()), "{} records are stored", stored.len());
     assert!(stored.values().all(|count| *count == 1), "a record is doubled");
+    assert_eq!(
+        [site.list("leases"), site.list("sessions")].concat(),
+        Vec::<serde_json::Value>::new()
+    );
     assert!(resent > 0 && deferred > 0, "the faults have not reached the clients");
     for (((_, before), (_, after)), slack) in before.into_iter().zip(after).zip(SLACK_KIB) {
         assert!(after <= before + slack, "memory has grown from {before} to {after} KiB");

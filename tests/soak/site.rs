@@ -136,11 +136,13 @@ impl Site {
             let has_client = || node.get("/api/peers").1.contains("visited.example");
             let is_idle = || {
                 !has_client()
+                    && NAMES
+                        .iter()
+                        .all(|name| node.peer(name)["pending"].as_u64().unwrap_or(0) == 0)
                     && node.metric("caliper_local_requests") == 0
                     && node.get("/readyz").0 == 200
             };
             wait_until("the node to be idle", is_idle);
-            node.assert_nothing_pending();
         }
         [0, 1].map(|node| {
             let process = &self.nodes[node].process;
@@ -151,8 +153,8 @@ impl Site {
         })
     }
 
-    pub fn records(&self) -> Vec<Value> {
-        self.lab.caliper(&format!("accounting export --json -c {}.toml", NAMES[1])).json()
+    pub fn list(&self, command: &str) -> Vec<Value> {
+        self.lab.caliper(&format!("{command} --json -c {}.toml", NAMES[1])).json()
     }
 }
 

@@ -18,7 +18,7 @@ pub const KEY: &str = "000102030405060708090a0b0c0d0e0f";
 pub const TRUSTING: &str = "trusted_agents = ['aaa.visited.example', 'relay.broker.example']\n";
 /// The same, where no home agent is meant to time out.
 pub const USUAL: &str =
-    "patience = '5m'\ntrusted_agents = ['aaa.visited.example', 'relay.broker.example']\n";
+    "timeout = '5m'\ntrusted_agents = ['aaa.visited.example', 'relay.broker.example']\n";
 
 const SUBSCRIBERS: [&str; 7] = [
     "mn,4097,,main,",

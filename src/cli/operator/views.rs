@@ -51,8 +51,11 @@ pub(super) fn status(status: &Status) -> String {
         row([&"routes", &status.routes]),
         row([&"requests", &format!("{} received, {} pending", status.requests, status.pending)]),
     ];
-    if status.overload_percentage > 0 {
-        facts.push(row([&"overload", &format!("asking for {}% less", status.overload_percentage)]));
+    if status.overload_reduction_percent > 0 {
+        facts.push(row([
+            &"overload",
+            &format!("asking for {}% less", status.overload_reduction_percent),
+        ]));
     }
     let mut parts = vec![table(facts)];
     if !status.members.is_empty() {

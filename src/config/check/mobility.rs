@@ -49,7 +49,7 @@ impl Settings {
         )
     }
 
-    /// One that is `distant` may be behind a Diameter agent.
+    /// With `may_be_distant`, one may be behind a Diameter agent.
     fn check_agents(
         &self,
         path: &str,

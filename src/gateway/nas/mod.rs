@@ -102,7 +102,7 @@ impl Home {
     }
 
     fn classes_in(accept: Avps<'_>) -> Option<Box<[u8]>> {
-        let mut classes = AvpWriter::default();
+        let mut classes = AvpWriter::new();
         accept.with_id(avp::CLASS.id()).for_each(|class| _ = classes.copy(class));
         Some(classes.into_bytes())
             .filter(|bytes| (1..=MAX_CLASS_BYTES).contains(&bytes.len()))

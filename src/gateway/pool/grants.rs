@@ -41,7 +41,7 @@ impl Grant {
                 id.code <= 255 || [avp::TUNNELING.id(), avp::NAS_FILTER_RULE.id()].contains(&id);
             is_attribute && !OF_TIME.contains(&id) && !dictionary.radius_form(id).is_secret()
         };
-        let mut kept = AvpWriter::default();
+        let mut kept = AvpWriter::new();
         avps.iter().filter(is_kept).for_each(|avp| _ = kept.copy(avp));
         let lifetime = avps.get(avp::AUTHORIZATION_LIFETIME).map(|seconds| (seconds, true));
         let limit = lifetime.or(avps
@@ -78,7 +78,7 @@ impl Grant {
     }
 
     fn apply(&mut self, change: &Self) {
-        let mut merged = AvpWriter::default();
+        let mut merged = AvpWriter::new();
         let unchanged = Avps::new(&self.avps)
             .iter()
             .filter(|avp| Avps::new(&change.avps).first(avp.id()).is_none());

@@ -118,7 +118,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     let (address, lease) = placement.address(&mut candidates, &last_session)?;
 
     let replies = Replies::of(&subscriber, profile);
-    let mut filter_rules = AvpWriter::default();
+    let mut filter_rules = AvpWriter::new();
     replies.write(|id| id != avp::MIP_FILTER_RULE.id(), &mut filter_rules);
     let lifetime = replies.get(avp::AUTHORIZATION_LIFETIME).unwrap_or(seconds(settings.lifetime));
     let limits = [
@@ -143,7 +143,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         lifetime: limits.into_iter().flatten().fold(lifetime, u32::min).max(1),
         replay,
         filter_rules: filter_rules.into_bytes(),
-        patience: settings.patience,
+        patience: settings.timeout,
         report: Err(Refusal::new(result::HA_NOT_AVAILABLE, "there is no home agent").into()),
         subscriber: subscriber.name,
     })

@@ -24,7 +24,7 @@ pub(crate) struct MipSettings {
     pub replay: Replay,
     /// For one home agent's answer.
     #[serde(deserialize_with = "duration")]
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 impl Default for MipSettings {
@@ -35,7 +35,7 @@ impl Default for MipSettings {
             trusted_agents: Vec::new(),
             lifetime: Duration::from_secs(3600),
             replay: Replay::default(),
-            patience: Duration::from_secs(2),
+            timeout: Duration::from_secs(2),
         }
     }
 }

@@ -13,7 +13,7 @@ fn what_we_do_not_know_is_forwarded_unchanged_but_for_hop_by_hop_id_and_route_re
     rig.send(nas, &sent);
     let forwarded = rig.one_sent(a);
 
-    let mut route_record = AvpWriter::default();
+    let mut route_record = AvpWriter::new();
     route_record.put(avp::ROUTE_RECORD, "NAS.visited.example");
     let mut expected = [sent.as_bytes(), &route_record.into_bytes()].concat();
     patch::length(&mut expected);

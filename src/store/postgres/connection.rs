@@ -23,8 +23,10 @@ use crate::store::tables::{Link, Subject};
 use crate::store::value::{Row, Value, Visit};
 use crate::store::{Access, User, migrations_after};
 
-/// Applied in order. The table `schema_version` counts those that the database has had.
+/// Applied in order. The table `caliper_schema` counts those that the database has had.
 const MIGRATIONS: &[&str] = &[include_str!("../migrations/postgres/001-first.sql")];
+/// The oldest schema whose servers can work beside ours, as they must while a realm is upgraded.
+const OLDEST_BESIDE_US: i64 = 1;
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// Bounds the memory of a pipeline.
 const MAX_QUEUED_VALUES: usize = 1 << 16;
@@ -108,25 +110,29 @@ impl Connection {
             lock_key((Subject::Schema, ""))
         ))
         .await?;
-        self.run("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT NOT NULL)").await?;
-        for migration in migrations_after(self.schema_version().await?, MIGRATIONS)? {
+        self.run("CREATE TABLE IF NOT EXISTS caliper_schema (version BIGINT NOT NULL, oldest BIGINT NOT NULL)").await?;
+        let due = migrations_after(self.schema_version().await?, MIGRATIONS)?;
+        for migration in due {
             self.run(migration).await?;
         }
-        self.run(&format!(
-            "DELETE FROM schema_version; INSERT INTO schema_version VALUES ({}); COMMIT",
-            MIGRATIONS.len()
-        ))
-        .await
+        if !due.is_empty() {
+            let version = MIGRATIONS.len();
+            self.run(&format!("DELETE FROM caliper_schema; INSERT INTO caliper_schema VALUES ({version}, {OLDEST_BESIDE_US})")).await?;
+        }
+        self.run("COMMIT").await
     }
 
+    /// A later schema that still serves us counts as ours.
     async fn schema_version(&self) -> anyhow::Result<i64> {
-        let exists = self.client.query_one("SELECT to_regclass('schema_version') IS NOT NULL", &[]);
+        let exists = self.client.query_one("SELECT to_regclass('caliper_schema') IS NOT NULL", &[]);
         if !self.within_time(exists).await?.try_get::<_, bool>(0)? {
             return Ok(0);
         }
-        let version =
-            self.client.query_one("SELECT COALESCE(MAX(version), 0) FROM schema_version", &[]);
-        Ok(self.within_time(version).await?.try_get(0)?)
+        let sql = "SELECT COALESCE(MAX(version), 0), COALESCE(MAX(oldest), 0) FROM caliper_schema";
+        let row = self.within_time(self.client.query_one(sql, &[])).await?;
+        let (version, oldest, ours): (i64, i64, _) =
+            (row.try_get(0)?, row.try_get(1)?, MIGRATIONS.len() as i64);
+        Ok(if oldest <= ours { version.min(ours) } else { version })
     }
 
     pub async fn begin(&self, access: Access) -> anyhow::Result<()> {

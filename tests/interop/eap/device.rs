@@ -67,7 +67,7 @@ pub fn in_python() {
             let (server, name) = (home.radius("auth").to_string(), format!("{IMSI}@home.example"));
             let mut device = Command::new("python3");
             let output = device
-                .args([script, &server, SECRET, &name, password, method, "state"])
+                .args([script, &server, SECRET, &name, password, method, "device"])
                 .current_dir(lab.dir())
                 .output()
                 .unwrap();

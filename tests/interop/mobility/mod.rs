@@ -13,7 +13,7 @@ use crate::support::wait_for;
 
 pub fn python_agents() {
     let lab = Lab::default();
-    let home = home_server(&lab, "tcp://127.0.0.1:0", "patience = '1m'");
+    let home = home_server(&lab, "tcp://127.0.0.1:0", "timeout = '1m'");
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/mobility/agents.py");
     let port = home.address().rsplit(':').next().unwrap();
     let output = Command::new("python3").args([script, port]).output().unwrap();

@@ -1,6 +1,8 @@
 //! Text from files that people write, and text from the wire that people read.
 
-use std::fmt::{self, Write};
+mod printable;
+
+use std::fmt;
 use std::io::Read;
 use std::path::Path;
 use std::str::FromStr;
@@ -9,6 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error};
+
+pub(crate) use printable::{Printable, is_unsafe_to_show};
 
 /// Reads a file of at most `limit` bytes.
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
@@ -192,45 +196,6 @@ pub(crate) fn size<'de, D: Deserializer<'de>, T: From<usize>>(input: D) -> Resul
     let bytes = value.as_integer().and_then(|bytes| bytes.try_into().ok());
     let bytes = bytes.or_else(|| with_unit(value.as_str()?)).map(T::from);
     bytes.ok_or_else(|| D::Error::custom(format!("{value} is not a size such as 4096 or \"1MiB\"")))
-}
-
-/// Shows bytes from outside on one line, with nothing that a terminal or a log would obey.
-pub(crate) struct Printable<'a> {
-    bytes: &'a [u8],
-    limit: usize,
-}
-
-impl<'a> Printable<'a> {
-    /// Cut to a length that suits a log line.
-    pub fn of(text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self { bytes: text.as_ref(), limit: 400 }
-    }
-
-    pub fn whole(text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self { bytes: text.as_ref(), limit: usize::MAX }
-    }
-}
-
-/// Controls, line separators, and the marks that reorder text.
-pub(crate) fn is_unsafe_to_show(character: char) -> bool {
-    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-impl fmt::Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = &self.bytes[..self.bytes.len().min(self.limit)];
-        for chunk in shown.utf8_chunks() {
-            for character in chunk.valid().chars() {
-                if is_unsafe_to_show(character) {
-                    write!(f, "{}", character.escape_default())?;
-                } else {
-                    f.write_char(character)?;
-                }
-            }
-            write!(f, "{}", chunk.invalid().escape_ascii())?;
-        }
-        if shown.len() < self.bytes.len() { f.write_str("...") } else { Ok(()) }
-    }
 }
 
 #[cfg(test)]
