@@ -23,8 +23,8 @@ use support::radius::{Packet, SECRET, kind};
 
 const SIZE: u32 = 1_000_000;
 const FIRST: u32 = Ipv4Addr::new(10, 64, 0, 1).to_bits();
-/// Fewer than are free at 99%.
-const LOGINS: u32 = 8192;
+/// Nearly all that are free at 99%, and enough for a checkpoint of the log.
+const LOGINS: u32 = 9984;
 const ROUNDS: usize = 7;
 const FAR_FUTURE: i64 = 4_000_000_000;
 
@@ -87,6 +87,7 @@ impl Contender {
                 'home.example nas.home.example', ?1, '', '3436373031323334353637,,,,,', 0, '', '', 1, NULL, NULL)";
             let mut insert = store.prepare(sql).unwrap();
             history(percent).for_each(|(address, user, ends)| _ = insert.execute(params![&mapped(address)[..], user, ends]).unwrap());
+            store.execute("INSERT INTO holder SELECT subscriber, address FROM lease", []).unwrap();
             store.execute("INSERT INTO span VALUES (?1, ?2, 'main', 32, ?2)", params![&mapped(FIRST.into())[..], &mapped(last)[..]]).unwrap();
         })
     }

@@ -31,7 +31,7 @@ use grammar::Grammar;
 use schema::{DataType, MandatoryRule};
 
 pub(crate) use answer::{Origin, Refusal, return_proxy_info};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use compose::AvpTree;
 pub(crate) use compose::Draft;
 pub(crate) use fields::{Content, Field, Secrets};

@@ -91,13 +91,19 @@ impl Tables<'_> {
 
     /// Those that it has, and those that it was the last to have.
     pub fn leases_of(&self, subscriber: &str) -> anyhow::Result<Vec<Lease>> {
+        // With a join, PostgreSQL might keep a plan that suits only small tables.
+        let sql = match self.link.is_shared() {
+            true => select!(
+                "WHERE address = ANY (ARRAY(SELECT address FROM holder WHERE subscriber = ?1)) AND subscriber = ?1"
+            ),
+            false => select!(
+                "WHERE address IN (SELECT address FROM holder WHERE subscriber = ?1) AND subscriber = ?1"
+            ),
+        };
         let mut found = Vec::new();
-        self.for_each(
-            select!("WHERE subscriber = ?1"),
-            &values![subscriber],
-            Lease::read,
-            |lease| (found.push(lease), Ok(())).1,
-        )?;
+        self.for_each(sql, &values![subscriber], Lease::read, |lease| {
+            (found.push(lease), Ok(())).1
+        })?;
         Ok(found)
     }
 
@@ -123,11 +129,21 @@ impl Tables<'_> {
         static SQL: LazyLock<String> = LazyLock::new(|| upsert("lease", columns!(), 1));
         let Lease { prefix, pool, subscriber, session, ends, tenure, dhcp } = lease;
         let Tenure { nas, device, since_ms, account, former_account, is_started } = tenure;
-        let (dhcp_client, dhcp_server) = dhcp.clone().unzip();
+        let (address, (dhcp_client, dhcp_server)) = (prefix.addr(), dhcp.clone().unzip());
+        if !subscriber.is_empty() {
+            let holder = values![*subscriber, address];
+            self.link.queue(
+                "DELETE FROM holder WHERE subscriber = ?1 AND address <> ?2
+                 AND ?1 <> COALESCE((SELECT subscriber FROM lease WHERE address = holder.address), '')",
+                &holder,
+            )?;
+            self.link
+                .queue("INSERT INTO holder VALUES (?1, ?2) ON CONFLICT DO NOTHING", &holder)?;
+        }
         self.link.queue(
             &SQL,
             &values![
-                prefix.addr(),
+                address,
                 u32::from(prefix.prefix_len()),
                 *pool,
                 *subscriber,

@@ -121,7 +121,12 @@ CREATE TABLE lease (
 );
 
 CREATE INDEX lease_by_age ON lease (pool, length, ends);
-CREATE INDEX lease_by_subscriber ON lease (subscriber);
+
+CREATE TABLE holder (
+    subscriber TEXT COLLATE "C" NOT NULL,
+    address    BYTEA NOT NULL,
+    PRIMARY KEY (subscriber, address)
+);
 
 CREATE TABLE span (
     lowest  BYTEA PRIMARY KEY,

@@ -129,7 +129,14 @@ CREATE TABLE lease (
 ) STRICT, WITHOUT ROWID;
 
 CREATE INDEX lease_by_age ON lease (pool, length, ends);
-CREATE INDEX lease_by_subscriber ON lease (subscriber);
+
+-- Finds a subscriber's leases. Unlike an index, it keeps a row whose address has gone to another
+-- until that subscriber's next lease, which spares each allocation a write to a far page.
+CREATE TABLE holder (
+    subscriber TEXT NOT NULL,
+    address    BLOB NOT NULL,
+    PRIMARY KEY (subscriber, address)
+) STRICT, WITHOUT ROWID;
 
 -- A run of addresses or prefixes in a pool.
 CREATE TABLE span (
