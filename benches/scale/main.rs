@@ -61,6 +61,7 @@ fn broker(peers: usize) {
     let peer = |name: &str| format!("[[peer]]\nidentity = '{name}'\nplain_from = ['127.0.0.1']\n");
     let names: Vec<_> =
         (0..peers).map(|number| format!("nas{number}.m{}.example", number % members)).collect();
+    let width = (realms - 1).to_string().len();
     let mut rest = format!("[[peer]]\nidentity = '{SERVER}'\nconnect = 'tcp://127.0.0.1:3869'\n");
     rest.extend([
         member("home", SERVER),
@@ -72,7 +73,7 @@ fn broker(peers: usize) {
         (0..members).map(|number| member(&format!("m{number}"), &format!("*.m{number}.example"))),
     );
     rest.extend((0..realms).map(|number| {
-        format!("[[route]]\nrealm = 'r{number:04}.home.example'\npeers = ['{SERVER}']\n")
+        format!("[[route]]\nrealm = 'r{number:0width$}.home.example'\npeers = ['{SERVER}']\n")
     }));
     let file = lab.configure("relay.broker.example", &["tcp://127.0.0.1:3868"], &rest);
 
