@@ -9,7 +9,8 @@ use pcap_parser::{Block, OptionCode, PcapBlockOwned, PcapError};
 use super::Decoder;
 use crate::trace::Sink;
 
-const BUFFER_SIZE: usize = 1 << 20;
+/// Clearing a large one would take most of a fuzzer's time.
+const BUFFER_SIZE: usize = if cfg!(fuzzing) { 16 << 10 } else { 1 << 20 };
 const MAX_BLOCK_SIZE: usize = 32 << 20;
 const MAX_INTERFACES: usize = 1 << 16;
 

@@ -15,6 +15,7 @@ import socket
 import struct
 import sys
 import time
+import unicodedata
 from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -139,7 +140,10 @@ class Device:
         self.eap_type, prefix, self.digest = METHODS[method]
         self.identity = (prefix + user).encode()
         self.imsi = user.partition("@")[0].encode()
-        self.password, self.state_file = password.encode(), Path(state_file)
+        self.password, self.state_file = (
+            unicodedata.normalize("NFC", password).encode(),
+            Path(state_file),
+        )
         self.k_ue_aaa = self.k_ue_hss = self.m1 = self.k_aut = self.msk = None
         self.sqn, self.exchanged, self.transcript = 0, False, b""
         if self.state_file.exists():

@@ -1,6 +1,7 @@
 //! The password-masked Diffie-Hellman exchange, at the device and at the HSS.
 
 use argon2::{Algorithm, Argon2, Params, Version};
+use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use super::group::{Element, Exponent, bytes_of, exponent, is_degenerate, power};
@@ -12,6 +13,9 @@ const ARGON2_PASSES: u32 = 2;
 
 /// h
 pub(crate) fn password_key(imsi: &str, password: &[u8]) -> anyhow::Result<Key> {
+    // Keyboards differ in how they write an accent.
+    let composed = Zeroizing::new(str::from_utf8(password)?.nfc().collect::<String>());
+    let password = composed.as_bytes();
     let mut key = Key::default();
     Params::new(ARGON2_KIB, ARGON2_PASSES, 1, None)
         .map(|cost| Argon2::new(Algorithm::Argon2id, Version::V0x13, cost))

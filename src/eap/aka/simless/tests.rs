@@ -18,6 +18,9 @@ fn is_square(element: &BoxedMontyForm) -> bool {
 fn both_ends_get_the_same_keys_from_the_same_password_alone() {
     let [right, wrong] = [b"right", b"wrong"].map(|text| password_key(IMSI, text).unwrap());
     assert_ne!(right, password_key("001010000000008", b"right").unwrap());
+    let [composed, apart] =
+        ["\u{e9}", "e\u{301}"].map(|text| password_key(IMSI, text.as_bytes()).unwrap());
+    assert_eq!(composed, apart);
     for (group, h) in GROUPS.into_iter().flat_map(|group| [(group, &right), (group, &wrong)]) {
         let opening = Opening::new(group, h);
         let (theirs, [m2, m3]) = answer(IMSI, &right, &opening.m1).unwrap();
