@@ -104,7 +104,7 @@ fn home(subscribers: u64) {
     let file = lab.configure(
         SERVER,
         &[],
-        &format!("[home]\n[radius]\nauth = '127.0.0.1:1812'\nacct = '127.0.0.1:1812'\n{client}"),
+        &format!("[home]\n[radius]\nauth = '127.0.0.1:1812'\nacct = '127.0.0.1:1813'\n{client}"),
     );
     let (name, mut rows) = (|number: u64| format!("user{number:08}"), "name,password\n".to_owned());
     (0..subscribers).for_each(|number| writeln!(rows, "{},a-password", name(number)).unwrap());

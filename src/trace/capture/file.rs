@@ -9,9 +9,9 @@ use pcap_parser::{Block, OptionCode, PcapBlockOwned, PcapError};
 use super::Decoder;
 use crate::trace::Sink;
 
-/// Clearing a large one would take most of a fuzzer's time.
-const BUFFER_SIZE: usize = if cfg!(fuzzing) { 16 << 10 } else { 1 << 20 };
-const MAX_BLOCK_SIZE: usize = 32 << 20;
+const BUFFER_SIZE: usize = if cfg!(fuzzing) { 8 << 10 } else { 1 << 20 };
+/// A fuzzer would spend its time on growing the buffer for false lengths.
+const MAX_BLOCK_SIZE: usize = 32 * BUFFER_SIZE;
 const MAX_INTERFACES: usize = 1 << 16;
 
 pub(crate) fn is_capture(start: &[u8]) -> bool {
