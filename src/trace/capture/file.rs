@@ -13,6 +13,7 @@ const BUFFER_SIZE: usize = if cfg!(fuzzing) { 8 << 10 } else { 1 << 20 };
 /// A fuzzer would spend its time on growing the buffer for false lengths.
 const MAX_BLOCK_SIZE: usize = 32 * BUFFER_SIZE;
 const MAX_INTERFACES: usize = 1 << 16;
+const DAMAGED: &str = "the file is damaged after this frame, and the rest cannot be found";
 
 pub(crate) fn is_capture(start: &[u8]) -> bool {
     let Some(&magic) = start.first_chunk() else { return false };
@@ -75,7 +76,13 @@ fn read_blocks(
     let mut reader = pcap_parser::create_reader(BUFFER_SIZE, input)
         .map_err(|_| anyhow!("its header is damaged or cut short"))?;
     let (mut interfaces, mut capacity) = (Vec::new(), BUFFER_SIZE);
+    let is_pcapng = reader.data().starts_with(&[0x0a, 0x0d, 0x0d, 0x0a]);
     loop {
+        // The parser takes 12 from a block's length without looking.
+        let length = reader.data().get(4..8).filter(|_| is_pcapng);
+        if matches!(length, Some([4..12, 0, 0, 0] | [0, 0, 0, 4..12])) {
+            return Ok(Some(DAMAGED));
+        }
         match reader.next() {
             Ok((length, block)) => {
                 take(&block, &mut interfaces, decoder)?;
@@ -92,11 +99,7 @@ fn read_blocks(
             Err(PcapError::UnexpectedEof) => {
                 return Ok(Some("the file is cut short in the next frame"));
             }
-            Err(_) => {
-                return Ok(Some(
-                    "the file is damaged after this frame, and the rest cannot be found",
-                ));
-            }
+            Err(_) => return Ok(Some(DAMAGED)),
         }
     }
 }
