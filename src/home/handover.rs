@@ -48,12 +48,10 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         return Ok(answer);
     }
     let proof = proof.transpose()?;
-    if let Some(mut stock) =
-        usable_stock(imsi, subscriber.as_ref(), network, proof.as_ref(), context)?
+    if let Some(stock) = usable_stock(imsi, subscriber.as_ref(), network, proof.as_ref(), context)?
     {
-        let vectors = std::mem::take(&mut stock.vectors);
-        context.tables.put_stock(imsi, &stock)?;
-        write_vectors(&vectors, network, &mut answer);
+        context.tables.remove_stock(imsi, stock.key.is_some())?;
+        write_vectors(&stock.vectors, network, &mut answer);
         answer.put(avp::AUTHORIZATION_LIFETIME, (stock.expires - context.now.as_second()) as u32);
         stock.key.iter().for_each(|key| _ = answer.put(avp::INTEGRITY_KEY, &key[..]));
     }

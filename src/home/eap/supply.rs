@@ -13,9 +13,7 @@ use crate::home::swx::Asking;
 use crate::store::Subscriber;
 
 /// What other nodes have given for an order so far.
-#[derive(Default)]
 pub(in crate::home) enum Fetched {
-    #[default]
     NotAsked,
     /// The neighbours have nothing.
     Nothing,
