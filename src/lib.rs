@@ -46,6 +46,8 @@ mod gateway;
 mod ggsn;
 mod gprs;
 mod home;
+mod ip;
+mod lock;
 mod mip;
 mod mobility;
 mod node;

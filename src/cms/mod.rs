@@ -16,7 +16,7 @@ mod tables;
 mod vetting;
 mod wire;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use tokio::runtime::Runtime;
@@ -24,6 +24,7 @@ use tokio::sync::oneshot;
 
 use crate::diameter::{AvpId, Message, avp, command, result};
 use crate::dictionary::Refusal;
+use crate::lock::lock;
 use crate::routing::{Interest, Passage, Protector, Router, Side, Sighting, Way};
 use crate::throttle::{Throttle, warn_throttled};
 use outbox::Outbox;
@@ -63,10 +64,6 @@ pub(crate) struct Cms {
 struct Layer {
     cms: Arc<Cms>,
     runtime: Option<Runtime>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Cms {

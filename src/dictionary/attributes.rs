@@ -6,9 +6,10 @@ use jiff::Timestamp;
 use smallvec::{SmallVec, smallvec};
 
 use super::fields::MAX_DEPTH;
-use super::value::{Value, bare_address};
+use super::value::Value;
 use super::{AvpDefinition, Content, DataType, Dictionary, Field, Secrets};
 use crate::diameter::AvpId;
+use crate::ip::bare_address;
 
 const VENDOR_SPECIFIC: u8 = 26;
 /// From here on a number is not that of an AVP.

@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use super::{AvpDefinition, DataType};
 use crate::diameter::Avps;
 use crate::diameter::kind::{self, InvalidData, Kind};
+use crate::ip::{bare_address, octets_of};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Value<'a> {
@@ -107,7 +108,7 @@ impl AvpDefinition {
         let is_hex = text.starts_with("0x");
         let data = match self.data_type {
             DataType::OctetString | DataType::Address if is_hex => hex::decode(&text[2..]).ok(),
-            DataType::OctetString if self.holds_address => text.parse().ok().map(address_octets),
+            DataType::OctetString if self.holds_address => text.parse().ok().map(octets_of),
             DataType::OctetString if self.holds_prefix => text.parse().ok().map(prefix_octets),
             DataType::OctetString if self.holds_number > 0 => {
                 let number = text
@@ -166,18 +167,6 @@ fn time(text: &str) -> Option<Vec<u8>> {
     let mut data = Vec::new();
     kind::Time::encode(time.try_into().ok()?, &mut data);
     (kind::Time::FIRST..=kind::Time::LAST).contains(&time.as_second()).then_some(data)
-}
-
-pub(super) fn bare_address(data: &[u8]) -> Option<IpAddr> {
-    let v4 = <[u8; 4]>::try_from(data).map(IpAddr::from);
-    v4.or(<[u8; 16]>::try_from(data).map(IpAddr::from)).ok()
-}
-
-fn address_octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().into(),
-        IpAddr::V6(address) => address.octets().into(),
-    }
 }
 
 /// RFC 3162 section 2.3: a reserved octet, the length in bits, and as many octets as those need.

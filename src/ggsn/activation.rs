@@ -8,6 +8,7 @@ use super::attributes::{self, Attributes};
 use super::servers::Apn;
 use crate::gprs::gtp::{self, Elements, EndUserAddress, cause, element};
 use crate::gprs::pco::Options;
+use crate::ip;
 use crate::text::Printable;
 
 /// A cause, and the reason in words.
@@ -60,7 +61,7 @@ impl Sgsn {
     ) -> Result<Self, Denial> {
         let number = |kind, name| mandatory(request.get(kind), name, |_| request.number(kind));
         let listed = |value| {
-            gtp::address(value).filter(|address| {
+            ip::bare_address(value).filter(|address| {
                 regime.settings.is_sgsn(*address)
                     && address.is_ipv4() == regime.settings.listen.is_ipv4()
             })

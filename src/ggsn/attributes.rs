@@ -8,6 +8,7 @@ use super::activation::{Activation, Sgsn};
 use super::servers::Apn;
 use crate::diameter::{AvpId, avp};
 use crate::gprs::gtp::{self, Elements, element};
+use crate::ip;
 use crate::radius::attribute::*;
 use crate::radius::{MAX_VALUE_LEN, PacketBuilder, prefix_value};
 use crate::random;
@@ -93,7 +94,7 @@ pub(super) fn of_context(
     };
     all.put(
         standard(ACCT_SESSION_ID),
-        hex::encode_upper([gtp::octets_of(own), charging_id.to_be_bytes().into()].concat()),
+        hex::encode_upper([ip::octets_of(own), charging_id.to_be_bytes().into()].concat()),
     )
     .put_number(standard(SERVICE_TYPE), FRAMED)
     .put_number(avp::FRAMED_PROTOCOL.id(), GPRS_PDP_CONTEXT)
@@ -105,7 +106,7 @@ pub(super) fn of_context(
     .put_number(avp::TGPP_PDP_TYPE.id(), pdp_type)
     .put(
         if own.is_ipv4() { avp::TGPP_GGSN_ADDRESS.id() } else { avp::TGPP_GGSN_IPV6_ADDRESS.id() },
-        gtp::octets_of(own),
+        ip::octets_of(own),
     )
     .put(avp::TGPP_NSAPI.id(), format!("{:X}", activation.nsapi))
     .put(
@@ -142,7 +143,7 @@ pub(super) fn of_place(request: &Elements<'_>, Sgsn { control, qos, .. }: &Sgsn)
         } else {
             avp::TGPP_SGSN_IPV6_ADDRESS.id()
         },
-        gtp::octets_of(*control),
+        ip::octets_of(*control),
     )
     .put(
         avp::TGPP_GPRS_NEGOTIATED_QOS_PROFILE.id(),

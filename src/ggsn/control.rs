@@ -12,6 +12,7 @@ use super::context::{Context, End};
 use super::table::{Asked, Entry, Orders};
 use super::{Ggsn, attributes};
 use crate::gprs::gtp::{self, Builder, Elements, Malformed, Message, cause, element, kind};
+use crate::ip;
 
 /// T3-RESPONSE and N3-REQUESTS: TS 29.060 clause 14.
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
@@ -187,7 +188,7 @@ impl Ggsn {
         sgsn: &Sgsn,
     ) -> Builder {
         let (own, ids) = (
-            gtp::octets_of(self.own_address()),
+            ip::octets_of(self.own_address()),
             [element::DATA_TEID, element::CONTROL_TEID, element::CHARGING_ID],
         );
         let response = ids

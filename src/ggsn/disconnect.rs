@@ -14,7 +14,7 @@ use super::servers::Apn;
 use super::table::Entry;
 use super::{Ggsn, Regime};
 use crate::diameter::{AvpId, avp};
-use crate::gprs::gtp::octets_of;
+use crate::ip::octets_of;
 use crate::radius::attribute::*;
 use crate::radius::codes::cause::{
     MISSING_ATTRIBUTE, NAS_MISMATCH, SESSION_CONTEXT_NOT_FOUND, UNSUPPORTED_EXTENSION,

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::attributes::{Attributes, standard};
 use crate::diameter::{AvpId, avp};
-use crate::gprs::gtp;
+use crate::ip;
 use crate::radius::attribute::*;
 use crate::radius::codes::RADIUS_REQUEST;
 use crate::radius::translate::vendor_members;
@@ -108,7 +108,7 @@ impl Grant {
                 .iter()
                 .flat_map(|key| all(key.id()))
                 .flat_map(|list| list.chunks(16))
-                .filter_map(gtp::address)
+                .filter_map(ip::bare_address)
                 .take(4)
                 .collect(),
             term: Term::new(asked, accept.integer(SESSION_TIMEOUT).unwrap_or(0), is_renewable),

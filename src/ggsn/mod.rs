@@ -17,7 +17,7 @@ mod user_plane;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
@@ -26,6 +26,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::dhcp::Relay;
+use crate::lock::lock;
 use crate::radius::codes::status::{ACCOUNTING_OFF, ACCOUNTING_ON};
 use crate::throttle::{Throttle, warn_throttled};
 use crate::transport::bind_udp;
@@ -69,10 +70,6 @@ pub(crate) struct Counts {
     /// By cause.
     pub activations: BTreeMap<u8, u64>,
     pub dropped: u64,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// By which an SGSN learns that its contexts are gone: TS 23.007 clause 18.

@@ -13,7 +13,7 @@ use super::Ggsn;
 use super::attributes::Attributes;
 use super::settings::ApnSettings;
 use crate::dhcp::Source;
-use crate::gprs::gtp::octets_of;
+use crate::ip::octets_of;
 use crate::radius::attribute::{ACCT_DELAY_TIME, NAS_IDENTIFIER, NAS_IP_ADDRESS, NAS_IPV6_ADDRESS};
 use crate::radius::{Code, PacketBuilder, SharedSecret};
 use crate::random;

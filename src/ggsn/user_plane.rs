@@ -7,6 +7,7 @@ use super::Ggsn;
 use super::control::MAX_DATAGRAM;
 use crate::gprs::gtp::{self, Builder, Message, element, kind};
 use crate::gprs::router;
+use crate::ip;
 
 /// The fewest digits of a country, a network and a subscriber.
 const LEAST_IMSI_LEN: usize = 6;
@@ -72,7 +73,7 @@ impl Ggsn {
                     .put(element::DATA_TEID, &message.teid.to_be_bytes());
                 Some((
                     at_port(from.ip()),
-                    indication.put(element::GSN_ADDRESS, &gtp::octets_of(settings.listen)).finish(),
+                    indication.put(element::GSN_ADDRESS, &ip::octets_of(settings.listen)).finish(),
                 ))
             }
             _ => None,

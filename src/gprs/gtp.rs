@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crate::ip::octets_of;
+
 pub(crate) const CONTROL_PORT: u16 = 2123;
 pub(crate) const USER_PORT: u16 = 2152;
 
@@ -212,20 +214,6 @@ pub(crate) fn apn(mut value: &[u8]) -> Option<String> {
         labels.truncate(labels.len() - 3);
     }
     Some(labels.join("."))
-}
-
-pub(crate) fn address(value: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(value)
-        .map(IpAddr::from)
-        .or(<[u8; 16]>::try_from(value).map(IpAddr::from))
-        .ok()
-}
-
-pub(crate) fn octets_of(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().into(),
-        IpAddr::V6(address) => address.octets().into(),
-    }
 }
 
 /// For each family of its PDP type an address, which is unspecified if one is to be chosen.

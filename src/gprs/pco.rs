@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use zeroize::Zeroizing;
 
-use super::gtp::octets_of;
+use crate::ip::octets_of;
 
 const PAP: u16 = 0xc023;
 const CHAP: u16 = 0xc223;

@@ -8,8 +8,9 @@ use tokio::time::timeout;
 use super::PEERING_TIME;
 use super::flow::Flow;
 use crate::cli::Output;
-use crate::gprs::gtp::{self, Builder, EndUserAddress, Message, cause, element, kind};
+use crate::gprs::gtp::{Builder, EndUserAddress, Message, cause, element, kind};
 use crate::gprs::pco;
+use crate::ip;
 use crate::node::Node;
 use crate::transport::connect_udp;
 
@@ -22,7 +23,7 @@ const IMSI: [u8; 8] = [0x00, 0x01, 0x01, 0x21, 0x43, 0x65, 0x87, 0xf9];
 pub(super) async fn tour(node: &Node, flow: &mut Flow, output: &mut Output) -> anyhow::Result<()> {
     let ggsn = node.ggsn().context("the GGSN has no [ggsn]")?;
     let socket = connect_udp(ggsn.address()?, None)?;
-    let own = gtp::octets_of(socket.local_addr()?.ip());
+    let own = ip::octets_of(socket.local_addr()?.ip());
     let any = EndUserAddress { v4: Some([0; 4].into()), v6: Some([0; 16].into()) };
     let create = Builder::new(kind::CREATE, 0, 1)
         .put(element::IMSI, &IMSI)
