@@ -50,7 +50,7 @@ pub(super) enum Command {
 pub(super) struct Choice {
     /// Only records received from this time on, such as 2040-01-01; in UTC
     #[arg(long, value_name = "TIME", value_parser = time)]
-    from: Option<Timestamp>,
+    since: Option<Timestamp>,
     /// Only records received before this time
     #[arg(long, value_name = "TIME", value_parser = time)]
     until: Option<Timestamp>,
@@ -65,10 +65,10 @@ fn time(text: &str) -> Result<Timestamp, String> {
 
 impl Choice {
     fn period(&self) -> Result<Period, Usage> {
-        let period = self.from.map_or(i64::MIN, Timestamp::as_millisecond)
+        let period = self.since.map_or(i64::MIN, Timestamp::as_millisecond)
             ..self.until.map_or(i64::MAX, Timestamp::as_millisecond);
         if period.is_empty() {
-            Err(Usage("--from must be before --until, which is not included".to_owned()))
+            Err(Usage("--since must be before --until, which is not included".to_owned()))
         } else {
             Ok(period)
         }

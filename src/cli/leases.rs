@@ -11,7 +11,7 @@ const LEASES: &[Column] = &[
     ("POOL", "pool", 12),
     ("SUBSCRIBER", "subscriber", 20),
     ("CLIENT", "client", 20),
-    ("ENDS", "ends", 0),
+    ("EXPIRES", "expires", 0),
 ];
 const POOLS: &[Column] =
     &[("POOL", "pool", 16), ("KIND", "kind", 10), ("LEASED", "leased", 10), ("SIZE", "size", 0)];

@@ -13,8 +13,6 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout_at};
 use zeroize::Zeroizing;
 
-use super::operator::Api;
-use super::table::Column;
 use super::{Output, Usage, block_on, output};
 use crate::mip::mobile_node::{Credentials, Memory, MobileNode, Verdict, Wish};
 use crate::mip::{Algorithm, SIMULTANEOUS, code};
@@ -28,15 +26,6 @@ The exit status is 0 only for an acceptance whose authenticators are right.
 Example:
   caliper mip register mn@home.example --agent 192.0.2.1 --spi 4097 --key-file mn.key --state mn.json";
 
-const COLUMNS: &[Column] = &[
-    ("ROLE", "role", 13),
-    ("NAI", "nai", 24),
-    ("HOME ADDRESS", "home_address", 15),
-    ("CARE-OF", "care_of_address", 15),
-    ("HOME AGENT", "home_agent", 15),
-    ("EXPIRES", "expires", 0),
-];
-
 /// It doubles with each retransmission: RFC 5944 section 3.6.3.
 const FIRST_WAIT: Duration = Duration::from_secs(3);
 /// Of denials that the next request can put right.
@@ -48,8 +37,6 @@ pub(super) enum Command {
     /// Register as a mobile node would, derive the keys, and verify the reply
     #[command(after_help = EXAMPLE)]
     Register(Box<Register>),
-    /// List the bindings of a running foreign or home agent
-    Bindings(Api),
 }
 
 #[derive(Args)]
@@ -114,7 +101,6 @@ impl Command {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
         match self {
             Self::Register(register) => block_on(register.run(output)),
-            Self::Bindings(api) => api.list("/api/mip/bindings", COLUMNS, output),
         }
     }
 }

@@ -79,7 +79,7 @@ enum Command {
     /// Play a device that logs in with EAP-AKA
     #[command(subcommand)]
     Eap(eap::Command),
-    /// Play a Mobile IP node, or ask a mobility agent about its own
+    /// Play a Mobile IP node
     #[command(subcommand)]
     Mip(mip::Command),
     /// Keep a certificate authority

@@ -11,7 +11,7 @@ const COLUMNS: &[Column] = &[
     ("NAS", "nas_address", 15),
     ("ADDRESS", "address", 15),
     ("STARTED", "started", 20),
-    ("ENDS BY", "ends", 20),
+    ("EXPIRES", "expires", 20),
     ("SESSION", "session_id", 0),
 ];
 

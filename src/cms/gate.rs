@@ -112,9 +112,9 @@ impl Cms {
             || policy.is_own_command(&request.header)
             || is_signed(request.avps) && policy.settings.client_setup == ClientSetup::Pass;
         let Some(realm) = realm.filter(|_| !is_exempt) else { return Ok(Interest::None) };
-        let client = request.avps.get(avp::ORIGIN_HOST).unwrap_or_default();
-        let is_needed =
-            self.must_protect(policy, realm) || self.tables().is_promised(client, realm);
+
+        let is_needed = self.must_protect(policy, realm)
+            || self.tables().is_promised(request.avps, request.sender, realm);
         // A name like a client's may be that of a host in a realm below ours, or anywhere.
         if policy.is_for_within(request) && (request.is_for_peer || !is_needed) {
             return Ok(if is_needed {

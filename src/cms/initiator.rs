@@ -51,12 +51,23 @@ impl Cms {
             request.get(avp::DESTINATION_HOST),
         );
         let slot = self.tables().slot(realm, host);
+        let is_needed = || {
+            self.must_protect(policy, realm)
+                || self.tables().is_promised(request.avps(), way.sender.as_deref(), realm)
+        };
+        let send_plain = async |way: &Way| {
+            Ok(self.send(way, request.as_bytes().to_vec()).await?.as_bytes().to_vec())
+        };
         let association = match self.arrange(policy, &slot, target, way).await.protection {
             Protection::Own(association) => association,
-            Protection::Failed(refusal) if self.is_needed(policy, request, realm) => {
-                return Err(refusal);
+            Protection::Failed(refusal) if is_needed() => return Err(refusal),
+            // No other agent has promised anything.
+            Protection::ByProxy
+                if let Some(proxy) = policy.settings.proxy.clone().filter(|_| is_needed()) =>
+            {
+                return send_plain(&way.only_by(proxy.into())).await;
             }
-            _ => return Ok(self.send(way, request.as_bytes().to_vec()).await?.as_bytes().to_vec()),
+            _ => return send_plain(way).await,
         };
         let again = async |is_certain: bool| {
             let other =
@@ -89,11 +100,6 @@ impl Cms {
             }
             outcome => outcome.into_answer(),
         }
-    }
-
-    fn is_needed(&self, policy: &CmsPolicy, request: &Message, realm: &str) -> bool {
-        self.must_protect(policy, realm)
-            || self.tables().is_promised(request.get(avp::ORIGIN_HOST).unwrap_or_default(), realm)
     }
 
     async fn exchange(

@@ -31,7 +31,7 @@ use outbox::Outbox;
 use tables::Tables;
 
 pub(crate) use association::AssociationStatus;
-pub(crate) use settings::{CmsPolicy, CmsSettings};
+pub(crate) use settings::{CmsPolicy, CmsSettings, OcspDemand};
 pub(crate) use syntax::Suite;
 #[cfg(any(test, fuzzing))]
 pub(crate) use syntax::fuzz;

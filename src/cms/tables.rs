@@ -10,6 +10,7 @@ use tokio::sync::OnceCell;
 use super::association::{Association, AssociationStatus};
 use super::lock;
 use super::wire::Digest;
+use crate::diameter::{Avps, avp};
 use crate::dictionary::Refusal;
 
 const CAPACITY: usize = 16_384;
@@ -156,13 +157,19 @@ impl Tables {
         self.promised.insert(lower(client, realm.unwrap_or_default()), until);
     }
 
-    pub fn is_promised(&mut self, client: &str, realm: &str) -> bool {
-        !self.promised.is_empty()
-            && [realm, ""].iter().any(|realm| {
-                self.promised
-                    .get(&lower(client, realm))
-                    .is_some_and(|until| Instant::now() < *until)
-            })
+    /// Whether its Origin-Host has asked for protection, or an agent that has passed it on.
+    pub fn is_promised(&mut self, request: Avps<'_>, sender: Option<&str>, realm: &str) -> bool {
+        if self.promised.is_empty() {
+            return false;
+        }
+        let clients = request
+            .get(avp::ORIGIN_HOST)
+            .into_iter()
+            .chain(request.get_all(avp::ROUTE_RECORD))
+            .chain(sender);
+        clients
+            .flat_map(|client| [lower(client, realm), lower(client, "")])
+            .any(|key| self.promised.get(&key).is_some_and(|until| Instant::now() < *until))
     }
 
     /// The one for a request that has come before, or else a new one if `is_new` says so.

@@ -10,10 +10,11 @@ use crate::diameter::{AvpId, avp};
 use crate::gprs::gtp::{self, Elements, element};
 use crate::ip;
 use crate::radius::attribute::*;
-use crate::radius::{MAX_VALUE_LEN, PacketBuilder, prefix_value};
+use crate::radius::translate::vendor_members;
+use crate::radius::{MAX_VALUE_LEN, Packet, PacketBuilder, prefix_value};
 use crate::random;
 
-const FRAMED: u32 = 2;
+pub(super) const FRAMED: u32 = 2;
 const GPRS_PDP_CONTEXT: u32 = 7;
 const WIRELESS_OTHER: u32 = 18;
 
@@ -23,6 +24,12 @@ pub(super) struct Attributes(Vec<(AvpId, Vec<u8>)>);
 
 pub(super) fn standard(kind: u8) -> AvpId {
     AvpId { code: kind.into(), vendor: 0 }
+}
+
+/// Its standard attributes, and then its vendors'.
+pub(super) fn all_in(packet: Packet<'_>) -> impl Iterator<Item = (AvpId, &[u8])> {
+    let of_vendors = packet.all(VENDOR_SPECIFIC).filter_map(vendor_members).flatten();
+    packet.attributes().map(|(kind, value)| (standard(kind), value)).chain(of_vendors)
 }
 
 impl Attributes {

@@ -7,9 +7,8 @@ use anyhow::{Context, ensure};
 use hashlink::LruCache;
 use tokio::net::UdpSocket;
 
-use super::attributes::standard;
+use super::attributes::{all_in, standard};
 use super::context::End;
-
 use super::servers::Apn;
 use super::table::Entry;
 use super::{Ggsn, Regime};
@@ -19,7 +18,6 @@ use crate::radius::attribute::*;
 use crate::radius::codes::cause::{
     MISSING_ATTRIBUTE, NAS_MISMATCH, SESSION_CONTEXT_NOT_FOUND, UNSUPPORTED_EXTENSION,
 };
-use crate::radius::translate::vendor_members;
 use crate::radius::{Code, MAX_PACKET_LEN, Packet, PacketBuilder, prefix_in};
 use crate::transport::connect_udp;
 
@@ -85,17 +83,12 @@ impl Ggsn {
             "its Event-Timestamp is too far from our time"
         );
 
-        let of_vendors = request.all(VENDOR_SPECIFIC).filter_map(vendor_members).flatten();
-        let given = request
-            .attributes()
-            .filter(|(kind, _)| IDENTIFYING.contains(kind))
-            .map(|(kind, value)| (standard(kind), value));
-        let mut names: Vec<_> = given
-            .chain(
-                of_vendors
-                    .filter(|(id, _)| [avp::TGPP_IMSI.id(), avp::TGPP_NSAPI.id()].contains(id)),
-            )
-            .collect();
+        let is_identifying = |id| {
+            IDENTIFYING.map(standard).contains(&id)
+                || id == avp::TGPP_IMSI.id()
+                || id == avp::TGPP_NSAPI.id()
+        };
+        let mut names: Vec<_> = all_in(request).filter(|(id, _)| is_identifying(*id)).collect();
         let is_named = names.iter().any(|(id, _)| *id != avp::TGPP_NSAPI.id());
         names
             .extend(request.first(CALLED_STATION_ID).map(|apn| (standard(CALLED_STATION_ID), apn)));

@@ -6,17 +6,14 @@ use std::time::Duration;
 use ipnet::Ipv6Net;
 use tokio::time::Instant;
 
-use super::attributes::{Attributes, standard};
+use super::attributes::{Attributes, all_in, standard};
 use crate::diameter::{AvpId, avp};
 use crate::ip;
 use crate::radius::attribute::*;
-use crate::radius::codes::RADIUS_REQUEST;
-use crate::radius::translate::vendor_members;
+use crate::radius::codes::{LEAST_INTERIM, RADIUS_REQUEST};
 use crate::radius::{Packet, prefix_in};
 
 const MAX_PREFIXES: usize = 8;
-/// RFC 2869 section 5.16.
-const LEAST_INTERIM: u32 = 60;
 
 /// A time that runs out, and when to ask for more.
 #[derive(Clone, Copy)]
@@ -65,13 +62,7 @@ pub(super) struct Grant {
 impl Grant {
     pub fn read(accept: Packet<'_>, asked: Instant) -> Self {
         let all = |id: AvpId| {
-            let of_vendors = accept.all(VENDOR_SPECIFIC).filter_map(vendor_members).flatten();
-            accept
-                .attributes()
-                .map(|(kind, value)| (standard(kind), value))
-                .chain(of_vendors)
-                .filter(move |(found, _)| *found == id)
-                .map(|(_, value)| value)
+            all_in(accept).filter(move |(found, _)| *found == id).map(|(_, value)| value)
         };
         let lists = [
             avp::MS_PRIMARY_DNS_SERVER,
@@ -113,7 +104,7 @@ impl Grant {
                 .collect(),
             term: Term::new(asked, accept.integer(SESSION_TIMEOUT).unwrap_or(0), is_renewable),
             interim: accept
-                .integer(avp::ACCT_INTERIM_INTERVAL.id().code as u8)
+                .integer(ACCT_INTERIM_INTERVAL)
                 .filter(|seconds| *seconds > 0)
                 .map(|seconds| Duration::from_secs(seconds.max(LEAST_INTERIM).into())),
             state: accept.first(STATE).map(Vec::from),

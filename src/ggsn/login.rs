@@ -6,9 +6,10 @@ use ipnet::Ipv6Net;
 use tokio::time::Instant;
 
 use super::activation::Denial;
-use super::attributes::{Attributes, standard};
+use super::attributes::{Attributes, FRAMED, standard};
 use super::context::Context;
 use super::grant::{Grant, Term};
+use super::servers::WAITS;
 use crate::dhcp::{Client, Denied};
 use crate::diameter::avp;
 use crate::gprs::gtp::cause;
@@ -86,11 +87,17 @@ impl Context {
         let reply = self
             .activation
             .apn
-            .ask(Code::ACCESS_REQUEST, &self.ggsn.identity, fill)
+            .ask((Code::ACCESS_REQUEST, &WAITS), &self.ggsn.identity, fill)
             .await
             .map_err(|error| Denial::new(cause::NO_RESOURCES, error))?;
         let reply = Packet::from_checked(&reply);
         match reply.code() {
+            // RFC 5080 section 2.5.
+            Code::ACCESS_ACCEPT
+                if reply.integer(SERVICE_TYPE).is_some_and(|service| service != FRAMED) =>
+            {
+                Err(unauthentic("the Accept is for another service than Framed"))
+            }
             Code::ACCESS_ACCEPT => Ok(Grant::read(reply, asked)),
             _ => Err(unauthentic(reply.text(REPLY_MESSAGE).unwrap_or("authentication failed"))),
         }

@@ -24,7 +24,8 @@ const MAX_IN_FLIGHT: usize = 256;
 /// For a place among those.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
 /// After each copy of an Access-Request to one server.
-const WAITS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
+pub(super) const WAITS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Then a record is given up, and its context's place is free again.
 const RECORD_PATIENCE: Duration = Duration::from_secs(86_400);
@@ -68,16 +69,11 @@ impl Apn {
     /// Tries each server once, and gives a verified reply.
     pub async fn ask(
         &self,
-        code: Code,
+        (code, waits): (Code, &[Duration]),
         identity: &str,
         fill: impl Fn(&mut PacketBuilder<'_>),
     ) -> anyhow::Result<Vec<u8>> {
-        // A record is made anew for each try, since its Acct-Delay-Time grows.
-        let (service, waits) = if code == Code::ACCESS_REQUEST {
-            (&self.auth, &WAITS[..])
-        } else {
-            (&self.acct, &WAITS[1..])
-        };
+        let service = if code == Code::ACCESS_REQUEST { &self.auth } else { &self.acct };
         let room = timeout(QUEUE_PATIENCE, service.room.acquire()).await;
         let _place = room.map_err(|_| anyhow!("too many requests await the RADIUS servers"))??;
         let (first, count, mut problem) = (
@@ -137,7 +133,10 @@ impl Ggsn {
                         (happened.elapsed() + Duration::from_millis(900)).as_secs() as u32,
                     ));
                 };
-                let Err(error) = apn.ask(Code::ACCOUNTING_REQUEST, &ggsn.identity, fill).await
+                // Each try is made anew, since its Acct-Delay-Time grows. Later ones suit a slow server.
+                let waits = [pause.clamp(WAITS[1], LONGEST_WAIT)];
+                let Err(error) =
+                    apn.ask((Code::ACCOUNTING_REQUEST, &waits), &ggsn.identity, fill).await
                 else {
                     break;
                 };

@@ -206,8 +206,8 @@ pub(crate) fn digits(octets: &[u8]) -> Option<String> {
 /// Its network identifier, in lower case: TS 23.003 clause 9.1.
 pub(crate) fn apn(mut value: &[u8]) -> Option<String> {
     let mut labels = Vec::new();
-    while let Some(&length) = value.split_off_first() {
-        labels.push(str::from_utf8(value.split_off(..length.into())?).ok()?.to_ascii_lowercase());
+    while !value.is_empty() {
+        labels.push(str::from_utf8(super::counted(&mut value)?).ok()?.to_ascii_lowercase());
     }
     if matches!(&labels[..], [_, .., network, country, last] if network.starts_with("mnc") && country.starts_with("mcc") && last == "gprs")
     {

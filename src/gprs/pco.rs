@@ -3,6 +3,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use super::counted;
+
 use zeroize::Zeroizing;
 
 use crate::ip::octets_of;
@@ -66,14 +68,6 @@ fn packet(entry: &[u8]) -> Option<(u8, u8, &[u8], &[u8])> {
     let &[code, identifier, high, low] = entry.first_chunk()?;
     let (whole, rest) = entry.split_at_checked(u16::from_be_bytes([high, low]).into())?;
     Some((code, identifier, whole.get(4..)?, rest))
-}
-
-/// Takes a field that starts with its length.
-fn counted<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let (&length, after) = rest.split_first()?;
-    let (field, after) = after.split_at_checked(length.into())?;
-    *rest = after;
-    Some(field)
 }
 
 fn pap(entry: &[u8]) -> Option<Credentials> {

@@ -94,17 +94,27 @@ struct Limits {
     lease: Option<u32>,
 }
 
+impl Limits {
+    /// Until the client must come again, to prove its identity or to renew its lease.
+    fn renewal(&self) -> Option<u32> {
+        self.lifetime.into_iter().chain(self.lease).min()
+    }
+
+    /// A client that is to log in again has the grace period to do it in: RFC 6733 section 8.10.
+    fn ends(&self, now: i64) -> i64 {
+        now + match self.renewal() {
+            Some(UNLIMITED) => LONGEST_MEMORY,
+            Some(renewal) => i64::from(renewal) + i64::from(self.grace),
+            None => self.timeout.into(),
+        }
+    }
+}
+
 pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let (Login { request, subscriber, known, .. }, now) = (login, context.now.as_second());
     let (message, profile) = (request.message(), check_standing(subscriber, context)?);
     let replies = Replies::of(subscriber, profile);
-    if context.policy.check_prefixes(replies.own.as_bytes()).is_err() {
-        let refusal = Refusal::new(result::AUTHORIZATION_REJECTED, "authorisation failed");
-        return Err(Failure::keeping_back(
-            refusal,
-            "the subscriber's fixed prefix is in a pool, which must exclude it",
-        ));
-    }
+    check_fixed_prefixes(replies, context)?;
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let cap = subscriber.max_sessions.or(profile.max_sessions);
@@ -146,14 +156,15 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
         (subscriber.address.is_some() && limits.timeout == UNLIMITED).then_some(UNLIMITED);
     if !is_stateless && !is_late_duplicate {
         let session = session_for(login, live, &limits, cap.is_some(), context);
-        let mut stale = claim
+        let former = claim
             .as_ref()
             .and_then(Claim::former_session)
             .filter(|id| *id != session.id)
             .map(str::to_owned);
-        if let Some(cap) = cap.filter(|_| live.is_none() && stale.is_none()) {
-            stale = find_room(&session, cap, context)?;
-        }
+        let displaced = match cap.filter(|_| live.is_none()) {
+            Some(cap) => find_room(&session, former.as_deref(), cap, context)?,
+            None => None,
+        };
         match claim
             .map(|claim| {
                 claim.allot(limits.timeout, |kind| replies.gives(kind, subscriber), context)
@@ -171,15 +182,13 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
             }
             _ => {}
         }
-        stale.map_or(Ok(()), |id| context.tables.end_session(&id, now, None))?;
+        former
+            .iter()
+            .chain(&displaced)
+            .try_for_each(|id| context.tables.end_session(id, now, None))?;
         let address =
             leases.iter().find_map(|lease| as_address(lease.prefix)).or(subscriber.address);
-        let session = if context.policy.pools.is_empty() {
-            session
-        } else {
-            session_for(login, live, &limits, cap.is_some(), context)
-        };
-        context.tables.put_session(Session { address, ..session })?;
+        context.tables.put_session(Session { address, ends: limits.ends(now), ..session })?;
     }
 
     let mut answer = request.answer(result::SUCCESS);
@@ -221,15 +230,28 @@ pub(super) fn free_session_from_server(context: &Context<'_>, answer: &mut Messa
     }
 }
 
-/// Fails where [`serve`] would, and changes nothing.
+/// Fails where [`serve`] would, but for a full pool, and changes nothing.
 pub(super) fn rehearse(login: &Login<'_>, context: &Context<'_>) -> Result<(), Failure> {
     let (subscriber, now) = (login.subscriber, context.now.as_second());
-    let cap = subscriber.max_sessions.or(check_standing(subscriber, context)?.max_sessions);
+    let profile = check_standing(subscriber, context)?;
+    check_fixed_prefixes(Replies::of(subscriber, profile), context)?;
     let is_renewal = login
         .known
         .is_some_and(|session| session.is_live(now) && session.subscriber == subscriber.name);
+    let cap = subscriber.max_sessions.or(profile.max_sessions);
     let Some(cap) = cap.filter(|_| !is_renewal) else { return Ok(()) };
-    find_room(&session_for(login, None, &Limits::default(), true, context), cap, context).map(drop)
+    let claim = Claim::of(login.request.message().avps(), subscriber, context)?;
+    let session = session_for(login, None, &Limits::default(), true, context);
+    find_room(&session, claim.as_ref().and_then(Claim::former_session), cap, context).map(drop)
+}
+
+fn check_fixed_prefixes(replies: Replies<'_>, context: &Context<'_>) -> Result<(), Failure> {
+    context.policy.check_prefixes(replies.own.as_bytes()).map_err(|_| {
+        Failure::keeping_back(
+            Refusal::new(result::AUTHORIZATION_REJECTED, "authorisation failed"),
+            "the subscriber's fixed prefix is in a pool, which must exclude it",
+        )
+    })
 }
 
 pub(super) fn check_standing<'a>(
@@ -306,14 +328,6 @@ fn session_for(
         avp::CALLING_STATION_ID.id(),
         avp::NAS_PORT.id(),
     ]);
-    let timeout_at = now + i64::from(limits.timeout);
-    let lifetime = limits.lifetime.into_iter().chain(limits.lease).min();
-    // A client that is to log in again has the grace period to do it in: RFC 6733 section 8.10.
-    let ends = match lifetime {
-        Some(UNLIMITED) => now + LONGEST_MEMORY,
-        Some(lifetime) => now + i64::from(lifetime) + i64::from(limits.grace),
-        None => timeout_at,
-    };
     // A lease can be renewed without a new proof.
     let authorized_until = now + i64::from(limits.lifetime.unwrap_or(limits.timeout));
 
@@ -330,8 +344,8 @@ fn session_for(
         address: login.subscriber.address,
         started_ms: context.now.as_millisecond(),
         authorized_until,
-        timeout_at,
-        ends,
+        timeout_at: now + i64::from(limits.timeout),
+        ends: limits.ends(now),
         counted,
         is_of_eap: login.is_of_eap || live.is_some_and(|live| live.is_of_eap && !login.is_proved),
         opened_by: message.header().end_to_end,
@@ -347,8 +361,13 @@ fn session_for(
 }
 
 /// A device that logs in again where it was has left its earlier session, though no Stop has said so.
-/// Returns that one, if it must go.
-fn find_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<Option<String>, Failure> {
+/// Returns that one, if it must go. `former` goes anyway, as its leases are taken over.
+fn find_room(
+    new: &Session,
+    former: Option<&str>,
+    cap: u32,
+    context: &Context<'_>,
+) -> Result<Option<String>, Failure> {
     let now = context.now.as_second();
     let is_same_place = |old: &Session| {
         !new.station.is_empty()
@@ -357,7 +376,9 @@ fn find_room(new: &Session, cap: u32, context: &Context<'_>) -> Result<Option<St
     };
     let others = context.tables.counted_sessions(&new.subscriber, now)?;
     match others.iter().filter(|old| is_same_place(old)).min_by_key(|old| old.started_ms) {
-        _ if others.len() < cap as usize => Ok(None),
+        _ if others.len() < cap as usize || others.iter().any(|old| Some(&*old.id) == former) => {
+            Ok(None)
+        }
         Some(stale) => Ok(Some(stale.id.clone())),
         None => Err(too_many_sessions(cap)),
     }
@@ -386,7 +407,7 @@ fn write_service(
         answer.put(avp::SESSION_TIMEOUT, timeout);
     }
     // A gateway makes Termination-Action of it.
-    if let Some(lifetime) = limits.lifetime.into_iter().chain(limits.lease).min() {
+    if let Some(lifetime) = limits.renewal() {
         let grace = limits.lease.map_or(limits.grace, |lease| limits.grace.min(lease - lifetime));
         answer
             .put(avp::AUTHORIZATION_LIFETIME, lifetime)

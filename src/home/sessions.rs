@@ -162,7 +162,7 @@ impl Session {
             "application": self.application,
             "started": time(self.started_ms.div_euclid(1000)),
             "authorized_until": time(self.authorized_until),
-            "ends": time(self.ends),
+            "expires": time(self.ends),
             "address": self.address,
             "origin_host": self.origin_host,
             "origin_realm": self.origin_realm,

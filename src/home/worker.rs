@@ -251,9 +251,12 @@ impl Worker {
                     .zip(outcomes)
                     .filter_map(|(task, outcome)| self.answer(task, outcome)),
             ),
-            None => Request::reply_to_all(
-                batch.into_iter().map(|task| refuse_for_now(task.request, NO_STORE)),
-            ),
+            None => {
+                Request::reply_to_all(batch.into_iter().map(|Task { request, flight, .. }| {
+                    flight.iter().for_each(|flight| self.courier.take_back(flight));
+                    refuse_for_now(request, NO_STORE)
+                }))
+            }
         }
     }
 
@@ -310,9 +313,12 @@ impl Worker {
     /// `None` for a request that is to come back.
     fn answer(
         &mut self,
-        Task { request, verdict, .. }: Task,
+        Task { request, verdict, flight, .. }: Task,
         outcome: Outcome,
     ) -> Option<(Request, MessageBuilder)> {
+        if let Some(flight) = flight.filter(|_| outcome.is_err()) {
+            self.courier.take_back(&flight);
+        }
         Some(match outcome {
             Ok(answer) => (request, answer),
             Err(Failure::Refused(refused)) => self.refuse(request, *refused),

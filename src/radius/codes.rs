@@ -135,6 +135,7 @@ pub(crate) mod attribute {
     pub const CONNECT_INFO: u8 = 77;
     pub const EAP_MESSAGE: u8 = 79;
     pub const MESSAGE_AUTHENTICATOR: u8 = 80;
+    pub const ACCT_INTERIM_INTERVAL: u8 = 85;
     pub const NAS_PORT_ID: u8 = 87;
     pub const CHARGEABLE_USER_IDENTITY: u8 = 89;
     pub const NAS_FILTER_RULE: u8 = 92;
@@ -142,6 +143,7 @@ pub(crate) mod attribute {
     pub const FRAMED_INTERFACE_ID: u8 = 96;
     pub const FRAMED_IPV6_PREFIX: u8 = 97;
     pub const ERROR_CAUSE: u8 = 101;
+    pub const EAP_KEY_NAME: u8 = 102;
     /// From here on, a number is experimental, private or an extended type (RFC 6929).
     pub const FIRST_UNASSIGNED: u8 = 192;
 
@@ -175,3 +177,6 @@ pub(crate) mod cause {
 
 /// The value of Termination-Action that asks for a new Access-Request.
 pub(crate) const RADIUS_REQUEST: u32 = 1;
+
+/// Of Acct-Interim-Interval: RFC 2869 section 5.16.
+pub(crate) const LEAST_INTERIM: u32 = 60;

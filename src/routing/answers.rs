@@ -75,6 +75,9 @@ impl Router {
             return None;
         }
         if refused {
+            if !is_foreign {
+                self.learn_overload(peer, link, &transaction.request, answer);
+            }
             transaction = self.retry_refused(transaction)?;
         }
         if is_foreign {
@@ -114,6 +117,19 @@ impl Router {
     /// Answers with an error of our own, and logs why.
     #[cold]
     pub(super) fn refuse(&mut self, requester: &mut Requester, request: &[u8], refusal: &Refusal) {
+        if let Some(answer) = self.word_refusal(requester, request, refusal) {
+            self.send_own_answer(requester, request, answer);
+        }
+    }
+
+    /// Counts and logs it. `None` if the requester has gone.
+    #[cold]
+    pub(super) fn word_refusal(
+        &mut self,
+        requester: &Requester,
+        request: &[u8],
+        refusal: &Refusal,
+    ) -> Option<Vec<u8>> {
         let (dictionary, now) = (Dictionary::builtin(), self.peers.now);
         if let Some(rule) = &refusal.rule {
             self.totals.count_refusal(rule);
@@ -123,7 +139,7 @@ impl Router {
         }
         let log = match requester {
             Requester::Link { link, .. } => {
-                let Some(link) = self.peers.links.all.get_mut(*link) else { return };
+                let link = self.peers.links.all.get_mut(*link)?;
                 Some((
                     link.peer.map_or("gone", |peer| &*self.peers.all[peer].identity),
                     &mut link.complaints,
@@ -143,8 +159,7 @@ impl Router {
                 refusal.reason
             );
         }
-        let answer = dictionary.refuse(request, &self.peers.local.origin, refusal).into_bytes();
-        self.send_own_answer(requester, request, answer);
+        Some(dictionary.refuse(request, &self.peers.local.origin, refusal).into_bytes())
     }
 
     pub(super) fn send_own_answer(

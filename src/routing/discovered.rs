@@ -118,7 +118,12 @@ impl Discovered {
         self.realms.retain(|_, realms| (realms.retain(&keep), !realms.is_empty()).1);
     }
 
-    fn begin(&mut self, realm: &[u8], application: u32, now: Instant) -> Result<(), Refusal> {
+    pub(super) fn begin(
+        &mut self,
+        realm: &[u8],
+        application: u32,
+        now: Instant,
+    ) -> Result<(), Refusal> {
         let Some(realm) =
             str::from_utf8(realm).ok().filter(|name| is_host_name(name) && name.contains('.'))
         else {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::decision::{Decision, Draft};
-use super::envelope::{Envelope, same_name};
+use super::envelope::{Envelope, is_in_realm, same_name};
 use super::pending::Course;
 use super::router::Router;
 use super::routes::{Proxy, Route};
@@ -47,8 +47,13 @@ impl Router {
     #[cold]
     fn undecorated(&self, envelope: &Envelope<'_>) -> Option<(String, String)> {
         let origin = &self.peers.local.origin;
-        let is_ours = envelope.host.is_none_or(|host| same_name(host, &origin.host));
-        if !is_ours
+        // A later request of a session names the server beyond us. An ASR names a client within.
+        let is_within = |host: &[u8]| {
+            let realm = self.peers.find(host).map(|peer| &self.peers.all[peer].remote.realm);
+            realm.is_some_and(|realm| realm.eq_ignore_ascii_case(&origin.realm))
+                || is_in_realm(host, &origin.realm)
+        };
+        if envelope.host.is_some_and(|host| !same_name(host, &origin.host) && is_within(host))
             || self.routes.all.is_empty()
             || !envelope.header.flags.contains(Flags::PROXIABLE)
         {
@@ -135,7 +140,9 @@ impl Router {
                 let (user, realm) = *next;
                 edit::set(request, &[avp::USER_NAME.into()], user.as_bytes());
                 edit::set(request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
-                edit::remove(request, &[avp::DESTINATION_HOST.into()]);
+                if before.host.is_some_and(|host| same_name(host, &self.peers.local.origin.host)) {
+                    edit::remove(request, &[avp::DESTINATION_HOST.into()]);
+                }
                 self.act_as_foreign_server(draft, request).map(|()| None)?
             }
         };

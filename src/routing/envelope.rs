@@ -127,6 +127,12 @@ pub(super) fn same_name(wire: &[u8], known: &str) -> bool {
     wire.eq_ignore_ascii_case(known.as_bytes())
 }
 
+/// Whether its name ends in a dot and the realm's.
+pub(super) fn is_in_realm(host: &[u8], realm: &str) -> bool {
+    let rest = host.len().checked_sub(realm.len()).map(|at| host.split_at(at));
+    rest.is_some_and(|(label, end)| label.ends_with(b".") && same_name(end, realm))
+}
+
 #[inline]
 pub(super) fn session_of(message: &[u8]) -> Option<&[u8]> {
     Avps::of_message(message).first(SESSION_ID).map(|avp| avp.data())

@@ -124,7 +124,7 @@ impl Router {
         };
         let handler = match self.admit(request, sender.owed, ticket.is_none()) {
             Ok(handler) => handler,
-            Err(refusal) => return self.refuse(&mut requester, request, &refusal),
+            Err(refusal) => return self.refuse_as_server(&mut requester, request, &refusal),
         };
         let local = &mut self.applications;
         let fingerprint = ticket.unwrap_or_else(|| fingerprint(request));
@@ -250,6 +250,14 @@ impl Router {
         self.send_own_answer(requester, request, answer);
     }
 
+    /// With our overload report: RFC 7683 section 5.1.2.
+    #[cold]
+    fn refuse_as_server(&mut self, requester: &mut Requester, request: &[u8], refusal: &Refusal) {
+        if let Some(answer) = self.word_refusal(requester, request, refusal) {
+            self.send_served(requester, request, answer);
+        }
+    }
+
     pub(super) fn expire_local(&mut self) {
         let now = self.peers.now;
         self.applications.answered.trim(now);
@@ -259,7 +267,7 @@ impl Router {
                 format!("the request was not served within {:?}", self.peers.timers.request);
             let refusal = Refusal::new(result::TOO_BUSY, reason);
             self.finish(work, |router, requester, request| {
-                router.refuse(requester, request, &refusal)
+                router.refuse_as_server(requester, request, &refusal)
             });
         }
         self.settle();

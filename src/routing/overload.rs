@@ -7,6 +7,7 @@ use slotmap::SecondaryMap;
 
 use super::choice::{Hop, Search};
 use super::envelope::Envelope;
+use super::pool::stable_hash;
 use super::routes::Routes;
 use crate::diameter::{Avps, result};
 use crate::dictionary::Refusal;
@@ -94,14 +95,12 @@ impl Overload {
             return Ok(());
         }
         let priority = envelope.priority().unwrap_or(self.settings.default_priority);
-        if !self.reports.sheds(
-            scope,
-            name,
-            envelope.header.application,
-            priority,
-            self.rng.f64(),
-            now,
-        ) {
+        // All rounds of an EAP conversation share one fate.
+        let chance = match envelope.session().filter(|_| envelope.has_eap()) {
+            Some(session) => f64::from(stable_hash(session) as u32) / 2f64.powi(32),
+            None => self.rng.f64(),
+        };
+        if !self.reports.sheds(scope, name, envelope.header.application, priority, chance, now) {
             return Ok(());
         }
         // Section 8: another path would lead to the same place, so this is no 3004.

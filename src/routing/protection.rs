@@ -66,6 +66,8 @@ pub(crate) struct Passage {
 pub(crate) struct Way {
     pub deadline: Instant,
     pub failover: Duration,
+    /// The name of `peer`.
+    pub sender: Option<Arc<str>>,
     peer: Option<PeerId>,
     via: Option<PeerId>,
     course: Course,
@@ -74,7 +76,15 @@ pub(crate) struct Way {
 impl Way {
     /// For a request of the protector's own, to the same realm.
     pub fn for_own(&self) -> Self {
-        Self { peer: None, ..self.clone() }
+        Self { sender: None, peer: None, ..self.clone() }
+    }
+
+    /// The same, by no other peer than this.
+    pub fn only_by(&self, peer: Pattern) -> Self {
+        let mut way = self.clone();
+        way.course.provenance =
+            Some(Provenance { confined_to: [peer].into(), evidence: None }.into());
+        way
     }
 }
 
@@ -107,6 +117,11 @@ impl Protection {
     pub fn in_hand(&self) -> usize {
         self.aside.len()
     }
+}
+
+/// The protector has a copy.
+fn cost_aside(transaction: &Transaction) -> usize {
+    2 * cost(transaction.request.len())
 }
 
 impl Router {
@@ -174,6 +189,7 @@ impl Router {
         let way = Way {
             deadline: draft.deadline,
             failover: self.peers.timers.failover,
+            sender: self.name_of(draft.sender).map(Arc::from),
             peer: draft.sender.peer,
             via: self.way_back,
             course: draft.course.clone(),
@@ -182,7 +198,7 @@ impl Router {
         let transaction = self.begin(requester, draft, original);
         self.tap_own(&transaction, request.as_bytes());
         let Protection { protector, aside, cost: held, last_number } = &mut self.protection;
-        (*last_number, *held) = (*last_number + 1, *held + cost(transaction.request.len()));
+        (*last_number, *held) = (*last_number + 1, *held + cost_aside(&transaction));
         aside.insert(*last_number, transaction);
         if let Some(protector) = protector {
             protector.take(Passage { number: *last_number, side, request, way });
@@ -258,7 +274,7 @@ impl Router {
     /// Takes the plain answer to a departure, or the protected one to an arrival.
     pub fn finish_passage(&mut self, number: u64, mut answer: Vec<u8>) {
         let Some(mut transaction) = self.protection.aside.remove(&number) else { return };
-        self.protection.cost -= cost(transaction.request.len());
+        self.protection.cost -= cost_aside(&transaction);
         restore_echo(&transaction, &mut answer);
         restore_proxy_info(transaction.owed().1, &mut answer);
         patch::hop_by_hop(&mut answer, Header::of(&transaction.request).hop_by_hop);
@@ -277,7 +293,7 @@ impl Router {
     /// The same, with an error of our own.
     pub fn fail_passage(&mut self, number: u64, refusal: &Refusal) {
         if let Some(transaction) = self.protection.aside.remove(&number) {
-            self.protection.cost -= cost(transaction.request.len());
+            self.protection.cost -= cost_aside(&transaction);
             self.fail(transaction, refusal);
         }
     }

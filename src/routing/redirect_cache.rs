@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use hashlink::LinkedHashSet;
 
 use super::choice::Search;
 use super::envelope::Envelope;
@@ -16,6 +17,7 @@ use crate::peer::PeerId;
 const MAX_CACHE_TIME: Duration = Duration::from_secs(86_400);
 /// For each peer that redirects, and for all of them.
 const MAX_CACHED: (usize, usize) = (16_384, 131_072);
+const MAX_MOVES: usize = 4096;
 const MAX_KEY: usize = 512;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Section 6.13.
@@ -42,6 +44,8 @@ type Remembered = (Arc<Elsewhere>, Instant);
 #[derive(Default)]
 pub(super) struct RedirectCache {
     by_redirector: HashMap<PeerId, HashMap<Vec<u8>, Remembered>>,
+    /// The pairs of realms that a 3011 has led from and to, whatever its usage. Oldest first.
+    moves: LinkedHashSet<[String; 2]>,
     sweep_at: Option<Instant>,
 }
 
@@ -51,8 +55,8 @@ fn key(usage: Usage, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
         (envelope.header.application.to_be_bytes(), envelope.realm.map(<[u8]>::to_ascii_lowercase));
     let scope = match usage {
         Usage::DontCache => return None,
-        Usage::AllSession => envelope.session()?.to_vec(),
-        Usage::AllUser => envelope.user()?.to_vec(),
+        Usage::AllSession => [&realm?[..], b" ", envelope.session()?].concat(),
+        Usage::AllUser => [&realm?[..], b" ", envelope.user()?].concat(),
         Usage::RealmAndApplication => [&application[..], &realm?].concat(),
         Usage::AllRealm => realm?,
         Usage::AllApplication => application.into(),
@@ -61,11 +65,21 @@ fn key(usage: Usage, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
     (scope.len() <= MAX_KEY).then(|| [&[usage as u8][..], &scope].concat())
 }
 
-/// Under which key, and for how long, `answer` may be remembered.
-pub(super) fn terms(request: &[u8], answer: Avps<'_>) -> Option<(Vec<u8>, Duration)> {
+/// Under which key, and for how long, `answer` may be remembered. Unless it `spans_realms`, it
+/// holds only for the request's realm.
+pub(super) fn terms(
+    request: &[u8],
+    answer: Avps<'_>,
+    spans_realms: bool,
+) -> Option<(Vec<u8>, Duration)> {
     let usage = PRECEDENCE
         .into_iter()
         .find(|usage| answer.get(avp::REDIRECT_HOST_USAGE) == Some(*usage as i32))?;
+    let usage = match usage {
+        Usage::AllApplication if !spans_realms => Usage::RealmAndApplication,
+        Usage::AllHost if !spans_realms => Usage::AllRealm,
+        usage => usage,
+    };
     let seconds = answer.get(avp::REDIRECT_MAX_CACHE_TIME).filter(|seconds| *seconds > 0)?;
     Some((
         key(usage, &Envelope::of(request, usize::MAX).ok()?)?,
@@ -76,7 +90,18 @@ pub(super) fn terms(request: &[u8], answer: Avps<'_>) -> Option<(Vec<u8>, Durati
 impl RedirectCache {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.by_redirector.is_empty()
+        self.by_redirector.is_empty() && self.moves.is_empty()
+    }
+
+    pub fn note_move(&mut self, realms: [&str; 2]) {
+        self.moves.insert(realms.map(str::to_ascii_lowercase));
+        if self.moves.len() > MAX_MOVES {
+            self.moves.pop_front();
+        }
+    }
+
+    pub fn has_moved(&self, realms: [&str; 2]) -> bool {
+        self.moves.contains(&realms.map(str::to_ascii_lowercase))
     }
 
     /// Those of a request's peers from which anything is remembered.

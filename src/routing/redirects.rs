@@ -45,7 +45,15 @@ impl Router {
                     .collect(),
             ),
         });
-        let terms = redirect_cache::terms(&transaction.request, answer);
+        // What a server behind an agent says is not the agent's word on other realms.
+        let is_its_own = self
+            .peers
+            .all
+            .get(from)
+            .zip(answer.get(avp::ORIGIN_HOST))
+            .is_some_and(|(peer, origin)| origin.eq_ignore_ascii_case(&peer.identity));
+        let spans_realms = is_its_own && code == result::REDIRECT_INDICATION;
+        let terms = redirect_cache::terms(&transaction.request, answer, spans_realms);
 
         let Some(hop) = self.steer(from, &mut transaction, &elsewhere) else {
             let refusal = match self.bar_to(&transaction, &elsewhere) {
@@ -53,7 +61,10 @@ impl Router {
                 None if self.goes_in_circles(from, &transaction, &elsewhere) => {
                     Refusal::new(result::LOOP_DETECTED, "its redirects lead in a circle")
                 }
-                None => return Some(transaction),
+                None => {
+                    self.look_up(&transaction, &elsewhere);
+                    return Some(transaction);
+                }
             };
             self.fail(transaction, &refusal);
             return None;
@@ -66,6 +77,21 @@ impl Router {
             self.resend(hop, transaction, Setback::Redirected);
         }
         None
+    }
+
+    /// So that the next request for a realm that has moved to one in the DNS can follow it.
+    fn look_up(&mut self, transaction: &Transaction, elsewhere: &Elsewhere) {
+        let Elsewhere::Realms(realms) = elsewhere else { return };
+        let application = Header::of(&transaction.request).application;
+        if let Some(realm) = realms
+            .iter()
+            .map(String::as_bytes)
+            .find(|realm| self.routes.discovers(realm, application))
+            && self.routes.discovered.get(realm, application).is_none()
+        {
+            // With too many lookups under way, a later redirect starts it.
+            let _ = self.routes.discovered.begin(realm, application, self.peers.now);
+        }
     }
 
     /// The refusal, if a redirect leads only to members that the sender has no agreement with.
@@ -107,6 +133,9 @@ impl Router {
     /// Sends a new request to `hop`, or to where that peer has sent its like before.
     #[cold]
     pub(super) fn forward_by_cache(&mut self, mut hop: Hop, mut transaction: Box<Transaction>) {
+        if transaction.course.pinned {
+            self.follow_move(hop.peer, &mut transaction.request);
+        }
         while let Some(next) = self.steer_by_cache(hop.peer, &mut transaction) {
             hop = next;
         }
@@ -116,6 +145,21 @@ impl Router {
             self.unless_shed(hop, transaction)
         } {
             self.forward(hop, transaction);
+        }
+    }
+
+    /// A session's later request names the server that its first was redirected to, and may still
+    /// have the old realm.
+    fn follow_move(&self, server: PeerId, request: &mut Vec<u8>) {
+        let (server, avps) = (&self.peers.all[server], Avps::of_message(request));
+        if avps
+            .get(avp::DESTINATION_HOST)
+            .is_some_and(|host| host.eq_ignore_ascii_case(&server.identity))
+            && avps
+                .get(avp::DESTINATION_REALM)
+                .is_some_and(|old| self.redirects.has_moved([old, &server.remote.realm]))
+        {
+            edit::set(request, &[avp::DESTINATION_REALM.into()], server.remote.realm.as_bytes());
         }
     }
 
@@ -186,7 +230,16 @@ impl Router {
             }
         };
         match hop {
-            Some(_) => transaction.redirects += 1,
+            Some(_) => {
+                transaction.redirects += 1;
+                let realms = [&before.0, &transaction.request]
+                    .map(|request| Avps::of_message(request).get(avp::DESTINATION_REALM));
+                if let [Some(old), Some(new)] = realms
+                    && old != new
+                {
+                    self.redirects.note_move([old, new]);
+                }
+            }
             None => {
                 (transaction.request, transaction.course, transaction.tried, transaction.peer) =
                     before

@@ -1,6 +1,6 @@
 //! `[[route]]`, and the routing table made from it: RFC 6733 section 2.7.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,7 @@ use super::pool::{Pool, Sticky};
 use super::redirect_agent::{Redirection, Usage};
 use crate::diameter::name::{Name, Pattern, PatternMap};
 use crate::dictionary::Dictionary;
+use crate::lock::lock;
 use crate::peer::{ApplicationId, PeerSettings, Target};
 use crate::policy::rules::{RuleSettings, Rules};
 use crate::text::duration;
@@ -76,7 +77,7 @@ impl Proxy {
     /// The peers of the rule that has named some, or else the route's.
     pub fn pool(&self, rule: Option<usize>) -> Option<MutexGuard<'_, Pool>> {
         let pool = rule.and_then(|rule| self.of_rules[rule].as_ref()).or(self.own.as_ref())?;
-        Some(pool.lock().unwrap_or_else(PoisonError::into_inner))
+        Some(lock(pool))
     }
 }
 

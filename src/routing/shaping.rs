@@ -3,7 +3,7 @@
 
 use super::choice::Hop;
 use super::decision::Draft;
-use super::envelope::{same_name, session_of};
+use super::envelope::{is_in_realm, same_name, session_of};
 use super::pending::{Requester, Transaction};
 use super::requests::Sender;
 use super::router::Router;
@@ -124,41 +124,50 @@ impl Router {
         }
     }
 
-    fn apply_doic(&mut self, id: PeerId, link: LinkId, request: &[u8], answer: &mut Vec<u8>) {
+    /// Takes the overload reports in an answer, if its peer is set to give them.
+    pub(super) fn learn_overload(
+        &mut self,
+        id: PeerId,
+        link: LinkId,
+        request: &[u8],
+        answer: &[u8],
+    ) {
         let (peer, member) = (&self.peers.all[id], self.peers.links.all[link].member);
-        if peer.doic {
-            let (avps, consortium) = (Avps::of_message(answer), &self.consortium);
-            let asked = Avps::of_message(request).get(avp::DESTINATION_REALM);
-            let is_from_there = || {
-                asked
-                    .zip(avps.get(avp::ORIGIN_REALM))
-                    .is_some_and(|(asked, origin)| asked.eq_ignore_ascii_case(origin))
-            };
-            let is_within = |host: &[u8]| {
-                asked.is_some_and(|asked| {
-                    host.to_ascii_lowercase()
-                        .ends_with(format!(".{}", asked.to_ascii_lowercase()).as_bytes())
-                })
-            };
-            // RFC 7683 section 10: a false report is a denial of service.
-            let trusted = |scope, name: &[u8]| match scope {
-                Scope::Realm if !consortium.exists() => is_from_there(),
-                Scope::Host if !consortium.exists() => {
-                    same_name(name, &peer.identity) || is_within(name)
-                }
-                Scope::Host => consortium.owner_of_host(name) == member,
-                Scope::Realm => consortium.owner_of_realm(name) == member,
-            };
-            self.overload.reports.learn(
-                member.ok_or(id),
-                avps,
-                Header::of(answer).application,
-                self.peers.now,
-                trusted,
-            );
-            if !supports_doic(request) {
-                return overload::withdraw(answer);
+        if !peer.doic {
+            return;
+        }
+        let (avps, consortium) = (Avps::of_message(answer), &self.consortium);
+        let asked = Avps::of_message(request).get(avp::DESTINATION_REALM);
+        let is_from_there = || {
+            asked
+                .zip(avps.get(avp::ORIGIN_REALM))
+                .is_some_and(|(asked, origin)| asked.eq_ignore_ascii_case(origin))
+        };
+
+        // RFC 7683 section 10: a false report is a denial of service.
+        let trusted = |scope, name: &[u8]| match scope {
+            Scope::Realm if !consortium.exists() => is_from_there(),
+            Scope::Host if !consortium.exists() => {
+                same_name(name, &peer.identity)
+                    || asked.is_some_and(|asked| is_in_realm(name, asked))
             }
+            Scope::Host => consortium.owner_of_host(name) == member,
+            Scope::Realm => consortium.owner_of_realm(name) == member,
+        };
+        self.overload.reports.learn(
+            member.ok_or(id),
+            avps,
+            Header::of(answer).application,
+            self.peers.now,
+            trusted,
+        );
+    }
+
+    fn apply_doic(&mut self, id: PeerId, link: LinkId, request: &[u8], answer: &mut Vec<u8>) {
+        self.learn_overload(id, link, request, answer);
+        let peer = &self.peers.all[id];
+        if peer.doic && !supports_doic(request) {
+            return overload::withdraw(answer);
         }
         let is_its_own = || {
             Avps::of_message(answer)

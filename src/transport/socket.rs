@@ -4,12 +4,16 @@ use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::sctp::Association;
 use super::{Endpoint, Protocol};
+
+/// How long RADIUS data may go unacknowledged. Status-Server is optional, so it is no watchdog.
+const RADIUS_SILENCE: Duration = Duration::from_secs(10);
 
 /// Never blocks.
 pub(super) struct Socket {
@@ -24,6 +28,9 @@ impl Socket {
             Protocol::Tcp | Protocol::Radius => inner.set_tcp_nodelay(true).map(|()| None)?,
             Protocol::Sctp => Some(Box::new(Association::new(&inner, endpoint.tls, dialled)?)),
         };
+        if endpoint.protocol == Protocol::Radius {
+            inner.set_tcp_user_timeout(Some(RADIUS_SILENCE))?;
+        }
         Ok(Self { inner, sctp })
     }
 

@@ -163,3 +163,14 @@ fn check_names_what_is_wrong() {
         assert!(outcome.status == 1 && outcome.stderr.contains(cause), "{cause}: {outcome:?}");
     }
 }
+
+#[test]
+fn check_warns_of_ocsp_that_only_one_side_gets() {
+    let lab = Lab::default();
+    let cms = format!("{OPEN_DOOR}[home]\n{}ocsp = 'fresh'\n", section(&lab, "ca", HOME));
+    let warnings = ["", "ocsp_responder = 'http://127.0.0.1:1'"].map(|responder| {
+        let file = lab.configure(HOME, LISTEN, &format!("{cms}{responder}"));
+        format!("{:?}", lab.caliper(&format!("check -c {file}"))).contains("has no ocsp_responder")
+    });
+    assert_eq!(warnings, [true, false]);
+}

@@ -56,6 +56,31 @@ fn a_client_without_keys_asks_its_proxy() {
 }
 
 #[test]
+fn what_such_a_client_relays_is_protected_too_and_leaves_by_no_other_agent() {
+    let mut rig = Rig::new("off = '*'", "");
+    let (port, other) = (Port::default(), "agent.other.example");
+    let rest = format!(
+        "[timers]\nreconnect = '100ms'\n{}{OPEN_DOOR}[[peer]]\nidentity = '{VISITED}'\nconnect = '{}'\n\
+         [[route]]\nrealm = '*'\npeers = ['{VISITED}', {{ identity = '{other}', priority = 2 }}]\n\
+         [cms]\nproxy = '{VISITED}'\nrequire = 'home.example'",
+        port.as_peer(other),
+        rig.visited.urls[0]
+    );
+    let (node, mut other_agent) = (rig.lab.node(CLIENT, LISTEN, &rest), port.open(other));
+    [VISITED, other].iter().for_each(|peer| drop(node.wait_for_peer(peer, "open")));
+    let mut nas = Wire::open(node.address(), NAS);
+    nas.send(&good_login(&nas));
+    let [dsar, request] = [rig.relay().0, rig.relay().0];
+    assert!(is_setup(&dsar) && !shows(&request, PASSWORD));
+    assert_eq!(nas.receive().result_code(), SUCCESS);
+
+    drop(rig.visited);
+    node.wait_for_peer(VISITED, "closed");
+    assert_eq!(nas.ask(&good_login(&nas)).result_code(), Some(result::UNABLE_TO_DELIVER));
+    other_agent.assert_quiet();
+}
+
+#[test]
 fn a_clients_dsar_is_passed_or_met_with_an_offer() {
     for (setup, signer) in [("pass", CLIENT), ("offer", VISITED)] {
         let mut rig = Rig::new(&format!("client_setup = '{setup}'"), REQUIRED);

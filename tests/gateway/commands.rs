@@ -6,8 +6,10 @@ use super::*;
 fn in_session() -> (Rig, Station, String) {
     let port = Station::default();
     let mut rig = Rig::new(&format!("coa_port = {}", port.address().port()));
-    let (aar, accept) = rig.succeed(
+    let (aar, accept) = rig.exchange(
         &Packet::login(ALICE, "x").with(kind::NAS_IDENTIFIER, "nas").number(kind::NAS_PORT, 7),
+        result::SUCCESS,
+        |answer| _ = answer.put(avp::CLASS, b"gold"),
     );
     rig.succeed(
         &Packet::record(status::START, ALICE, "1")
@@ -78,6 +80,7 @@ fn a_rar_has_the_nas_ask_again_within_the_session() {
             .number(kind::SERVICE_TYPE, 17),
     );
     assert_eq!((session_of(&aar), aar.get(avp::AUTH_REQUEST_TYPE)), (&*session, Some(2)));
+    assert_eq!(aar.get(avp::CLASS), Some(&b"gold"[..]));
 }
 
 #[test]

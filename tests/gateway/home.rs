@@ -278,6 +278,6 @@ fn a_period_gets_only_what_its_records_add() {
             .collect::<Vec<_>>()
     };
     assert_eq!(rows(""), ["2040-01 1 100", "2040-02 0 200"]);
-    assert_eq!(rows("--by day --from 2040-02-01 --until 2040-02-02"), ["2040-02-01 0 150"]);
-    assert_eq!(home.json("accounting export --from 2040-02-01").len(), 2);
+    assert_eq!(rows("--by day --since 2040-02-01 --until 2040-02-02"), ["2040-02-01 0 150"]);
+    assert_eq!(home.json("accounting export --since 2040-02-01").len(), 2);
 }

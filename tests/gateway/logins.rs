@@ -117,6 +117,28 @@ fn eap_is_joined_and_cut_and_its_key_is_given_to_the_nas() {
 }
 
 #[test]
+fn an_eap_start_without_a_realm_is_asked_for_its_identity_here() {
+    let mut rig = Rig::new("default_realm = 'other.example'");
+    let start = Packet::request(code::ACCESS_REQUEST).with(kind::EAP_MESSAGE, b"");
+    let challenge = rig.nas.ask(rig.gateway.radius("auth"), &start);
+    let request = challenge.get(kind::EAP_MESSAGE).unwrap();
+    assert_eq!((challenge.code, request[0], &request[2..]), (code::CHALLENGE, 1, &[0, 5, 1][..]));
+    let identity = [&[2, request[1], 0, 23, 1], ALICE.as_bytes()].concat();
+    let response = Packet::request(code::ACCESS_REQUEST)
+        .with(kind::USER_NAME, ALICE)
+        .with(kind::EAP_MESSAGE, identity)
+        .with(102, [0]);
+    let (der, accept) = rig.exchange(&response, result::SUCCESS, |answer| {
+        _ = answer.put(avp::ACCT_INTERIM_INTERVAL, 10)
+    });
+    assert_eq!(
+        (der.get(avp::DESTINATION_REALM), der.get(avp::EAP_KEY_NAME)),
+        (Some("home.example"), Some(&[][..]))
+    );
+    assert_eq!(accept.integer(85), Some(60));
+}
+
+#[test]
 fn the_realm_comes_from_the_name_then_the_apn_then_the_clients_default() {
     let mut rig = Rig::with(&radius_section(
         "apn = { 'Internet.isp' = 'other.example' }",

@@ -170,3 +170,26 @@ fn a_server_is_not_asked_to_authorise_without_state_or_password() {
         Some(result::AUTHORIZATION_REJECTED)
     );
 }
+
+#[test]
+fn authenticate_only_neither_authorises_nor_lifts_a_limit() {
+    let (mut isp, server) = in_session();
+    for (session, expected) in [("s", (2001, Some("fast"))), ("new", (5003, None))] {
+        let mut ask = |kind, user| {
+            let mut aar =
+                isp.client.request(command::AA, application::NASREQ, session, "home.example");
+            aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ)
+                .put(avp::AUTH_REQUEST_TYPE, kind)
+                .put(avp::USER_NAME, user);
+            if kind == 2 {
+                return isp.client.ask(&aar.build().unwrap());
+            }
+            aar.put(avp::USER_PASSWORD, b"wonderland");
+            isp.exchange(aar, &server, accept).1
+        };
+        assert_eq!(ask(1, ALICE).result_code(), Some(result::SUCCESS));
+        let answer = ask(2, ALICE);
+        assert_eq!((answer.result_code().unwrap(), answer.get(avp::FILTER_ID)), expected);
+        assert_eq!(ask(2, "bob@home.example").result_code(), Some(result::AUTHORIZATION_REJECTED));
+    }
+}

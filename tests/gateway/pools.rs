@@ -306,3 +306,30 @@ fn the_duplicate_of_a_record_is_answered_and_not_passed_on() {
     );
     assert_eq!(isp.exchange(isp.login("t"), &server, accept).0.code, code::ACCESS_REQUEST);
 }
+
+#[test]
+fn an_eap_reply_loses_its_reply_message_and_a_challenge_cannot_carry_success() {
+    let server = Station::default();
+    let mut isp = Isp::of(&server);
+    let mut exchange = |session: &str, packet: &[u8]| {
+        let mut aar = isp.client.aar(session);
+        aar.put(avp::USER_NAME, ALICE).put(avp::EAP_PAYLOAD, b"\x02\x07\x00\x0a\x01alice");
+        let challenge = |request: &Packet| {
+            request
+                .reply(code::CHALLENGE)
+                .with(kind::EAP_MESSAGE, packet)
+                .with(kind::REPLY_MESSAGE, "Hello")
+        };
+        isp.exchange(aar, &server, challenge).1
+    };
+    let usual = exchange("usual", &[1, 8, 0, 6, 13, 0x20]);
+    assert_eq!(
+        (usual.result_code(), usual.get(avp::REPLY_MESSAGE)),
+        (Some(result::MULTI_ROUND_AUTH), None)
+    );
+    support::cms::assert_refused(
+        &exchange("early", &[3, 7, 0, 4]),
+        result::UNABLE_TO_COMPLY,
+        "has an EAP-Success",
+    );
+}

@@ -113,6 +113,9 @@ fn a_context_is_created_updated_and_deleted_and_each_only_once() {
     rig.records(1);
     wait_until("the Start's acknowledgement", || rig.ggsn.metric("caliper_ggsn_unreported") == 0);
 
+    let series = ["caliper_ggsn_contexts", r#"caliper_ggsn_activations_total{cause="128"}"#];
+    assert_eq!(series.map(|series| rig.ggsn.metric(series)), [1, 1]);
+
     let next = Sgsn::new(rig.address);
     assert_eq!(
         next.ask(&Gtp::new(18, context.teid(), &next.elements(&[(151, &[1])]))).cause(),
@@ -173,7 +176,7 @@ fn the_lease_is_renewed_until_that_fails() {
     let rig = Rig::new(&format!("{POOL}lease = '6s'"), "");
     rig.sgsn.create(1, &pap("alice", "pw"), &[]).address();
     let ends =
-        || rig.lab.caliper(&format!("leases --json -c {HOME}.toml")).json()[0]["ends"].clone();
+        || rig.lab.caliper(&format!("leases --json -c {HOME}.toml")).json()[0]["expires"].clone();
     let first = ends();
     wait_until("a renewal", || ends() != first);
     rig.lab.caliper(&format!("subscriber remove alice -c {HOME}.toml"));
@@ -254,12 +257,50 @@ fn a_dead_server_is_passed_over_and_a_record_is_sent_until_it_is_acknowledged() 
         [
             Packet::request(40),
             Packet::request(40).with(1, "other"),
+            Packet::request(40).with(8, [10, 0, 0, 7]).with(32, "another NAS"),
             Packet::request(40).with(8, [10, 0, 0, 7])
         ]
         .map(disconnect),
-        [42, 42, 41]
+        [42, 42, 42, 41]
     );
     sgsn.accept_delete();
+}
+
+#[test]
+fn an_accept_for_another_service_opens_no_context() {
+    let (lab, address, auth) = (Lab::default(), own_loopback(), Station::default());
+    let servers = [format!("'{}'", auth.address()), "[]".to_owned()];
+    let keys = format!("disconnect = '{address}:3799'");
+    let (_ggsn, sgsn) = (start_ggsn(&lab, address, &keys, servers), Sgsn::new(address));
+    for (service, cause) in [(6, 209), (2, 128)] {
+        let user = format!("user{service}");
+        let request = sgsn.create_request(1, &pap(&user, "pw"), &[]);
+        sgsn.control.send(&request.0).unwrap();
+        let mut logins = std::iter::repeat_with(|| auth.receive());
+        let (login, from) = logins.find(|(login, _)| login.text(1) == Some(&user)).unwrap();
+        auth.send(from, &login.reply(2).with(8, [10, 0, 0, 7]).number(6, service));
+        assert_eq!(sgsn.response_to(&request).cause(), cause);
+    }
+}
+
+#[test]
+fn a_context_that_is_replaced_while_it_logs_in_is_denied() {
+    let (lab, address, auth) = (Lab::default(), own_loopback(), Station::default());
+    let servers = [format!("'{}'", auth.address()), "[]".to_owned()];
+    let keys = format!("disconnect = '{address}:3799'");
+    let (ggsn, sgsn) = (start_ggsn(&lab, address, &keys, servers), Sgsn::new(address));
+    let [first, second] =
+        ["first", "second"].map(|user| sgsn.create_request(1, &pap(user, "pw"), &[]));
+    sgsn.control.send(&first.0).unwrap();
+    auth.receive();
+    sgsn.control.send(&second.0).unwrap();
+    assert_eq!(sgsn.response_to(&first).cause(), 199);
+    let asked = std::iter::repeat_with(|| auth.receive())
+        .find(|(login, _)| login.text(1) == Some("second"));
+    let (login, from) = asked.unwrap();
+    auth.send(from, &login.reply(2).with(8, [10, 0, 0, 7]));
+    assert_eq!(sgsn.response_to(&second).address(), "10.0.0.7");
+    assert_eq!(ggsn.metric("caliper_ggsn_contexts"), 1);
 }
 
 #[test]

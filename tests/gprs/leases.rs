@@ -81,6 +81,11 @@ fn an_accept_has_address_time_and_action_and_a_full_pool_says_so() {
             .metric(&format!("caliper_pool_{name}{{pool=\"main\",kind=\"address\"}}"))),
         [2, 2]
     );
+    let pools: serde_json::Value = serde_json::from_str(&rig.home.get("/api/pools").1).unwrap();
+    assert_eq!(
+        pools,
+        serde_json::json!([{ "pool": "main", "kind": "address", "leased": 2, "size": 2 }])
+    );
 }
 
 #[test]
@@ -258,4 +263,20 @@ fn over_diameter_a_session_holds_its_address_until_its_str() {
     end.put(avp::AUTH_APPLICATION_ID, application::NASREQ).put(avp::TERMINATION_CAUSE, 1);
     assert_eq!(nas.ask(&end.build().unwrap()).result_code(), Some(2001));
     assert_eq!(leases(&rig.lab), ["alice 10.64.0.2"]);
+}
+
+#[test]
+fn an_address_that_was_given_back_frees_no_place_under_a_cap() {
+    let rig = Rig::new(&format!(
+        "[[home.pool]]\nname = 'web'\nrange = '10.65.0.0/30'\napns = 'web'\n{POOL}apns = 'internet'"
+    ));
+    rig.lab.caliper(&format!("subscriber add erin --password pw --max-sessions 1 -c {HOME}.toml"));
+    let on = |apn| Packet::login("erin", "pw").with(STATION, apn).with(APN, apn);
+    let first = rig.ask(&on("internet"));
+    rig.record(&Packet::record(2, "erin", "a").with(ADDRESS, FIRST).echoing(CLASS, &first));
+    wait_until("its end", || {
+        rig.lab.caliper(&format!("sessions --json -c {HOME}.toml")).json().is_empty()
+    });
+    assert_eq!(rig.address(&on("web")), [10, 65, 0, 1]);
+    assert_eq!(rig.ask(&on("internet").with(ADDRESS, FIRST)).code, 3);
 }

@@ -260,6 +260,7 @@ tests! {
     "needs sgsnemu, Kea and TShark; run tests/interop/run"
     sgsnemu_opens_and_closes_contexts_across_the_consortium: gprs::sgsnemu();
     kea_allocates_renews_refuses_and_takes_back: gprs::dhcp::home_server();
+    kea_serves_eap_and_mobile_ip: gprs::dhcp::other_applications();
     kea_serves_the_ggsn_after_radius: gprs::dhcp::ggsn();
     tshark_reads_gtp_options_and_advertisements: gprs::dissection();
 }

@@ -199,9 +199,10 @@ fn a_home_agent_that_takes_its_har_too_late_keeps_no_binding() {
 fn a_home_agent_may_not_choose_an_address_of_a_pool() {
     let network = Network::new(USUAL, "");
     let foreign = network.foreign_agent("fa", FA, "");
-    let _home = network.home_agent("ha.home.example", HA, "range = '10.64.0.0/30'");
+    let home = network.home_agent("ha.home.example", HA, "range = '10.64.0.0/30'");
     assert_eq!(network.register("bare", FA, "")["accepted"], false);
     foreign.process.wait_for_line("has chosen 10.64.0.1, which is a pool's");
+    support::wait_until("the binding to be taken back", || bindings(&home).is_empty());
 }
 
 #[test]

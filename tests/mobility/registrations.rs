@@ -146,7 +146,7 @@ fn the_operator_ends_a_registration_at_both_agents() {
             .stderr
             .contains("only its mobile node")
     );
-    let listed = network.lab.caliper(&format!("mip bindings --admin {}", home.admin)).stdout;
+    let listed = network.lab.caliper(&format!("bindings --admin {}", home.admin)).stdout;
     assert!(listed.contains("mn@home.example"), "{listed}");
     assert_eq!(network.lab.caliper(&format!("disconnect --json {admin}")).json().len(), 2);
     assert_eq!((bindings(&foreign), bindings(&home)), (vec![], vec![]));

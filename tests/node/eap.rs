@@ -1,6 +1,6 @@
 //! The EAP application as a Diameter client meets it. The interop tests have the methods.
 
-use caliper::diameter::{Message, application, avp, command, result};
+use caliper::diameter::{Message, MessageBuilder, application, avp, command, result};
 use md5::{Digest, Md5};
 
 use super::*;
@@ -37,18 +37,33 @@ impl Client {
         Self { link, script, command: (command::DIAMETER_EAP, application::EAP) }
     }
 
-    fn request(&self, session: &str, kind: i32, payload: &[u8]) -> Message {
+    fn draft(&self, session: &str, kind: i32, payload: &[u8]) -> MessageBuilder {
         let (command, application) = self.command;
         let mut request = self.script.request(command, application, session, "home.example");
         request
             .put(avp::AUTH_APPLICATION_ID, application)
             .put(avp::AUTH_REQUEST_TYPE, kind)
             .put(avp::EAP_PAYLOAD, payload);
-        request.build().unwrap()
+        request
+    }
+
+    fn request(&self, session: &str, kind: i32, payload: &[u8]) -> Message {
+        self.draft(session, kind, payload).build().unwrap()
+    }
+
+    fn ask_with(
+        &mut self,
+        session: &str,
+        payload: &[u8],
+        add: impl FnOnce(&mut MessageBuilder),
+    ) -> Message {
+        let mut request = self.draft(session, 3, payload);
+        add(&mut request);
+        self.link.ask(&request.build().unwrap())
     }
 
     fn ask(&mut self, session: &str, payload: &[u8]) -> Message {
-        self.link.ask(&self.request(session, 3, payload))
+        self.ask_with(session, payload, |_| {})
     }
 
     /// The Result-Code and the EAP packet.
@@ -133,6 +148,44 @@ fn a_windows_domain_before_the_name_is_left_out() {
     let (_, request) = client.say("session", b"\x02\x07\x00\x0f\x01HOME\\alice");
     let answer = client.ask("session", &md5_response(&request, "wonderland"));
     assert_eq!(answer.get(avp::USER_NAME), Some("alice@home.example"));
+}
+
+#[test]
+fn an_accept_names_no_realm_but_ours() {
+    let lab = Lab::default();
+    let (_home, mut client) = start(&lab, SERVER, "methods = ['md5']");
+    for (outer, named) in
+        [("x@bank.example", "alice@home.example"), ("x@HOME.example", "alice@HOME.example")]
+    {
+        let last = client.begin(outer, "wonderland");
+        let answer =
+            client.ask_with(outer, &last, |request| _ = request.put(avp::USER_NAME, outer));
+        assert_eq!(answer.get(avp::USER_NAME), Some(named));
+    }
+}
+
+#[test]
+fn the_first_rounds_framed_mtu_holds_for_the_later_ones() {
+    let lab = Lab::default();
+    lab.certify("ca", SERVER);
+    let tls = format!("tls = {{ cert = 'ca/{SERVER}.pem', key = 'ca/{SERVER}.key' }}");
+    let (_home, mut client) = start(&lab, SERVER, &format!("methods = ['ttls']\n{tls}"));
+    let first = client.ask_with("s", IDENTITY, |request| _ = request.put(avp::FRAMED_MTU, 300));
+
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    let config = rustls::ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(rustls::RootCertStore::empty())
+        .with_no_client_auth();
+    let (mut tls, mut hello) = (
+        rustls::ClientConnection::new(config.into(), SERVER.try_into().unwrap()).unwrap(),
+        Vec::new(),
+    );
+    tls.write_tls(&mut hello).unwrap();
+    let [high, low] = (hello.len() as u16 + 6).to_be_bytes();
+    let head = [2, first.get(avp::EAP_PAYLOAD).unwrap()[1], high, low, 21, 0];
+    assert_eq!(client.say("s", &[&head[..], &hello].concat()).1.len(), 296);
 }
 
 #[test]

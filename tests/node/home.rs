@@ -245,6 +245,24 @@ fn an_asr_or_a_rar_leaves_by_the_agent_that_brought_the_session() {
 }
 
 #[test]
+fn a_disconnect_is_carried_through_when_its_caller_has_gone() {
+    let lab = Lab::default();
+    let home = start(&lab, "");
+    let mut nas = Wire::open(home.address(), NAS);
+    assert_eq!(nas.ask(&support::cms::good_login(&nas)).result_code(), Some(result::SUCCESS));
+    let caller = support::process::Process::spawn(
+        &mut lab.command(&format!("disconnect alice --admin {}", home.admin)),
+    );
+    let abort = nas.receive();
+    drop(caller);
+    assert_eq!(home.get("/healthz").0, 200);
+    nas.send(&nas.answer(&abort, result::SUCCESS).build().unwrap());
+    support::wait_until("its end", || {
+        lab.caliper(&format!("sessions --json -c {FILE}")).json().is_empty()
+    });
+}
+
+#[test]
 fn a_session_whose_client_is_gone_is_ended_by_force() {
     let lab = Lab::default();
     let home = start(&lab, "");

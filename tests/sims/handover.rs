@@ -12,14 +12,23 @@ struct Networks {
 
 impl Networks {
     fn start(lab: &Lab, hss: &Node) -> Self {
+        Self::with(lab, hss, Default::default())
+    }
+
+    /// With further settings for each.
+    fn with(lab: &Lab, hss: &Node, [of_wifi, of_cell]: [String; 2]) -> Self {
         let wifi = serving(
             lab,
             WIFI,
             hss,
-            &format!("handover = ['{CELL}']\n[[peer]]\nidentity = '{CELL}'"),
+            &format!("handover = ['{CELL}']\n[[peer]]\nidentity = '{CELL}'\n{of_wifi}"),
         );
-        let cell =
-            serving(lab, CELL, hss, &format!("handover = ['{WIFI}']\n{}", dial(WIFI, &wifi)));
+        let cell = serving(
+            lab,
+            CELL,
+            hss,
+            &format!("handover = ['{WIFI}']\n{}{of_cell}", dial(WIFI, &wifi)),
+        );
         wifi.wait_for_peer(CELL, "open");
         cell.wait_for_peer(WIFI, "open");
         Self { wifi, cell }
@@ -62,6 +71,62 @@ fn vectors_follow_the_subscriber_and_none_is_used_twice_across_a_crash() {
             assert!(outcome.stderr.contains("3004"), "{outcome:?}");
         }
     }
+}
+
+#[test]
+fn a_crash_within_a_handover_may_lose_vectors_and_doubles_none() {
+    let lab = Lab::default();
+    let (Networks { mut wifi, mut cell }, dead) = stocked(&lab, &[phone()]);
+    wifi.process.signal(Signal::STOP);
+    let url = cell.urls[0].clone();
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert_ne!(try_login(&lab, &url, &phone()).status, 0));
+        support::wait_until("the request for vectors", || cell.peer(WIFI)["pending"] == 1);
+        kill(&mut cell);
+    });
+    wifi.process.signal(Signal::CONT);
+    support::wait_until("the link to end", || wifi.peer(CELL)["state"] != "open");
+    kill(&mut wifi);
+
+    // Devices with no memory, which would take a vector twice.
+    let Networks { wifi, cell } = Networks::start(&lab, &dead);
+    let forgetful = format!("{PHONE} --k {K} --opc {OPC}");
+    let sequences: Vec<_> = [&cell, &wifi, &cell, &wifi]
+        .iter()
+        .map(|node| try_login(&lab, &node.urls[0], &forgetful))
+        .filter(|outcome| outcome.status == 0)
+        .map(|outcome| accepted(&outcome, &cell).1)
+        .collect();
+    assert!(matches!(sequences[..], [] | [66, 99]), "{sequences:?}");
+
+    drop((wifi, cell));
+    let hss = hss(&lab);
+    let Networks { wifi: _wifi, cell } = Networks::start(&lab, &hss);
+    cell.wait_for_peer(HSS, "open");
+    assert!(login(&lab, &cell, &phone()).1 > 99);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn vectors_move_between_two_databases() {
+    let (lab, databases) =
+        (Lab::default(), [(); 2].map(|()| support::postgres::Postgres::start(&[])));
+    let mut hss = hss(&lab);
+    let stores =
+        databases.each_ref().map(|database| format!("[home]\nstore = '{}'", database.url()));
+    let Networks { wifi, cell } = Networks::with(&lab, &hss, stores);
+    wifi.wait_for_peer(HSS, "open");
+    login(&lab, &wifi, &tablet("a"));
+    kill(&mut hss);
+    let stocks = || {
+        databases
+            .each_ref()
+            .map(|database| database.sql("SELECT COUNT(*) FROM stock").trim().to_owned())
+    };
+    assert_eq!(stocks(), ["1", "0"]);
+    assert_eq!(login(&lab, &cell, &tablet("a")), (false, 2));
+    assert_eq!(stocks(), ["0", "1"]);
+    assert_eq!(login(&lab, &wifi, &tablet("a")), (false, 3));
 }
 
 #[test]

@@ -233,6 +233,11 @@ impl Sgsn {
     /// Gives the response.
     pub fn ask(&self, request: &Gtp) -> Gtp {
         self.control.send(&request.0).unwrap();
+        self.response_to(request)
+    }
+
+    /// The next message, which must be that.
+    pub fn response_to(&self, request: &Gtp) -> Gtp {
         let response = Gtp(receive(&self.control));
         assert_eq!((response.0[1], &response.0[8..10]), (request.0[1] + 1, &request.0[8..10]));
         response

@@ -97,7 +97,8 @@ impl Network {
         Self::in_lab(lab, &mip, &foreign_server)
     }
 
-    fn in_lab(lab: Lab, mip: &str, foreign_server: &str) -> Self {
+    /// The same as [`new`](Self::new), in this folder.
+    pub fn in_lab(lab: Lab, mip: &str, foreign_server: &str) -> Self {
         static COUNT: AtomicU8 = AtomicU8::new(0);
         let prefix = format!(
             "127.{}.{}",

@@ -23,7 +23,10 @@ ca_validity = "30d"
 pub const SLOW_TIMERS: &str = "handshake = '1m'\nfailover = '5m'\nrequest = '5m'\n";
 
 /// A folder in which commands run.
-pub struct Lab(tempfile::TempDir);
+pub struct Lab {
+    folder: tempfile::TempDir,
+    has_little_memory: bool,
+}
 
 /// How a command ended.
 #[derive(Debug)]
@@ -45,19 +48,24 @@ impl Outcome {
 
 impl Default for Lab {
     fn default() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self::in_folder(&std::env::temp_dir())
     }
 }
 
 impl Lab {
     /// Within `parent`.
     pub fn in_folder(parent: &Path) -> Self {
-        Self(tempfile::tempdir_in(parent).unwrap())
+        Self { folder: tempfile::tempdir_in(parent).unwrap(), has_little_memory: false }
+    }
+
+    /// Each of its processes can allocate 256 MiB.
+    pub fn with_little_memory() -> Self {
+        Self { has_little_memory: true, ..Self::default() }
     }
 
     /// The folder.
     pub fn dir(&self) -> &Path {
-        self.0.path()
+        self.folder.path()
     }
 
     /// Writes a file in the folder, and gives its path.
@@ -70,7 +78,11 @@ impl Lab {
 
     /// `caliper` with these arguments, which are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_caliper"));
+        let binary = env!("CARGO_BIN_EXE_caliper");
+        let mut command = Command::new(if self.has_little_memory { "sh" } else { binary });
+        if self.has_little_memory {
+            command.args(["-c", r#"ulimit -d 262144 && exec "$0" "$@""#, binary]);
+        }
         command.current_dir(self.dir()).args(arguments.split_whitespace());
         command
     }

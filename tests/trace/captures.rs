@@ -80,10 +80,29 @@ fn a_segment_that_was_acknowledged_but_not_captured_holds_up_nothing() {
 }
 
 #[test]
-fn a_first_message_is_shown_even_if_it_is_malformed() {
+fn a_stream_that_only_began_like_tls_is_read_and_a_lost_sctp_chunk_is_named() {
+    let ends = Ends::new("192.0.2.1:40000", "192.0.2.2:3868");
+    let [a, b, c] = [1, 2, 3].map(|number| exchange(number, "alice", 2001)[0].clone());
+    let packets = [
+        ends.tcp(0, &[22, 3, 3, 0, 2, 1, 0]),
+        ends.tcp(7, &a),
+        ends.sctp(&[(10, 3, &b)]),
+        ends.sctp(&[(12, 3, &c)]),
+    ];
+    let outcome = trace(pcap(1, &packets), "--json");
+    assert_eq!(found(&outcome), "AAR1 AAR2 AAR3");
+    assert_has(&outcome.stderr, &["1 SCTP chunks were not captured"]);
+}
+
+#[test]
+fn a_first_message_that_is_malformed_is_shown_but_not_replayed() {
     let [mut request, _] = exchange(1, "alice", 2001);
     request[26] = 0x7f;
-    assert!(trace(hex::encode(&request), "--json").json()[0]["malformed"].is_string());
+    let (lab, outcome) = (Lab::default(), trace(hex::encode(&request), "--json"));
+    assert!(outcome.json()[0]["malformed"].is_string());
+    lab.write("trace.json", outcome.stdout);
+    let replay = lab.try_caliper("send --connect tcp://127.0.0.1:1 --replay trace.json");
+    assert_has(&replay.stderr, &["trace.json:1: the request is malformed"]);
 }
 
 #[test]

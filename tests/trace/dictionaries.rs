@@ -77,6 +77,32 @@ fn a_freeradius_dictionary_names_vendor_attributes() {
 }
 
 #[test]
+fn a_foreign_attribute_is_hidden_if_its_name_suggests_a_secret() {
+    let lab = Lab::default();
+    let names = [
+        "Wifi-PSK",
+        "Old-Passphrase",
+        "Key-Material",
+        "Sim-Kc",
+        "Card_PIN",
+        "Monitoring-Key",
+        "Key-Index",
+        "Monkey",
+    ];
+    let (mut text, mut packet) =
+        ("VENDOR Lab 32473\nBEGIN-VENDOR Lab\n".to_owned(), Packet::request(4));
+    for (name, number) in names.into_iter().zip(1..) {
+        text += &format!("ATTRIBUTE Lab-{name} {number} string\n");
+        packet = packet.with(26, [0, 0, 0x7e, 0xd9, number, 3, b'x']);
+    }
+    lab.write("dictionary", text + "END-VENDOR Lab\n");
+    lab.write("input", hex::encode(packet.encode("secret")));
+    let tree = lab.caliper("trace input --tree --dictionary dictionary").stdout;
+    let hidden = names.map(|name| tree.contains(&format!("Lab-{name} = (hidden)")));
+    assert_eq!(hidden, [true, true, true, true, true, false, false, false], "{tree}");
+}
+
+#[test]
 fn includes_are_local_and_bounded_and_errors_name_their_place() {
     let lab = lab_with_xml();
     for (name, text, cause) in [

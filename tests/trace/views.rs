@@ -38,6 +38,7 @@ fn a_filter_keeps_request_and_answer_together() {
         ("--session nas.visited.example;1700000000;3", "AAR3 AAR3"),
         ("--peer 192.0.2.9", "Access-Request Access-Reject"),
         ("--command AAR --user bob", "AAR2 AAA2"),
+        ("--command Access-Reject", "Access-Request Access-Reject"),
         ("--result failure", "AAR2 AAA2 Access-Request Access-Reject"),
         ("--result 2xxx", "AAR1 AAA1"),
         ("--result AUTHENTICATION_REJECTED", "AAR2 AAA2"),

@@ -137,7 +137,7 @@ async function sessions() {
     From: (session) => session.origin_host,
     Address: (session) => session.address,
     Started: (session) => date(session.started),
-    'Ends by': (session) => date(session.ends),
+    Expires: (session) => date(session.expires),
     Session: (session) => element('span', 'prose', session.session_id),
   });
 }

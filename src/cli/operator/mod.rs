@@ -28,6 +28,15 @@ const ASSOCIATIONS: &[Column] = &[
     ("REQUESTS", "requests", 0),
 ];
 
+const BINDINGS: &[Column] = &[
+    ("ROLE", "role", 13),
+    ("NAI", "nai", 24),
+    ("HOME ADDRESS", "home_address", 15),
+    ("CARE-OF", "care_of_address", 15),
+    ("HOME AGENT", "home_agent", 15),
+    ("EXPIRES", "expires", 0),
+];
+
 const CONTEXTS: &[Column] = &[
     ("IMSI", "imsi", 16),
     ("NSAPI", "nsapi", 5),
@@ -46,6 +55,8 @@ pub(super) enum Command {
     Peers(Api),
     /// List a running node's CMS security associations
     Associations(Api),
+    /// List the bindings of a running foreign or home agent
+    Bindings(Api),
     /// List a running GGSN's PDP contexts
     Contexts(Api),
     /// Take a peer of a running node out of service, or back in
@@ -133,6 +144,7 @@ impl Command {
                 output.remark(views::peers(&peers))
             }
             Self::Associations(api) => api.list("/api/cms/associations", ASSOCIATIONS, output),
+            Self::Bindings(api) => api.list("/api/mip/bindings", BINDINGS, output),
             Self::Contexts(api) => api.list("/api/ggsn/contexts", CONTEXTS, output),
             Self::Peer(Switch::Enable(peer)) => peer.switch("enable", output),
             Self::Peer(Switch::Disable(peer)) => peer.switch("disable", output),

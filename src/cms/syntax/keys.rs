@@ -127,6 +127,20 @@ impl Signer {
     }
 }
 
+/// A signature's algorithm, with no more in its parameters than [`verify`] reads.
+pub(super) fn bare_algorithm(
+    named: &AlgorithmIdentifierOwned,
+) -> der::Result<AlgorithmIdentifierOwned> {
+    match named.oid {
+        oid::RSA_PSS => Padding::with_sha256(
+            named.oid,
+            Padding::of(named).map(|(_, salt)| salt).filter(|salt| *salt != 20),
+        ),
+        oid::ECDSA_WITH_SHA256 => Ok(algorithm(named.oid, None)),
+        _ => Ok(algorithm(named.oid, Some(Any::null()))),
+    }
+}
+
 pub(super) fn verify(
     (suite, named): (Suite, &AlgorithmIdentifierOwned),
     cert: &Cert,
@@ -214,5 +228,13 @@ impl Decrypter {
             _ => None,
         };
         key.map(Zeroizing::new).filter(|key| key.len() == stand_in.len()).unwrap_or(stand_in)
+    }
+}
+
+#[test]
+fn a_bare_algorithm_has_no_room_for_what_an_agent_adds() {
+    let added = Some(Any::new(der::Tag::OctetString, *b"an agent's own words").unwrap());
+    for (oid, kept) in [(oid::ECDSA_WITH_SHA256, None), (oid::RSA_WITH_SHA1, Some(Any::null()))] {
+        assert_eq!(bare_algorithm(&algorithm(oid, added.clone())), Ok(algorithm(oid, kept)));
     }
 }

@@ -99,7 +99,20 @@ impl Signature {
         let (mut bare, signer) = (Self::empty(), self.only_signer()?.clone());
         let digest_alg = algorithm(signer.digest_alg.oid, None);
         bare.0.digest_algorithms.insert(digest_alg.clone())?;
-        bare.0.signer_infos.0.insert(SignerInfo { digest_alg, unsigned_attrs: None, ..signer })?;
+        // RFC 5652 sections 5.1 and 5.3.
+        let version = match signer.sid {
+            SignerIdentifier::IssuerAndSerialNumber(_) => CmsVersion::V1,
+            _ => CmsVersion::V3,
+        };
+        let signature_algorithm = keys::bare_algorithm(&signer.signature_algorithm)?;
+        bare.0.version = version;
+        bare.0.signer_infos.0.insert(SignerInfo {
+            version,
+            digest_alg,
+            signature_algorithm,
+            unsigned_attrs: None,
+            ..signer
+        })?;
         Ok(bare)
     }
 

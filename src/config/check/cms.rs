@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Problem, require};
+use crate::cms::OcspDemand;
 use crate::config::Settings;
 use crate::diameter::application;
 
@@ -58,6 +59,10 @@ impl Settings {
         let warnings = self.cms.iter().flat_map(|cms| {
             [
                 (cms.uses_legacy(), "the legacy CMS suite has SHA-1 and 3DES; keep it to the realms that need it"),
+                (
+                    cms.ocsp != OcspDemand::None && cms.ocsp_responder.is_none(),
+                    "cms.ocsp has no ocsp_responder, so the sender of a DSAR is not checked",
+                ),
                 (
                     cms.require.is_empty(),
                     "cms.require is empty, so an agent can keep a DSA from being set up, and then read the traffic",

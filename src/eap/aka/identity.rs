@@ -80,8 +80,8 @@ pub(super) fn new_fast_name(kind: Kind) -> String {
     name(kind, 2, &random::bytes())
 }
 
-/// A pseudonym is the IMSI and eight random bytes in one AES block. So every server with the key
-/// reads all that were ever given out, and none is stored.
+/// A pseudonym is the IMSI, two zeros and six random bytes in one AES block. So every server with
+/// the key reads all that were ever given out, and none is stored. The zeros tell another key's.
 pub(crate) struct Masker(Aes128);
 
 impl Masker {
@@ -94,6 +94,7 @@ impl Masker {
         let number: u64 = format!("1{imsi}").parse().unwrap_or_default();
         let mut block = random::bytes::<16>();
         block[..8].copy_from_slice(&number.to_be_bytes());
+        block[8..10].fill(0);
         self.0.encrypt_block((&mut block).into());
         block
     }
@@ -101,7 +102,10 @@ impl Masker {
     pub fn unmask(&self, mut block: [u8; 16]) -> Option<String> {
         self.0.decrypt_block((&mut block).into());
         let digits = u64::from_be_bytes(*block.first_chunk()?).to_string();
-        digits.strip_prefix('1').filter(|imsi| is_imsi(imsi)).map(str::to_owned)
+        digits
+            .strip_prefix('1')
+            .filter(|imsi| block[8..10] == [0; 2] && is_imsi(imsi))
+            .map(str::to_owned)
     }
 }
 
@@ -113,5 +117,5 @@ fn a_pseudonym_is_new_each_time_and_read_only_with_its_key() {
     let nai = pseudonym(Kind::AkaPrime, &masked) + "@home.example";
     assert_eq!(Identity::of(&nai), Identity::Full(Holder::Masked(masked)));
     assert_eq!(ours.unmask(masked).as_deref(), Some(imsi));
-    assert_ne!(theirs.unmask(masked).as_deref(), Some(imsi));
+    assert!((0..100_000u128).all(|block| theirs.unmask(block.to_be_bytes()).is_none()));
 }

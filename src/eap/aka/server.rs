@@ -354,6 +354,10 @@ impl Aka {
                 "AT_CHECKCODE is wrong: the identity packets were changed on the way".into()
             );
         }
+        // M1 and M4 were in the identity packets: RFC 4187 section 10.13.
+        if theirs.is_none() && round.context.source.is_simless {
+            return Err("AT_CHECKCODE is missing".into());
+        }
         let question = Question::Sim {
             imsi: round.context.imsi.clone(),
             source: round.context.source,

@@ -171,7 +171,8 @@ impl Ttls {
 
 impl Method for Ttls {
     fn denial(&self) -> Option<&Denial> {
-        self.link.denial()
+        let inner = if let Stage::Eap(inner) = &self.stage { inner.denial() } else { None };
+        self.link.denial().or(inner)
     }
 
     fn step(&mut self, event: Event<'_>, turn: &Turn<'_>) -> Step {

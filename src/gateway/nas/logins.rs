@@ -35,6 +35,15 @@ pub(super) struct Login {
     header: Header,
 }
 
+impl Arrival {
+    fn ask_identity(&self, wire: &mut Wire) {
+        let mut reply =
+            PacketBuilder::reply(Code::ACCESS_CHALLENGE, self.packet(), &self.client.secret);
+        reply.put(EAP_MESSAGE, &[1, self.packet().identifier(), 0, 5, 1]);
+        reply.finish().into_iter().for_each(|reply| self.reply(wire, reply));
+    }
+}
+
 impl NasSide {
     pub fn log_in(
         &mut self,
@@ -43,6 +52,9 @@ impl NasSide {
         arrival: Arrival,
         first_try: Option<FirstTry>,
     ) {
+        if self.needs_identity(router, &arrival) {
+            return arrival.ask_identity(wire);
+        }
         match self.translate_login(wire, router, &arrival, first_try) {
             Ok((request, session_id, realm)) => {
                 let (client, header) = (arrival.client.clone(), request.header());
@@ -55,6 +67,18 @@ impl NasSide {
             }
             Err(reason) => self.reject(wire, &arrival, None, &reason),
         }
+    }
+
+    /// For an EAP-Start whose realm only the peer's identity can tell: RFC 3579 section 2.1.
+    fn needs_identity(&self, router: &Router, arrival: &Arrival) -> bool {
+        let packet = arrival.packet();
+        packet.has(EAP_MESSAGE)
+            && packet.all(EAP_MESSAGE).all(<[u8]>::is_empty)
+            && !packet.has(STATE)
+            && self
+                .clients
+                .realm_for(&arrival.client, packet, (router, application::EAP))
+                .is_none_or(|(_, source)| !matches!(source, Source::Name | Source::Apn))
     }
 
     fn translate_login(

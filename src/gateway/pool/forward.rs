@@ -322,7 +322,8 @@ impl Link {
                 // RFC 2865 section 5.
                 unreadable_limit(answer.avps())
                     .map_or(Ok(()), |kind| Err(format!("its attribute {kind} is not valid")))?;
-                grant = Some(Grant::of(answer.avps(), &wire.dictionary, wire.now));
+                grant.insert(Grant::of(answer.avps(), &wire.dictionary, wire.now)).user =
+                    request.get(avp::USER_NAME).map(Box::from);
             }
             is_passed_on = true;
             Ok(())

@@ -30,6 +30,9 @@ pub(super) struct Grant {
     pub state: Option<Vec<u8>>,
     /// Each with the time until which it waits.
     changes: Vec<(Self, Instant)>,
+    /// Whom the server was asked about.
+    pub user: Option<Box<str>>,
+    is_authorized: bool,
 }
 
 impl Grant {
@@ -55,7 +58,25 @@ impl Grant {
             limit,
             state: avps.get(avp::STATE).map(<[u8]>::to_vec),
             changes: Vec::new(),
+            user: None,
+            is_authorized: true,
         }
+    }
+
+    /// An Accept to Authenticate-Only allows nothing, and takes nothing away: RFC 2865 section 5.6.
+    pub fn only_proving(self, earlier: Option<Self>) -> Self {
+        match earlier.filter(|earlier| earlier.user == self.user) {
+            Some(earlier) => Self { state: self.state.or(earlier.state), ..earlier },
+            None => Self { is_authorized: false, ..self },
+        }
+    }
+
+    /// The client may use the name that it gave, or that of the Accept.
+    fn covers(&self, request: &Message, now: Instant) -> bool {
+        let names = [self.user.as_deref(), Avps::new(&self.avps).get(avp::USER_NAME)];
+        self.is_authorized
+            && self.limit.is_none_or(|(end, _)| now < end)
+            && request.get(avp::USER_NAME).is_none_or(|user| names.contains(&Some(user)))
     }
 
     /// Returns whether there was room for it.
@@ -121,11 +142,11 @@ impl Link {
         {
             return false;
         }
-        if grant.is_none_or(|grant| grant.limit.is_some_and(|(end, _)| end <= wire.now)) {
+        if grant.is_none_or(|grant| !grant.covers(request, wire.now)) {
             let explain = |answer: &mut MessageBuilder| {
                 answer.put(
                     avp::ERROR_MESSAGE,
-                    "AUTHORIZE_ONLY needs a State, or a session that is running",
+                    "AUTHORIZE_ONLY needs a State, or an authorised session of that user",
                 );
                 Ok(())
             };

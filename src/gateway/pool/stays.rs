@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Link;
 use super::grants::Grant;
 use crate::diameter::values::accounting_record_type::{INTERIM_RECORD, START_RECORD, STOP_RECORD};
+use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Message, application, avp};
 use crate::gateway::Destination;
@@ -82,12 +83,19 @@ impl Link {
             .attributes()
             .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
         self.sessions.note(&id, Marks::from_attributes(assigned.chain(marks.iter())), |earlier| {
+            let has_records = earlier.as_ref().is_some_and(|earlier| earlier.has_records);
+            let grant = match request.get(avp::AUTH_REQUEST_TYPE) {
+                Some(AUTHENTICATE_ONLY) => {
+                    grant.map(|grant| grant.only_proving(earlier.and_then(|earlier| earlier.grant)))
+                }
+                _ => grant,
+            };
             Stay {
                 application: request.header().application,
                 server: server.cloned(),
                 grant,
                 is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
-                has_records: earlier.is_some_and(|earlier| earlier.has_records),
+                has_records,
                 ..Stay::of(request)
             }
         });

@@ -1,10 +1,11 @@
 //! What the metrics say of EAP.
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicIsize, Ordering};
-use std::sync::{Mutex, PoisonError};
 
 use crate::eap::Kind;
+use crate::lock::lock;
 
 #[derive(Default)]
 pub(crate) struct EapCounts {
@@ -18,8 +19,7 @@ impl EapCounts {
     }
 
     pub(super) fn count(&self, method: Option<Kind>, outcome: &'static str) {
-        let mut ended = self.ended.lock().unwrap_or_else(PoisonError::into_inner);
-        *ended.entry((method, outcome)).or_default() += 1;
+        *lock(&self.ended).entry((method, outcome)).or_default() += 1;
     }
 
     pub fn in_progress(&self) -> isize {
@@ -28,7 +28,7 @@ impl EapCounts {
 
     /// By method and outcome.
     pub fn ended(&self) -> Vec<(String, &'static str, u64)> {
-        let ended = self.ended.lock().unwrap_or_else(PoisonError::into_inner);
+        let ended = lock(&self.ended);
         let name = |method: Option<Kind>| method.map_or("none".to_owned(), |kind| kind.to_string());
         ended.iter().map(|(&(method, outcome), &count)| (name(method), outcome, count)).collect()
     }

@@ -252,7 +252,12 @@ impl Visit<'_> {
         // The NAS will put it in its records, which must find the way that the login has found.
         let inner = match message.get(avp::USER_NAME).map(|outer| split_nai(outer).1) {
             Some(None) => subscriber.name.clone(),
-            realm => format!("{}@{}", subscriber.name, realm.flatten().unwrap_or(&policy.realm)),
+            // Nobody has proved the outer realm, so only our spelling of it may differ.
+            realm => {
+                let ours =
+                    realm.flatten().filter(|realm| realm.eq_ignore_ascii_case(&policy.realm));
+                format!("{}@{}", subscriber.name, ours.unwrap_or(&policy.realm))
+            }
         };
         let reveals = policy.settings.eap.as_ref().is_some_and(|eap| eap.reveal_identity);
         let user_name = if reveals { Some(&*inner) } else { message.get(avp::USER_NAME) };

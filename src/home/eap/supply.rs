@@ -38,26 +38,25 @@ impl Supply<'_> {
         if let Fetched::Stock(stock) = fetched {
             return self.deliver_from((**stock).clone());
         }
-        // `Some` if vectors that were fetched earlier will do.
-        let earlier = match basis {
+        let (may_be_earlier, proof) = match basis {
             Basis::Card(resync) if let Some(card) = subscriber.and_then(card_of) => {
                 let vector = draw_vectors(&card, 1, network, resync.as_ref(), context)?.remove(0);
                 return Ok(self.deliver(vector, origin, None));
             }
-            Basis::Card(resync) => resync.is_none().then_some(None),
+            Basis::Card(resync) => (resync.is_none(), None),
             Basis::Kept { proof, .. } => {
                 proof.iter().try_for_each(|proof| self.check_time(proof))?;
-                proof.as_ref().map(Some)
+                (proof.is_some(), proof.as_ref())
             }
             Basis::Fresh { proof, exchange } => {
-                proof
-                    .is_by(&exchange.key)
-                    .then_some(())
-                    .ok_or_else(|| reject("wrong password, or a wrong M4"))?;
-                self.check_time(proof).map(|()| None)?
+                if !proof.is_by(&exchange.key) {
+                    return Err(reject("wrong password, or a wrong M4"));
+                }
+                self.check_time(proof)?;
+                (false, None)
             }
         };
-        if let (Some(proof), Fetched::NotAsked) = (earlier, fetched) {
+        if may_be_earlier && matches!(fetched, Fetched::NotAsked) {
             if let Some(stock) = usable_stock(&self.imsi, subscriber, network, proof, context)? {
                 return self.deliver_from(stock);
             }

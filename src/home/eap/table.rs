@@ -25,6 +25,8 @@ pub(super) struct Entry {
     pub user: String,
     /// Whether its failure has been logged and counted.
     pub is_condemned: bool,
+    /// The latest Framed-MTU, which holds for later rounds too: RFC 4072 section 2.6.
+    pub link_mtu: Option<u32>,
     pub began: Instant,
     pub heard: Instant,
 }

@@ -174,7 +174,8 @@ impl Talker {
                 }
             }
         };
-        let reply = entry.conversation.receive(payload, self.mtu(message));
+        entry.link_mtu = message.get(avp::FRAMED_MTU).or(entry.link_mtu);
+        let reply = entry.conversation.receive(payload, self.mtu(&entry));
         self.act(key, entry, request, reply);
     }
 
@@ -188,14 +189,14 @@ impl Talker {
             is_condemned: false,
             user: kept_text(request.avps().first(avp::USER_NAME.id()).map(|name| name.data()))
                 .to_owned(),
+            link_mtu: None,
             began: self.now,
             heard: self.now,
         })
     }
 
-    fn mtu(&self, request: &Message) -> usize {
-        let of_link =
-            request.get(avp::FRAMED_MTU).map(|mtu| (mtu as usize).saturating_sub(LINK_HEADER_LEN));
+    fn mtu(&self, entry: &Entry) -> usize {
+        let of_link = entry.link_mtu.map(|mtu| (mtu as usize).saturating_sub(LINK_HEADER_LEN));
         of_link.unwrap_or(SAFE_MTU).min(self.policy.settings.packet_size)
     }
 

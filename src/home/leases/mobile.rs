@@ -23,6 +23,7 @@ pub(in crate::home) fn reserve_home_address(
     let now = context.now.as_second();
     let refuse =
         |reason: String| Failure::from(Refusal::new(result::AUTHORIZATION_REJECTED, reason));
+    let not_leased = |wish| refuse(format!("{wish} is not leased to the subscriber"));
     let is_usable = |lease: &Lease| {
         let is_of_pool = if pool.dhcp.is_some() {
             lease.pool == pool.name && lease.dhcp.is_some()
@@ -40,7 +41,7 @@ pub(in crate::home) fn reserve_home_address(
     let stock = pool.stocks.iter().find(|stock| stock.kind == Kind::Address);
     let (lease, time) = match (&pool.dhcp, stock, last) {
         (_, _, None) if let Some(wish) = wish => {
-            return Err(refuse(format!("{wish} is not leased to the subscriber")));
+            return Err(not_leased(wish));
         }
         (Some(source), _, last) => {
             let held = last.as_ref().filter(|last| last.ends > now || wish.is_some());
@@ -53,7 +54,7 @@ pub(in crate::home) fn reserve_home_address(
             (last, seconds(pool.lease))
         }
         _ if let Some(wish) = wish => {
-            return Err(refuse(format!("{wish} is not leased to the subscriber")));
+            return Err(not_leased(wish));
         }
         (_, Some(stock), _) => (
             pool.set_aside(pool.pick(stock, &[], context)?, &subscriber.name, 0),

@@ -247,7 +247,7 @@ impl Lease {
             "pool": self.pool,
             "subscriber": self.subscriber,
             "client": given(self.tenure.client_name()),
-            "ends": Timestamp::from_second(self.ends).ok(),
+            "expires": Timestamp::from_second(self.ends).ok(),
             "session_id": given(&self.session),
             "dhcp_server": self.dhcp.as_ref().map(|(_, server)| server),
         })

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::sync::mpsc::Sender;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -15,6 +15,7 @@ use crate::diameter::{
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::home::sessions::Demand;
 use crate::home::worker::{Job, Task};
+use crate::lock::lock;
 use crate::mip::avps::{Host, address_in};
 use crate::mip::{Reply, code, is_assigned};
 use crate::routing::{Errand, Originate, Request};
@@ -66,7 +67,7 @@ impl Courier {
     }
 
     fn silent(&self) -> MutexGuard<'_, HashMap<String, Instant>> {
-        self.silent.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.silent)
     }
 
     /// The request comes back to the worker, with the flight's report.
@@ -109,10 +110,12 @@ impl Courier {
                 true => self.silent().insert(identity.clone(), Instant::now()),
                 false => self.silent().remove(identity),
             };
-            if answer.is_none() {
+            let may_be_bound =
+                answer.as_ref().is_none_or(|answer| answer.result_code() == Some(result::SUCCESS));
+            let report = flight.judge(answer, candidate.clone(), session_id.clone(), keys);
+            if may_be_bound && report.is_err() {
                 self.withdraw(&flight, &candidate, &session_id);
             }
-            let report = flight.judge(answer, candidate, session_id, keys);
             let says_less = |report: &Report| {
                 report
                     .as_ref()
@@ -182,7 +185,14 @@ impl Courier {
         }
     }
 
-    /// An agent that takes its HAR too late would keep a binding that no session stands for.
+    /// For a registration that fails after its home agent has accepted it.
+    pub fn take_back(&self, flight: &Flight) {
+        if let Ok(Binding { candidate, session_id, .. }) = &flight.report {
+            self.withdraw(flight, candidate, session_id);
+        }
+    }
+
+    /// An agent that accepts too late, or in vain, would keep a binding that no session stands for.
     fn withdraw(&self, flight: &Flight, Candidate { agent, via, .. }: &Candidate, id: &str) {
         if flight.earlier.as_ref().is_none_or(|(_, kept)| kept.id != id)
             && !agent.identity.is_empty()

@@ -35,6 +35,8 @@ struct Visitor {
     care_of: Ipv4Addr,
     until: Instant,
     key: Option<Association>,
+    /// It may outlast the authorisation that it came with, but not its own lifetime.
+    key_expires: Instant,
     /// Of the AMR that it came by.
     ticket: u64,
     /// The serial of the challenge that it was last given.
@@ -163,6 +165,10 @@ impl ForeignAgent {
         key.into_iter().for_each(|key| _ = reply.seal(Kind::MOBILE_FOREIGN, key));
         desk.send(Role::Foreign, to.mobile, reply.0);
         serial
+    }
+
+    fn care_of_address(&self) -> Ipv4Addr {
+        self.settings.care_of_address.unwrap_or(*self.settings.listen.0.ip())
     }
 
     fn max_lifetime(&self) -> u16 {

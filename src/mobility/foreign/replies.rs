@@ -116,6 +116,10 @@ impl ForeignAgent {
                     return self.deny(pending, code, detail, desk);
                 }
             };
+        let expires = key_lifetime(answer)
+            .map_or(service.authorized_until, |seconds| desk.clock.after(seconds));
+        let kept = self.visitors.get(&pending.nai).filter(|_| keys.mobile.is_none());
+        let key_expires = kept.map_or(expires, |visitor| visitor.key_expires);
         let key = keys.mobile.or(pending.key.clone());
         let lacks_key =
             key.is_none() && request.extensions.get(Kind::FOREIGN_KEY_REQUEST).is_some();
@@ -133,8 +137,6 @@ impl ForeignAgent {
             return objection.map_or_else(|| self.deregister(request, &pending.nai, desk), drop);
         }
         if let Some(key) = keys.home_agent {
-            let expires = key_lifetime(answer)
-                .map_or(service.authorized_until, |seconds| desk.clock.after(seconds));
             self.partners.add(reply.home_agent, key, expires);
         }
         // The answer to a retransmission has overtaken this one.
@@ -145,7 +147,11 @@ impl ForeignAgent {
         let former = self.visitors.remove(&pending.nai).map(|visitor| visitor.service);
         desk.reports.begin(&mut service, former, USER_MOVED, desk.clock);
         let (care_of, until) = (request.care_of, desk.clock.now);
-        self.seat(Visitor { service, care_of, until, key, ticket, offered }, lifetime, desk);
+        self.seat(
+            Visitor { service, care_of, until, key, key_expires, ticket, offered },
+            lifetime,
+            desk,
+        );
     }
 
     fn seat(&mut self, visitor: Visitor, lifetime: u16, desk: &Desk) {

@@ -72,7 +72,9 @@ impl ForeignAgent {
         let visitor = self.visitors.get(&pending.nai);
 
         // One that has lost its key, or whose key we have lost, can still prove itself at home.
-        let key = visitor.and_then(|visitor| visitor.key.as_ref());
+        let key = visitor
+            .filter(|visitor| now < visitor.key_expires)
+            .and_then(|visitor| visitor.key.as_ref());
         let seal = extensions.seal(Kind::MOBILE_FOREIGN);
         pending.key = key.filter(|key| seal.is_some_and(|seal| key.has_made(&seal))).cloned();
         let asks_home = extensions.seal(Kind::MOBILE_AAA);
@@ -93,7 +95,7 @@ impl ForeignAgent {
         }
 
         let (listen, settings) = (self.settings.listen.0, &self.settings);
-        let care_of = settings.care_of_address.unwrap_or(*listen.ip());
+        let care_of = self.care_of_address();
         let needs_our_address = request.flags & DECAPSULATES == 0 && request.lifetime > 0;
         require(!needs_our_address || request.care_of == care_of, code::FA_BAD_CARE_OF)?;
         require(request.lifetime <= self.max_lifetime(), code::FA_LIFETIME_TOO_LONG)?;
@@ -122,11 +124,16 @@ impl ForeignAgent {
         })
     }
 
+    /// Only for our own care-of address is there an FA-HA authenticator: RFC 5944 section 3.5.4.
+    fn vouches_for(&self, request: &Request<'_>) -> bool {
+        request.lifetime > 0 && request.care_of == self.care_of_address()
+    }
+
     /// RFC 5944 section 3.7.2.2.
     fn relay(&mut self, request: &Request<'_>, pending: Pending, desk: &mut Desk) {
-        let Request { home_agent, home_address, identification, lifetime, .. } = *request;
+        let Request { home_agent, home_address, identification, .. } = *request;
         let mut out = Writer(request.extensions.end_to_end().to_vec());
-        let key = self.partners.latest(home_agent).filter(|_| lifetime > 0);
+        let key = self.partners.latest(home_agent).filter(|_| self.vouches_for(request));
         key.into_iter().for_each(|key| _ = out.seal(Kind::FOREIGN_HOME, key));
         desk.send(Role::Foreign, (home_agent, self.settings.home_agent_port.get()).into(), out.0);
         self.relayed.insert(
@@ -147,7 +154,7 @@ impl ForeignAgent {
             self.arriving.insert_within(MAX_PENDING, nai.clone(), id.clone(), deadline);
             id
         });
-        let features = if request.lifetime > 0 { feature::FA_HA_KEY } else { 0 };
+        let features = if self.vouches_for(&request) { feature::FA_HA_KEY } else { 0 };
         let petition = Petition {
             session_id: &session_id,
             nai,

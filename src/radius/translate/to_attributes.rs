@@ -8,6 +8,7 @@ use crate::diameter::values::chap_algorithm::CHAP_WITH_MD5;
 use crate::diameter::{Avp, AvpId, Avps, avp, result};
 use crate::dictionary::{Dictionary, RadiusCipher, Refusal};
 use crate::radius::attribute::*;
+use crate::radius::codes::LEAST_INTERIM;
 use crate::radius::codes::{RADIUS_REQUEST, cause};
 use crate::radius::{Code, MAX_VALUE_LEN, PacketBuilder};
 
@@ -154,6 +155,16 @@ impl Translation<'_, '_> {
             USER_PASSWORD => {
                 let hidden = self.out.hidden(data);
                 self.out.put(kind, &hidden);
+            }
+            EAP_KEY_NAME if data.is_empty() && self.code == Code::ACCESS_REQUEST => {
+                _ = self.out.put(kind, &[0])
+            }
+            ACCT_INTERIM_INTERVAL
+                if let Ok(seconds @ ..LEAST_INTERIM) = data.try_into().map(u32::from_be_bytes) =>
+            {
+                if seconds > 0 {
+                    self.out.put_integer(kind, LEAST_INTERIM);
+                }
             }
             _ if has_no_twin(kind) || data.is_empty() => {}
             _ if Tunnels::takes(id) => {

@@ -120,6 +120,8 @@ impl Translation<'_> {
                 None
             }
             SESSION_TIMEOUT | TERMINATION_ACTION => self.time_limit(kind, value),
+            // No attribute can be empty, as this AVP must be: RFC 4072 section 4.1.4.
+            EAP_KEY_NAME if value == [0] => self.plain(twin_of(kind), &[]),
             ERROR_CAUSE if self.is_reissue() => Some(()),
             _ if has_no_twin(kind) => self.usage(kind),
             _ => self.plain(twin_of(kind), value),

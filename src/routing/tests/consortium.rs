@@ -109,6 +109,16 @@ fn a_decorated_name_loses_one_realm_and_goes_there() {
     let passed = rig.one_sent(a);
     assert_eq!(passed.get(avp::USER_NAME), Some("far.example!bob@home.example"));
     assert_eq!(passed.get(avp::DESTINATION_REALM), Some("home.example"));
+
+    rig.send(
+        nas,
+        &aar(&["User-Name=home.example!bob@broker.example", "Destination-Host=a.home.example"]),
+    );
+    let later = rig.one_sent(a);
+    assert_eq!(
+        [avp::DESTINATION_REALM, avp::DESTINATION_HOST].map(|key| later.get(key)),
+        [Some("home.example"), Some(A)]
+    );
 }
 
 #[test]

@@ -76,6 +76,24 @@ fn requests_wait_for_one_lookup_and_then_go_to_the_server() {
 }
 
 #[test]
+fn a_realm_that_has_moved_is_looked_up_for_the_next_request() {
+    let mut rig = Rig::relay(&format!(
+        "route = [{{ realm = '*.example', action = 'discover' }}, {{ realm = 'old.example', peers = ['{A}'] }}]"
+    ));
+    let (nas, a) = (rig.let_in(NAS), rig.reach(A, &[1]));
+    let redirected = |rig: &mut Rig| {
+        ask_for(rig, nas, "old.example");
+        rig.serve(a, A, 3011, &[&format!("Redirect-Realm={REALM}")]);
+    };
+    redirected(&mut rig);
+    assert_eq!(rig.one_sent(nas).result_code(), Some(3011));
+    resolve(&mut rig, SERVER);
+    let server = reach(&mut rig, SERVER, &[SERVER, REALM]).unwrap();
+    redirected(&mut rig);
+    serve(&mut rig, nas, server);
+}
+
+#[test]
 fn a_certificate_that_does_not_name_the_realm_gets_no_link() {
     for names in [&[SERVER][..], &[SERVER, "*.example"]] {
         let (mut rig, nas) = rig();

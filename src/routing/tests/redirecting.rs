@@ -46,18 +46,19 @@ fn each_usage_covers_exactly_its_requests_until_its_time() {
     let elsewhere = "Destination-Realm=far.example";
     let later = [
         aar(&[session, realm]),
-        aar(&[user, elsewhere]),
+        aar(&[user, realm]),
+        aar(&[session, user, elsewhere]),
         request("ACR", 3, &[realm]),
         request("ACR", 3, &[elsewhere]),
     ];
     for (usage, covered) in [
-        ("DONT_CACHE", [false, false, false, false]),
-        ("ALL_SESSION", [true, false, false, false]),
-        ("ALL_USER", [false, true, false, false]),
-        ("REALM_AND_APPLICATION", [true, false, false, false]),
-        ("ALL_REALM", [true, false, true, false]),
-        ("ALL_APPLICATION", [true, true, false, false]),
-        ("ALL_HOST", [true, true, true, true]),
+        ("DONT_CACHE", [0, 0, 0, 0, 0]),
+        ("ALL_SESSION", [1, 0, 0, 0, 0]),
+        ("ALL_USER", [0, 1, 0, 0, 0]),
+        ("REALM_AND_APPLICATION", [1, 1, 0, 0, 0]),
+        ("ALL_REALM", [1, 1, 0, 1, 0]),
+        ("ALL_APPLICATION", [1, 1, 1, 0, 0]),
+        ("ALL_HOST", [1, 1, 1, 1, 1]),
     ] {
         let (mut rig, [nas, a, b]) = follower();
         rig.send(nas, &aar(&[session, user, realm]));
@@ -73,13 +74,53 @@ fn each_usage_covers_exactly_its_requests_until_its_time() {
             (second.header().end_to_end, false)
         );
         assert_eq!(outcome(&rig.one_sent(nas)).0, result::SUCCESS);
-        for covered in [covered, [false; 4]] {
+        for covered in [covered, [0; 5]] {
             for (request, covered) in later.iter().zip(covered) {
                 rig.send(nas, request);
-                rig.serve(if covered { b } else { a }, A, result::SUCCESS, &[]);
+                rig.serve(if covered == 1 { b } else { a }, A, result::SUCCESS, &[]);
             }
             rig.advance(2.0);
         }
+    }
+}
+
+#[test]
+fn a_server_behind_an_agent_draws_no_other_realm() {
+    for (origin, code, target) in
+        [("server.x.example", 3006, TO_B), (A, 3011, "Redirect-Realm=new.example")]
+    {
+        let (mut rig, [nas, a, b]) = follower();
+        let [own, other] = ["x", "y"].map(|realm| format!("Destination-Realm={realm}.example"));
+        rig.send(nas, &aar(&[&own]));
+        rig.serve(
+            a,
+            origin,
+            code,
+            &[target, "Redirect-Host-Usage=ALL_HOST", "Redirect-Max-Cache-Time=60"],
+        );
+        rig.serve(b, B, result::SUCCESS, &[]);
+        for (realm, link) in [(other, a), (own, b)] {
+            rig.send(nas, &aar(&[&realm]));
+            rig.one_sent(link);
+        }
+    }
+}
+
+#[test]
+fn a_later_request_for_the_new_server_gets_the_new_realm() {
+    let mut rig = Rig::relay(
+        "route = [{ realm = '*', peers = ['a.home.example'] }, { realm = 'home.example', peers = ['b.home.example'] }]",
+    );
+    let [nas, a, b] = [rig.let_in(NAS), rig.reach(A, &[1]), rig.reach(B, &[1])];
+    rig.send(nas, &aar(&["Destination-Realm=old.example"]));
+    rig.serve(a, A, 3011, &["Redirect-Realm=home.example"]);
+    rig.serve(b, B, result::MULTI_ROUND_AUTH, &[]);
+    for (asked, sent) in [("old.example", "home.example"), ("other.example", "other.example")] {
+        rig.send(
+            nas,
+            &aar(&[&format!("Destination-Realm={asked}"), "Destination-Host=b.home.example"]),
+        );
+        assert_eq!(rig.one_sent(b).get(avp::DESTINATION_REALM), Some(sent));
     }
 }
 

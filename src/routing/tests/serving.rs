@@ -80,6 +80,19 @@ fn another_request_under_a_reused_id_does_not_collect_the_stored_accept() {
 }
 
 #[test]
+fn a_refusal_of_the_servers_own_announces_overload_control() {
+    let (inbox, _requests) = mpsc::channel();
+    let settings = format!("{PEERS}overload.report = 'host'");
+    let mut rig = Rig::new("server.home.example", &settings, vec![Box::new(Inbox(inbox))]);
+    let nas = rig.let_in(NAS);
+    rig.send(nas, &aar(&["OC-Supported-Features.OC-Feature-Vector=1"]));
+    rig.advance(11.0);
+    let refusal = rig.one_sent(nas);
+    assert_eq!(refusal.result_code(), Some(result::TOO_BUSY));
+    assert!(refusal.get(avp::OC_SUPPORTED_FEATURES).is_some());
+}
+
+#[test]
 fn a_passing_failure_is_not_replayed() {
     let (mut rig, nas, requests) = server();
     let request = aar(&[]);

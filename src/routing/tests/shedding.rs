@@ -125,6 +125,34 @@ fn a_host_report_diverts_what_can_go_elsewhere() {
 }
 
 #[test]
+fn the_report_in_a_refusal_counts_though_another_server_takes_the_request() {
+    let (mut rig, [nas, a, b]) = reacting();
+    let mut users = (0..).map(|number| format!("User-Name=user{number}"));
+    let user = users.find(|user| offer(&mut rig, nas, 1, &[user], [a, b]) == [1, 0]).unwrap();
+    rig.send(nas, &aar(&[&user]));
+    let overload = ["Report-Type=0", "Sequence-Number=1", "Reduction-Percentage=100"]
+        .map(|member| format!("OC-OLR.OC-{member}"));
+    rig.serve(a, A, result::TOO_BUSY, &[ANNOUNCED, &overload[0], &overload[1], &overload[2]]);
+    rig.serve(b, B, result::SUCCESS, &[]);
+    rig.one_sent(nas);
+    assert_eq!(offer(&mut rig, nas, 10, &["Destination-Host=a.home.example"], [a, b]), [0, 0]);
+}
+
+#[test]
+fn the_rounds_of_an_eap_conversation_are_shed_together() {
+    let (mut rig, links @ [nas, a, b]) = reacting();
+    report(&mut rig, links, &[], [1, 1, 50, 30]);
+    let passed: Vec<usize> = (0..100)
+        .map(|number| {
+            let round = [&*format!("Session-Id=nas;1;{number}"), "EAP-Payload=round"];
+            offer(&mut rig, nas, 8, &round, [a, b]).iter().sum()
+        })
+        .collect();
+    assert!(passed.iter().all(|rounds| [0, 8].contains(rounds)), "{passed:?}");
+    assert!((30..70).contains(&(passed.iter().sum::<usize>() / 8)), "{passed:?}");
+}
+
+#[test]
 fn a_client_that_obeys_our_reports_settles_at_the_capacity() {
     let peers = PEERS.replace("connect", "capacity = 100, connect");
     let mut rig = Rig::new(

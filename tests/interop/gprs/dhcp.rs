@@ -1,9 +1,11 @@
 //! Leases from Kea.
 
+use md5::{Digest, Md5};
 use serde_json::json;
 
 use super::*;
-use crate::support::radius::{Packet, Station};
+use crate::support::mobility::KEY;
+use crate::support::radius::{Packet, Station, kind};
 
 const ADDRESS: u8 = 8;
 const TIMEOUT: u8 = 27;
@@ -102,6 +104,47 @@ pub fn home_server() {
             "Subnet Selection Option: 10.72.0.0",
         ],
     );
+}
+
+pub fn other_applications() {
+    let (lab, [relay, server, agent]) = (Lab::default(), [(); 3].map(|()| own_loopback()));
+    let settings = format!(
+        "dhcp_relay = '{relay}'
+        pool = [{{ name = 'main', dhcp = {{ servers = '{server}', link = '10.71.0.0' }} }}]
+        eap.methods = ['md5']
+        mip.home_agents = ['{HOME}']
+        [mip.home_agent]\nlisten = '{agent}:434'\nclock_tolerance = '10m'"
+    );
+    let (home, nas) = (home_with(&lab, &settings, 3799), Station::default());
+    let first = kea(&lab, server, "first", [10, 600]);
+    let eap_login = || {
+        let ask = |eap: &[u8], earlier: &Packet| {
+            let request =
+                Packet::request(1).with(1, "alice").with(31, "phone").with(kind::EAP_MESSAGE, eap);
+            nas.ask(home.radius("auth"), &request.echoing(kind::STATE, earlier))
+        };
+        let challenge = ask(b"\x02\x07\x00\x0a\x01alice", &Packet::request(1));
+        let eap = challenge.get(kind::EAP_MESSAGE).unwrap();
+        let digest = Md5::digest([&eap[1..2], b"pw", &eap[6..22]].concat());
+        let accept = ask(&[&[2, eap[1], 0, 22, 4, 16], &digest[..]].concat(), &challenge);
+        Ipv4Addr::from(accept.integer(ADDRESS).unwrap()).to_string()
+    };
+    assert_eq!(eap_login(), "10.71.0.10");
+
+    lab.write("mip.csv", format!("name,mip_spi,mip_key,pool\nmn,2,{KEY},main\n"));
+    lab.caliper(&format!("subscriber import mip.csv -c {HOME}.toml"));
+    let register = format!(
+        "mip register mn@home.example --json --agent {agent} --spi 2 --key {KEY} --co-located --care-of 192.0.2.7 --state mn"
+    );
+    assert_eq!(lab.caliper(&register).json()[0]["home_address"], "10.71.0.11");
+    lab.caliper(&format!("{register} --lifetime 0"));
+    first.wait_for_line("address 10.71.0.11 was released properly");
+
+    // After a NAK, a device that has named no address gets another.
+    drop(first);
+    let _second = kea(&lab, server, "second", [100, 600]);
+    assert_eq!(eap_login(), "10.71.0.100");
+    assert_eq!(leases(&lab), ["alice 10.71.0.100"]);
 }
 
 pub fn ggsn() {

@@ -1,45 +1,23 @@
 //! Each limit on what comes in gives a clear refusal, in a process that has little memory.
 
-use std::process::Command;
+mod roles;
 
 use caliper::diameter::{AvpWriter, Message, avp, result};
 
 use super::*;
+use crate::support::cms::assert_refused;
 use crate::support::node::SLOW_TIMERS;
-
-const CAP_KIB: u32 = 256 << 10;
-
-fn capped(lab: &Lab, arguments: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.args([
-        "-c",
-        &format!("ulimit -d {CAP_KIB} && exec \"$0\" {arguments}"),
-        env!("CARGO_BIN_EXE_caliper"),
-    ]);
-    command.current_dir(lab.dir());
-    command
-}
-
-#[track_caller]
-fn assert_refused(answer: &Message, code: u32, cause: &str) {
-    let said = answer.get(avp::ERROR_MESSAGE).unwrap_or_default();
-    assert!(
-        answer.result_code() == Some(code) && said.contains(cause),
-        "{:?} {said}",
-        answer.result_code()
-    );
-}
 
 #[test]
 fn a_node_refuses_what_is_beyond_each_limit_and_goes_on() {
-    let (lab, port, far) = (Lab::default(), Port::default(), "server.far.example");
+    let (lab, port, far) = (Lab::with_little_memory(), Port::default(), "server.far.example");
     let route = format!("[[route]]\nrealm = 'far.example'\npeers = ['{far}']\n");
     let rest = format!(
         "[limits]\npeers = 2\n[timers]\n{SLOW_TIMERS}{VISITORS}{}{route}[home]",
         port.as_peer(far)
     );
     let file = lab.configure(SERVER, ANY_PORT, &rest);
-    let node = Node::start(&mut capped(&lab, &format!("run --json -c {file}")));
+    let node = lab.run(&file);
     let (_stalled, mut nas) = (port.open(far), Wire::open(node.address(), NAS));
     node.wait_for_peer(far, "open");
 
@@ -88,7 +66,7 @@ fn a_node_refuses_what_is_beyond_each_limit_and_goes_on() {
 
 #[test]
 fn a_file_beyond_its_limit_is_refused_unread() {
-    let lab = Lab::default();
+    let lab = Lab::with_little_memory();
     let file = lab.configure(SERVER, &[], "[home]");
     std::fs::File::create(lab.dir().join("huge")).unwrap().set_len(4 << 30).unwrap();
     for command in [
@@ -99,7 +77,7 @@ fn a_file_beyond_its_limit_is_refused_unread() {
         "send --connect tcp://127.0.0.1:1 --replay huge".to_owned(),
         format!("subscriber import huge -c {file}"),
     ] {
-        let output = capped(&lab, &command).output().unwrap();
+        let output = lab.command(&command).output().unwrap();
         let said = String::from_utf8_lossy(&output.stderr);
         assert!(
             output.status.code() == Some(1) && said.contains("huge") && said.contains("large"),
