@@ -174,22 +174,33 @@ fn a_server_is_not_asked_to_authorise_without_state_or_password() {
 #[test]
 fn authenticate_only_neither_authorises_nor_lifts_a_limit() {
     let (mut isp, server) = in_session();
-    for (session, expected) in [("s", (2001, Some("fast"))), ("new", (5003, None))] {
-        let mut ask = |kind, user| {
+    let (kept, refused) = ((2001, Some("fast")), (5003, None));
+    // By Auth-Request-Type, or by Service-Type alone.
+    for (session, (kind, service), expected) in [
+        ("s", (1, None), kept),
+        ("s", (3, Some(8)), kept),
+        ("new", (1, None), refused),
+        ("newer", (3, Some(8)), refused),
+        ("framed", (1, Some(2)), (2001, None)),
+    ] {
+        let request = |isp: &Isp, kind, user| {
             let mut aar =
                 isp.client.request(command::AA, application::NASREQ, session, "home.example");
             aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ)
                 .put(avp::AUTH_REQUEST_TYPE, kind)
                 .put(avp::USER_NAME, user);
-            if kind == 2 {
-                return isp.client.ask(&aar.build().unwrap());
-            }
-            aar.put(avp::USER_PASSWORD, b"wonderland");
-            isp.exchange(aar, &server, accept).1
+            aar
         };
-        assert_eq!(ask(1, ALICE).result_code(), Some(result::SUCCESS));
-        let answer = ask(2, ALICE);
-        assert_eq!((answer.result_code().unwrap(), answer.get(avp::FILTER_ID)), expected);
-        assert_eq!(ask(2, "bob@home.example").result_code(), Some(result::AUTHORIZATION_REJECTED));
+        for (reply, result) in [(code::CHALLENGE, 1001), (code::ACCEPT, 2001)] {
+            let mut aar = request(&isp, kind, ALICE);
+            aar.put(avp::USER_PASSWORD, b"wonderland");
+            service.into_iter().for_each(|service| _ = aar.put(avp::SERVICE_TYPE, service));
+            let (_, answer) = isp.exchange(aar, &server, |request| request.reply(reply));
+            assert_eq!(answer.result_code(), Some(result));
+        }
+        let [other, own] = ["bob@home.example", ALICE]
+            .map(|user| isp.client.ask(&request(&isp, 2, user).build().unwrap()));
+        assert_eq!(other.result_code(), Some(result::AUTHORIZATION_REJECTED));
+        assert_eq!((own.result_code().unwrap(), own.get(avp::FILTER_ID)), expected);
     }
 }

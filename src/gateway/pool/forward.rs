@@ -222,13 +222,7 @@ fn write_request(
             _ = packet.put_integer(ACCT_DELAY_TIME, delay.saturating_add(waited))
         });
     }
-    let service = match request.get(avp::AUTH_REQUEST_TYPE).filter(|_| !is_record) {
-        Some(AUTHORIZE_ONLY) => Some(service_type::AUTHORIZE_ONLY),
-        Some(AUTHENTICATE_ONLY) => {
-            request.get(avp::SERVICE_TYPE).or(Some(service_type::AUTHENTICATE_ONLY))
-        }
-        _ => None,
-    };
+    let service = service_of(request).filter(|_| !is_record);
     service
         .into_iter()
         .for_each(|service| _ = packet.put_integer(SERVICE_TYPE, service.cast_unsigned()));
@@ -257,6 +251,22 @@ fn write_request(
         packet.put(ACCT_SESSION_ID, acct_session_id(request).as_bytes());
     }
     Ok(())
+}
+
+/// The Service-Type that stands for an Auth-Request-Type, if one does.
+fn service_of(request: &Message) -> Option<i32> {
+    match request.get(avp::AUTH_REQUEST_TYPE)? {
+        AUTHORIZE_ONLY => Some(service_type::AUTHORIZE_ONLY),
+        AUTHENTICATE_ONLY => {
+            request.get(avp::SERVICE_TYPE).or(Some(service_type::AUTHENTICATE_ONLY))
+        }
+        _ => None,
+    }
+}
+
+/// As the server sees it.
+pub(super) fn only_authenticates(request: &Message) -> bool {
+    service_of(request).or(request.get(avp::SERVICE_TYPE)) == Some(service_type::AUTHENTICATE_ONLY)
 }
 
 /// An event that is no gateway's is a whole session in one record.

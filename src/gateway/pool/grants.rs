@@ -63,6 +63,11 @@ impl Grant {
         }
     }
 
+    /// A request without a name is about the same user.
+    pub fn after(self, earlier: Option<Self>) -> Self {
+        Self { user: self.user.or_else(|| earlier?.user), ..self }
+    }
+
     /// An Accept to Authenticate-Only allows nothing, and takes nothing away: RFC 2865 section 5.6.
     pub fn only_proving(self, earlier: Option<Self>) -> Self {
         match earlier.filter(|earlier| earlier.user == self.user) {
@@ -72,11 +77,13 @@ impl Grant {
     }
 
     /// The client may use the name that it gave, or that of the Accept.
-    fn covers(&self, request: &Message, now: Instant) -> bool {
+    fn is_about(&self, request: &Message) -> bool {
         let names = [self.user.as_deref(), Avps::new(&self.avps).get(avp::USER_NAME)];
-        self.is_authorized
-            && self.limit.is_none_or(|(end, _)| now < end)
-            && request.get(avp::USER_NAME).is_none_or(|user| names.contains(&Some(user)))
+        request.get(avp::USER_NAME).is_none_or(|user| names.contains(&Some(user)))
+    }
+
+    fn covers(&self, request: &Message, now: Instant) -> bool {
+        self.is_authorized && self.limit.is_none_or(|(end, _)| now < end) && self.is_about(request)
     }
 
     /// Returns whether there was room for it.
@@ -135,7 +142,9 @@ impl Link {
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
         let stay = self.sessions.detail_mut(session_id).filter(|stay| stay.is_of(request));
         let mut grant = stay.and_then(|stay| stay.grant.as_mut());
-        let has_changed = grant.as_mut().is_some_and(|grant| grant.apply_changes(wire.now));
+        let has_changed = grant
+            .as_mut()
+            .is_some_and(|grant| grant.is_about(request) && grant.apply_changes(wire.now));
         let proofs = [avp::STATE.id(), avp::USER_PASSWORD.id(), avp::CHAP_AUTH.id()];
         let has_state = grant.as_ref().is_some_and(|grant| grant.state.is_some());
         if !has_changed && (has_state || request.avps().firsts(proofs).iter().any(Option::is_some))

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Link;
+use super::forward::only_authenticates;
 use super::grants::Grant;
 use crate::diameter::values::accounting_record_type::{INTERIM_RECORD, START_RECORD, STOP_RECORD};
-use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Message, application, avp};
 use crate::gateway::Destination;
@@ -84,11 +84,12 @@ impl Link {
             .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
         self.sessions.note(&id, Marks::from_attributes(assigned.chain(marks.iter())), |earlier| {
             let has_records = earlier.as_ref().is_some_and(|earlier| earlier.has_records);
-            let grant = match request.get(avp::AUTH_REQUEST_TYPE) {
-                Some(AUTHENTICATE_ONLY) => {
-                    grant.map(|grant| grant.only_proving(earlier.and_then(|earlier| earlier.grant)))
-                }
-                _ => grant,
+            let earlier = earlier.and_then(|earlier| earlier.grant);
+            let grant = match (grant, only_authenticates(request)) {
+                (Some(grant), true) => Some(grant.only_proving(earlier)),
+                (Some(grant), false) => Some(grant.after(earlier)),
+                (None, true) => earlier,
+                (None, false) => None,
             };
             Stay {
                 application: request.header().application,
