@@ -47,16 +47,7 @@ impl Router {
     #[cold]
     fn undecorated(&self, envelope: &Envelope<'_>) -> Option<(String, String)> {
         let origin = &self.peers.local.origin;
-        // A later request of a session names the server beyond us. An ASR names a client within.
-        let is_within = |host: &[u8]| {
-            let realm = self.peers.find(host).map(|peer| &self.peers.all[peer].remote.realm);
-            realm.is_some_and(|realm| realm.eq_ignore_ascii_case(&origin.realm))
-                || is_in_realm(host, &origin.realm)
-        };
-        if envelope.host.is_some_and(|host| !same_name(host, &origin.host) && is_within(host))
-            || self.routes.all.is_empty()
-            || !envelope.header.flags.contains(Flags::PROXIABLE)
-        {
+        if self.routes.all.is_empty() || !envelope.header.flags.contains(Flags::PROXIABLE) {
             return None;
         }
         let mut next = undecorate(str::from_utf8(envelope.user()?).ok()?)?;
@@ -65,7 +56,22 @@ impl Router {
         {
             next = further;
         }
-        Some(next)
+        // A later request of a session names the server beyond us. An ASR names a client within.
+        let is_within = |host: &[u8]| match self
+            .peers
+            .find(host)
+            .map(|peer| &self.peers.all[peer].remote.realm)
+        {
+            Some(realm) if !realm.is_empty() => realm.eq_ignore_ascii_case(&origin.realm),
+            _ => {
+                let is_next_below = is_in_realm(next.1.as_bytes(), &origin.realm);
+                is_in_realm(host, &origin.realm) && !(is_next_below && is_in_realm(host, &next.1))
+            }
+        };
+        envelope
+            .host
+            .is_none_or(|host| same_name(host, &origin.host) || !is_within(host))
+            .then_some(next)
     }
 
     /// One whose rules the request has yet to pass: that of its Destination-Realm, unless an

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hashlink::LinkedHashSet;
+use hashlink::LinkedHashMap;
 
 use super::choice::Search;
 use super::envelope::Envelope;
@@ -17,7 +17,7 @@ use crate::peer::PeerId;
 const MAX_CACHE_TIME: Duration = Duration::from_secs(86_400);
 /// For each peer that redirects, and for all of them.
 const MAX_CACHED: (usize, usize) = (16_384, 131_072);
-const MAX_MOVES: usize = 4096;
+const MAX_MOVES: usize = 131_072;
 const MAX_KEY: usize = 512;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Section 6.13.
@@ -44,8 +44,8 @@ type Remembered = (Arc<Elsewhere>, Instant);
 #[derive(Default)]
 pub(super) struct RedirectCache {
     by_redirector: HashMap<PeerId, HashMap<Vec<u8>, Remembered>>,
-    /// The pairs of realms that a 3011 has led from and to, whatever its usage. Oldest first.
-    moves: LinkedHashSet<[String; 2]>,
+    /// The realm to which a 3011 has led each session, whatever its usage. Oldest first.
+    moves: LinkedHashMap<Vec<u8>, (Box<str>, Instant)>,
     sweep_at: Option<Instant>,
 }
 
@@ -63,6 +63,10 @@ fn key(usage: Usage, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
         Usage::AllHost => Vec::new(),
     };
     (scope.len() <= MAX_KEY).then(|| [&[usage as u8][..], &scope].concat())
+}
+
+fn session_key(request: &[u8]) -> Option<Vec<u8>> {
+    key(Usage::AllSession, &Envelope::of(request, usize::MAX).ok()?)
 }
 
 /// Under which key, and for how long, `answer` may be remembered. Unless it `spans_realms`, it
@@ -93,15 +97,19 @@ impl RedirectCache {
         self.by_redirector.is_empty() && self.moves.is_empty()
     }
 
-    pub fn note_move(&mut self, realms: [&str; 2]) {
-        self.moves.insert(realms.map(str::to_ascii_lowercase));
+    /// `request` still has the old realm.
+    pub fn note_move(&mut self, request: &[u8], realm: &str, now: Instant) {
+        if let Some(session) = session_key(request) {
+            self.moves.insert(session, (realm.into(), now + MAX_CACHE_TIME));
+        }
         if self.moves.len() > MAX_MOVES {
             self.moves.pop_front();
         }
     }
 
-    pub fn has_moved(&self, realms: [&str; 2]) -> bool {
-        self.moves.contains(&realms.map(str::to_ascii_lowercase))
+    pub fn has_moved(&self, request: &[u8], realm: &str) -> bool {
+        let known = session_key(request).and_then(|session| self.moves.get(&session));
+        known.is_some_and(|(known, _)| known.eq_ignore_ascii_case(realm))
     }
 
     /// Those of a request's peers from which anything is remembered.
@@ -153,6 +161,9 @@ impl RedirectCache {
     pub fn sweep(&mut self, now: Instant) {
         if self.sweep_at.is_none_or(|at| at <= now) {
             self.sweep_at = Some(now + SWEEP_INTERVAL);
+            while self.moves.front().is_some_and(|(_, (_, until))| *until <= now) {
+                self.moves.pop_front();
+            }
             self.by_redirector.retain(|_, known| {
                 (known.retain(|_, (_, until)| now < *until), !known.is_empty()).1
             });

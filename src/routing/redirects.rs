@@ -83,12 +83,11 @@ impl Router {
     fn look_up(&mut self, transaction: &Transaction, elsewhere: &Elsewhere) {
         let Elsewhere::Realms(realms) = elsewhere else { return };
         let application = Header::of(&transaction.request).application;
-        if let Some(realm) = realms
-            .iter()
-            .map(String::as_bytes)
-            .find(|realm| self.routes.discovers(realm, application))
-            && self.routes.discovered.get(realm, application).is_none()
-        {
+        let is_unknown = |realm: &&[u8]| {
+            self.routes.discovers(realm, application)
+                && self.routes.discovered.get(realm, application).is_none()
+        };
+        if let Some(realm) = realms.iter().map(String::as_bytes).find(is_unknown) {
             // With too many lookups under way, a later redirect starts it.
             let _ = self.routes.discovered.begin(realm, application, self.peers.now);
         }
@@ -150,15 +149,14 @@ impl Router {
 
     /// A session's later request names the server that its first was redirected to, and may still
     /// have the old realm.
-    fn follow_move(&self, server: PeerId, request: &mut Vec<u8>) {
+    fn follow_move(&mut self, server: PeerId, request: &mut Vec<u8>) {
         let (server, avps) = (&self.peers.all[server], Avps::of_message(request));
         if avps
             .get(avp::DESTINATION_HOST)
             .is_some_and(|host| host.eq_ignore_ascii_case(&server.identity))
-            && avps
-                .get(avp::DESTINATION_REALM)
-                .is_some_and(|old| self.redirects.has_moved([old, &server.remote.realm]))
+            && self.redirects.has_moved(request, &server.remote.realm)
         {
+            self.redirects.note_move(request, &server.remote.realm, self.peers.now);
             edit::set(request, &[avp::DESTINATION_REALM.into()], server.remote.realm.as_bytes());
         }
     }
@@ -237,7 +235,7 @@ impl Router {
                 if let [Some(old), Some(new)] = realms
                     && old != new
                 {
-                    self.redirects.note_move([old, new]);
+                    self.redirects.note_move(&before.0, new, self.peers.now);
                 }
             }
             None => {

@@ -149,3 +149,15 @@ fn an_answer_in_another_members_name_is_not_passed_on() {
         );
     }
 }
+
+#[test]
+fn a_decorated_name_may_lead_to_a_realm_below_ours() {
+    let mut rig =
+        Rig::relay("route = [{ realm = 'far.broker.example', peers = ['a.home.example'] }]");
+    let (nas, a) = (rig.let_in(NAS), rig.reach(A, &[1]));
+    let user = "User-Name=far.broker.example!bob@broker.example";
+    rig.send(nas, &aar(&[user, "Destination-Host=aaa.far.broker.example"]));
+    assert_eq!(rig.one_sent(a).get(avp::USER_NAME), Some("bob@far.broker.example"));
+    let within = rig.ask(nas, &aar(&[user, "Destination-Host=nas.broker.example"]));
+    assert_eq!(within.result_code(), Some(result::UNABLE_TO_DELIVER));
+}

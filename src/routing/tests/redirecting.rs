@@ -112,14 +112,16 @@ fn a_later_request_for_the_new_server_gets_the_new_realm() {
         "route = [{ realm = '*', peers = ['a.home.example'] }, { realm = 'home.example', peers = ['b.home.example'] }]",
     );
     let [nas, a, b] = [rig.let_in(NAS), rig.reach(A, &[1]), rig.reach(B, &[1])];
-    rig.send(nas, &aar(&["Destination-Realm=old.example"]));
+    rig.send(nas, &aar(&["Session-Id=moved", "Destination-Realm=old.example"]));
     rig.serve(a, A, 3011, &["Redirect-Realm=home.example"]);
     rig.serve(b, B, result::MULTI_ROUND_AUTH, &[]);
-    for (asked, sent) in [("old.example", "home.example"), ("other.example", "other.example")] {
-        rig.send(
-            nas,
-            &aar(&[&format!("Destination-Realm={asked}"), "Destination-Host=b.home.example"]),
-        );
+    for (session, asked, sent) in [
+        ("Session-Id=moved", "old.example", "home.example"),
+        ("Session-Id=moved", "other.example", "other.example"),
+        ("Session-Id=other", "old.example", "old.example"),
+    ] {
+        let realm = format!("Destination-Realm={asked}");
+        rig.send(nas, &aar(&[session, &realm, "Destination-Host=b.home.example"]));
         assert_eq!(rig.one_sent(b).get(avp::DESTINATION_REALM), Some(sent));
     }
 }
