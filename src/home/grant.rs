@@ -118,11 +118,7 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let cap = subscriber.max_sessions.or(profile.max_sessions);
-    let wants_service = message.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY);
-    let claim = wants_service
-        .then(|| Claim::of(message.avps(), subscriber, context))
-        .transpose()?
-        .flatten();
+    let claim = claim_of(login, context)?;
     // A fixed address is leased for ever. But under a cap, a session whose Stop is lost must end.
     let usual_timeout = match &claim {
         _ if cap.is_none() && subscriber.address.is_some() => UNLIMITED,
@@ -202,7 +198,7 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     }) {
         answer.put(avp::USER_NAME, user);
     }
-    if wants_service {
+    if wants_service(login) {
         write_service(login, replies, (&limits, &leases), context, &mut answer);
     }
     Ok(answer)
@@ -230,7 +226,7 @@ pub(super) fn free_session_from_server(context: &Context<'_>, answer: &mut Messa
     }
 }
 
-/// Fails where [`serve`] would, but for a full pool, and changes nothing.
+/// Fails where [`serve`] would, but for a full or missing pool, and changes nothing.
 pub(super) fn rehearse(login: &Login<'_>, context: &Context<'_>) -> Result<(), Failure> {
     let (subscriber, now) = (login.subscriber, context.now.as_second());
     let profile = check_standing(subscriber, context)?;
@@ -240,9 +236,20 @@ pub(super) fn rehearse(login: &Login<'_>, context: &Context<'_>) -> Result<(), F
         .is_some_and(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let cap = subscriber.max_sessions.or(profile.max_sessions);
     let Some(cap) = cap.filter(|_| !is_renewal) else { return Ok(()) };
-    let claim = Claim::of(login.request.message().avps(), subscriber, context)?;
+    let claim = claim_of(login, context)?;
     let session = session_for(login, None, &Limits::default(), true, context);
     find_room(&session, claim.as_ref().and_then(Claim::former_session), cap, context).map(drop)
+}
+
+fn wants_service(login: &Login<'_>) -> bool {
+    login.request.message().get(avp::AUTH_REQUEST_TYPE) != Some(AUTHENTICATE_ONLY)
+}
+
+fn claim_of<'a>(login: &Login<'a>, context: &Context<'a>) -> Result<Option<Claim<'a>>, Failure> {
+    match wants_service(login) {
+        true => Claim::of(login.request.message().avps(), login.subscriber, context),
+        false => Ok(None),
+    }
 }
 
 fn check_fixed_prefixes(replies: Replies<'_>, context: &Context<'_>) -> Result<(), Failure> {

@@ -64,6 +64,10 @@ impl Settings {
                     "cms.ocsp has no ocsp_responder, so the sender of a DSAR is not checked",
                 ),
                 (
+                    cms.proxy.as_ref().is_some_and(|proxy| !self.peers.iter().any(|peer| peer.identity().matches(proxy))),
+                    "cms.proxy is no [[peer]] of ours, so nothing that must be protected can be sent",
+                ),
+                (
                     cms.require.is_empty(),
                     "cms.require is empty, so an agent can keep a DSA from being set up, and then read the traffic",
                 ),

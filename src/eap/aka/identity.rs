@@ -81,7 +81,8 @@ pub(super) fn new_fast_name(kind: Kind) -> String {
 }
 
 /// A pseudonym is the IMSI, two zeros and six random bytes in one AES block. So every server with
-/// the key reads all that were ever given out, and none is stored. The zeros tell another key's.
+/// the key reads all that were ever given out, and none is stored. With another key, the
+/// zeros do not come out.
 pub(crate) struct Masker(Aes128);
 
 impl Masker {

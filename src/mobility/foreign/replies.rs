@@ -116,10 +116,11 @@ impl ForeignAgent {
                     return self.deny(pending, code, detail, desk);
                 }
             };
-        let expires = key_lifetime(answer)
-            .map_or(service.authorized_until, |seconds| desk.clock.after(seconds));
         let kept = self.visitors.get(&pending.nai).filter(|_| keys.mobile.is_none());
-        let key_expires = kept.map_or(expires, |visitor| visitor.key_expires);
+        let key_expires = kept.map_or_else(
+            || desk.clock.after(key_lifetime(answer).unwrap_or(u32::MAX)),
+            |visitor| visitor.key_expires,
+        );
         let key = keys.mobile.or(pending.key.clone());
         let lacks_key =
             key.is_none() && request.extensions.get(Kind::FOREIGN_KEY_REQUEST).is_some();
@@ -137,6 +138,8 @@ impl ForeignAgent {
             return objection.map_or_else(|| self.deregister(request, &pending.nai, desk), drop);
         }
         if let Some(key) = keys.home_agent {
+            let expires = key_lifetime(answer)
+                .map_or(service.authorized_until, |seconds| desk.clock.after(seconds));
             self.partners.add(reply.home_agent, key, expires);
         }
         // The answer to a retransmission has overtaken this one.

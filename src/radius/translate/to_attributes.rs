@@ -8,8 +8,7 @@ use crate::diameter::values::chap_algorithm::CHAP_WITH_MD5;
 use crate::diameter::{Avp, AvpId, Avps, avp, result};
 use crate::dictionary::{Dictionary, RadiusCipher, Refusal};
 use crate::radius::attribute::*;
-use crate::radius::codes::LEAST_INTERIM;
-use crate::radius::codes::{RADIUS_REQUEST, cause};
+use crate::radius::codes::{LEAST_INTERIM, RADIUS_REQUEST, cause};
 use crate::radius::{Code, MAX_VALUE_LEN, PacketBuilder};
 
 const MAX_VENDOR_VALUE_LEN: usize = MAX_VALUE_LEN - 6;

@@ -35,6 +35,16 @@ fn kea(lab: &Lab, address: Ipv4Addr, name: &str, [first, seconds]: [u32; 2]) -> 
     process
 }
 
+fn identifier_of_alice() -> String {
+    b"\0alice@home.example".map(|octet| format!("{octet:02x}")).join(":")
+}
+
+/// Copies a file of leases, with another holder for Alice's.
+fn give_to_another(lab: &Lab, from: &str, to: &str) {
+    let known = std::fs::read_to_string(lab.dir().join(from)).unwrap();
+    lab.write(to, known.replace(&identifier_of_alice(), "00:62:6f:62"));
+}
+
 pub fn home_server() {
     let (lab, [relay, one, other]) = (Lab::default(), [(); 3].map(|()| own_loopback()));
     let pools = format!(
@@ -70,13 +80,8 @@ pub fn home_server() {
         ask(Packet::login("bari", "bari").with(30, "web")),
         given("the pool web: no DHCP server has offered 129.254.251.33", None)
     );
-    let identifier: Vec<_> =
-        b"\0alice@home.example".iter().map(|octet| format!("{octet:02x}")).collect();
-    assert!(
-        std::fs::read_to_string(lab.dir().join("first"))
-            .unwrap()
-            .contains(&format!(",{},", identifier.join(":")))
-    );
+    let known = std::fs::read_to_string(lab.dir().join("first")).unwrap();
+    assert!(known.contains(&format!(",{},", identifier_of_alice())));
 
     let renewal = || login("alice", "phone").with(ADDRESS, [10, 71, 0, 10]);
     assert_eq!(ask(renewal()), given("10.71.0.10", Some(600)));
@@ -89,8 +94,7 @@ pub fn home_server() {
     let second = kea(&lab, other, "first", [10, 900]);
     assert_eq!(ask(renewal()), given("10.71.0.10", Some(900)));
     drop(second);
-    let known = std::fs::read_to_string(lab.dir().join("first")).unwrap();
-    lab.write("third", known.replace(&identifier.join(":"), "00:62:6f:62"));
+    give_to_another(&lab, "first", "third");
     let _third = kea(&lab, other, "third", [10, 900]);
     assert_eq!(ask(renewal()), given("0.0.0.0", None));
     assert_eq!(leases(&lab), ["dave 10.72.0.10", "erin 10.72.0.33"]);
@@ -142,9 +146,11 @@ pub fn other_applications() {
 
     // After a NAK, a device that has named no address gets another.
     drop(first);
-    let _second = kea(&lab, server, "second", [100, 600]);
-    assert_eq!(eap_login(), "10.71.0.100");
-    assert_eq!(leases(&lab), ["alice 10.71.0.100"]);
+    give_to_another(&lab, "first", "second");
+    let _second = kea(&lab, server, "second", [10, 600]);
+    let other = eap_login();
+    assert_ne!(other, "10.71.0.10");
+    assert_eq!(leases(&lab), [format!("alice {other}")]);
 }
 
 pub fn ggsn() {
