@@ -91,13 +91,16 @@ impl Tables<'_> {
 
     /// Those that it has, and those that it was the last to have.
     pub fn leases_of(&self, subscriber: &str) -> anyhow::Result<Vec<Lease>> {
-        // With a join, PostgreSQL might keep a plan that suits only small tables.
+        // With a join, PostgreSQL might keep a plan that suits only small tables. Without one,
+        // SQLite would make a temporary table each time.
         let sql = match self.link.is_shared() {
             true => select!(
                 "WHERE address = ANY (ARRAY(SELECT address FROM holder WHERE subscriber = ?1)) AND subscriber = ?1"
             ),
-            false => select!(
-                "WHERE address IN (SELECT address FROM holder WHERE subscriber = ?1) AND subscriber = ?1"
+            false => concat!(
+                "SELECT ",
+                columns!(),
+                " FROM holder CROSS JOIN lease USING (subscriber, address) WHERE subscriber = ?1"
             ),
         };
         let mut found = Vec::new();
@@ -132,9 +135,12 @@ impl Tables<'_> {
         let (address, (dhcp_client, dhcp_server)) = (prefix.addr(), dhcp.clone().unzip());
         if !subscriber.is_empty() {
             let holder = values![*subscriber, address];
+            // One stale row goes for each that may come. SQLite needs no temporary table for one.
             self.link.queue(
-                "DELETE FROM holder WHERE subscriber = ?1 AND address <> ?2
-                 AND ?1 <> COALESCE((SELECT subscriber FROM lease WHERE address = holder.address), '')",
+                "DELETE FROM holder WHERE subscriber = ?1 AND address = (
+                     SELECT address FROM holder AS had WHERE subscriber = ?1 AND address <> ?2
+                     AND ?1 <> COALESCE((SELECT subscriber FROM lease WHERE address = had.address), '')
+                     LIMIT 1)",
                 &holder,
             )?;
             self.link

@@ -32,6 +32,7 @@ suite!(
     every_field_survives_reopening_and_text_stays_text,
     many_subscribers_are_written_and_listed_in_order,
     no_two_subscribers_have_one_address,
+    a_lease_is_found_by_its_last_holder_and_former_ones_do_not_pile_up,
     what_was_read_ahead_is_not_given_after_a_write,
     a_session_is_found_until_long_over_and_then_swept,
     sessions_read_back_as_written_in_any_order,
@@ -191,6 +192,29 @@ fn no_two_subscribers_have_one_address(location: &Location) {
         .unwrap();
     let holders = store.read(|tables| tables.holders_of(&[address, [10, 0, 0, 2].into()]));
     assert_eq!(holders.unwrap(), [(address, "bob".to_owned())]);
+}
+
+fn a_lease_is_found_by_its_last_holder_and_former_ones_do_not_pile_up(location: &Location) {
+    let lease = |host: u8, subscriber: &str| Lease {
+        prefix: std::net::IpAddr::from([10, 0, 0, host]).into(),
+        pool: "main".into(),
+        subscriber: subscriber.into(),
+        session: String::new(),
+        ends: 1,
+        tenure: Tenure::default(),
+        dhcp: None,
+    };
+    let found = open(location).write(|tables| {
+        tables.put_lease(&lease(0, "alice"))?;
+        for host in 1..10 {
+            tables.put_lease(&lease(host, "alice"))?;
+            tables.put_lease(&lease(host, "bob"))?;
+        }
+        let sql = "SELECT COUNT(*) FROM holder WHERE subscriber = 'alice'";
+        let rows = tables.find(sql, &[], |row| row.next::<i64>())?;
+        Ok((tables.leases_of("alice")?, tables.leases_of("bob")?.len(), rows))
+    });
+    assert_eq!(found.unwrap(), (vec![lease(0, "alice")], 9, Some(2)));
 }
 
 fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
