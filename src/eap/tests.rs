@@ -60,6 +60,21 @@ fn ttls_takes_no_challenge_but_its_own_and_no_avp_that_it_must_and_cannot_obey()
     }
 }
 
+/// The peer may leave without acknowledging the failure, and the attempt must still count.
+#[test]
+fn a_wrong_password_inside_ttls_is_known_as_soon_as_the_peer_is_told() {
+    let mut peer = Peer::in_tunnel(Kind::Ttls);
+    let mut say = |id: u8, kind: u8, data: &[u8]| {
+        let reply = peer.tunnel(&avps(&[(79, &packet::response(id, kind, &[data]))]));
+        (reply[9], peer.server.denial().map(|denial| denial.reason.clone()))
+    };
+    let (id, _) = say(0, packet::IDENTITY, b"alice");
+    let (id, before) = say(id, packet::NAK, &[Kind::Mschapv2 as u8]);
+    let wrong = [&[2, id, 0, 59, 49][..], &[7; 49], b"alice"].concat();
+    let (_, after) = say(id, Kind::Mschapv2 as u8, &wrong);
+    assert_eq!((before, after.as_deref(), peer.reason()), (None, Some("no"), ""));
+}
+
 #[test]
 fn fragments_are_bounded_whatever_they_announce() {
     let mut boastful = Peer::new(Kind::Tls);

@@ -174,3 +174,15 @@ fn check_warns_of_ocsp_that_only_one_side_gets() {
     });
     assert_eq!(warnings, [true, false]);
 }
+
+#[test]
+fn check_warns_of_a_proxy_that_is_no_peer() {
+    let (lab, name) = (Lab::default(), "proxy.home.example");
+    let cms = format!("[home]\n{}proxy = '{name}'\n", section(&lab, "ca", HOME));
+    let warnings = ["other.home.example", name].map(|peer| {
+        let peer = format!("[[peer]]\nidentity = '{peer}'\nplain_from = ['127.0.0.1']\n");
+        let file = lab.configure(HOME, LISTEN, &format!("{peer}{cms}"));
+        format!("{:?}", lab.caliper(&format!("check -c {file}"))).contains("cms.proxy is no")
+    });
+    assert_eq!(warnings, [true, false]);
+}

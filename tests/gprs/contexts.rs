@@ -1,6 +1,7 @@
 //! The GGSN, with a scripted SGSN.
 
 use std::net::{Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -264,6 +265,25 @@ fn a_dead_server_is_passed_over_and_a_record_is_sent_until_it_is_acknowledged() 
         [42, 42, 42, 41]
     );
     sgsn.accept_delete();
+}
+
+#[test]
+fn a_server_that_takes_three_seconds_is_heard_in_the_end() {
+    let (lab, address, acct) = (Lab::default(), own_loopback(), Station::default());
+    let ggsn = start_ggsn(&lab, address, "", [(); 2].map(|()| format!("'{}'", acct.address())));
+    let unreported = || ggsn.metric("caliper_ggsn_unreported");
+    wait_until("the Accounting-On", || unreported() == 1);
+    acct.0.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
+    let (mut late, mut bytes) = (Vec::new(), [0; 4096]);
+    wait_until("the Accounting-On to be acknowledged", || {
+        if let Ok((length, from)) = acct.0.recv_from(&mut bytes) {
+            late.push((Instant::now(), from, Packet::decode(&bytes[..length], SECRET, None)));
+        }
+        for (_, from, record) in late.extract_if(.., |(came, ..)| came.elapsed().as_secs() >= 3) {
+            acct.send(from, &record.reply(5));
+        }
+        unreported() == 0
+    });
 }
 
 #[test]

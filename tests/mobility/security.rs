@@ -325,3 +325,35 @@ fn a_realm_in_capitals_is_the_same_mobile_node() {
     assert_eq!([&foreign, &home].map(|agent| bindings(agent).len()), [1, 1]);
     network.sessions(2);
 }
+
+/// The foreign agent's server has this proxy rule.
+fn under_rule(rule: &str) -> (Network, Node, Node) {
+    let route = format!(
+        "[[route]]\nrealm = 'home.example'\naction = 'proxy'\npeers = ['relay.broker.example']\nrule = [{rule}]"
+    );
+    let network = Network::new(USUAL, &route);
+    let (foreign, home) =
+        (network.foreign_agent("fa", FA, ""), network.home_agent("ha.home.example", HA, ""));
+    (network, foreign, home)
+}
+
+#[test]
+fn the_foreign_agent_drops_a_key_that_ends_before_its_authorisation() {
+    let (network, _foreign, _home) =
+        under_rule("{ on = 'answer', set = { MIP-MSA-Lifetime = 1 } }");
+    assert_eq!(network.register("mn", FA, "--state mn.json")["code"], 0);
+    wait_until("the key to be refused", || {
+        network.register("mn", FA, "--state mn.json")["asked_home_server"] == true
+    });
+}
+
+#[test]
+fn the_foreign_agent_vouches_only_for_its_own_care_of_address() {
+    let (network, _foreign, _home) = under_rule(
+        "{ when = [{ avp = 'MIP-HA-to-FA-SPI', present = true }], reject = 'AUTHORIZATION_REJECTED' }",
+    );
+    let co_located = format!("--co-located --home-agent {}", network.address(HA));
+    let accepted =
+        ["", &co_located].map(|options| network.register("mn", FA, options)["code"] == 0);
+    assert_eq!(accepted, [false, true]);
+}

@@ -6,6 +6,8 @@ mod keys;
 mod message;
 mod server;
 pub(crate) mod simless;
+#[cfg(test)]
+mod tests;
 mod vector;
 
 pub(crate) use device::{Credential, Device, Memory};
