@@ -10,6 +10,7 @@ use super::choice::Search;
 use super::envelope::Envelope;
 use super::pool::Pool;
 use super::redirect_agent::Usage;
+use super::redirects::MAX_REDIRECTS;
 use super::routes::Routes;
 use crate::diameter::{Avps, avp};
 use crate::peer::PeerId;
@@ -45,7 +46,7 @@ type Remembered = (Arc<Elsewhere>, Instant);
 pub(super) struct RedirectCache {
     by_redirector: HashMap<PeerId, HashMap<Vec<u8>, Remembered>>,
     /// The realm to which a 3011 has led each session, whatever its usage. Oldest first.
-    moves: LinkedHashMap<Vec<u8>, (Box<str>, Instant)>,
+    moves: LinkedHashMap<Vec<u8>, Box<str>>,
     sweep_at: Option<Instant>,
 }
 
@@ -65,8 +66,11 @@ fn key(usage: Usage, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
     (scope.len() <= MAX_KEY).then(|| [&[usage as u8][..], &scope].concat())
 }
 
-fn session_key(request: &[u8]) -> Option<Vec<u8>> {
-    key(Usage::AllSession, &Envelope::of(request, usize::MAX).ok()?)
+/// With `realm` in place of its own.
+fn session_key(request: &[u8], realm: Option<&str>) -> Option<Vec<u8>> {
+    let mut envelope = Envelope::of(request, usize::MAX).ok()?;
+    envelope.realm = realm.map(str::as_bytes).or(envelope.realm);
+    key(Usage::AllSession, &envelope)
 }
 
 /// Under which key, and for how long, `answer` may be remembered. Unless it `spans_realms`, it
@@ -98,9 +102,9 @@ impl RedirectCache {
     }
 
     /// `request` still has the old realm.
-    pub fn note_move(&mut self, request: &[u8], realm: &str, now: Instant) {
-        if let Some(session) = session_key(request) {
-            self.moves.insert(session, (realm.into(), now + MAX_CACHE_TIME));
+    pub fn note_move(&mut self, request: &[u8], realm: &str) {
+        if let Some(session) = session_key(request, None) {
+            self.moves.insert(session, realm.into());
         }
         if self.moves.len() > MAX_MOVES {
             self.moves.pop_front();
@@ -108,8 +112,10 @@ impl RedirectCache {
     }
 
     pub fn has_moved(&self, request: &[u8], realm: &str) -> bool {
-        let known = session_key(request).and_then(|session| self.moves.get(&session));
-        known.is_some_and(|(known, _)| known.eq_ignore_ascii_case(realm))
+        let after = |realm| self.moves.get(&session_key(request, realm)?);
+        std::iter::successors(after(None), |known| after(Some(known)))
+            .take(MAX_REDIRECTS.into())
+            .any(|known| known.eq_ignore_ascii_case(realm))
     }
 
     /// Those of a request's peers from which anything is remembered.
@@ -161,9 +167,6 @@ impl RedirectCache {
     pub fn sweep(&mut self, now: Instant) {
         if self.sweep_at.is_none_or(|at| at <= now) {
             self.sweep_at = Some(now + SWEEP_INTERVAL);
-            while self.moves.front().is_some_and(|(_, (_, until))| *until <= now) {
-                self.moves.pop_front();
-            }
             self.by_redirector.retain(|_, known| {
                 (known.retain(|_, (_, until)| now < *until), !known.is_empty()).1
             });

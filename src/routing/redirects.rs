@@ -16,7 +16,7 @@ use crate::policy::Breach;
 use crate::policy::overload::Scope;
 
 /// Of one request.
-const MAX_REDIRECTS: u8 = 4;
+pub(super) const MAX_REDIRECTS: u8 = 4;
 const MAX_ALTERNATIVES: usize = 8;
 
 impl Router {
@@ -156,7 +156,7 @@ impl Router {
             .is_some_and(|host| host.eq_ignore_ascii_case(&server.identity))
             && self.redirects.has_moved(request, &server.remote.realm)
         {
-            self.redirects.note_move(request, &server.remote.realm, self.peers.now);
+            self.redirects.note_move(request, &server.remote.realm);
             edit::set(request, &[avp::DESTINATION_REALM.into()], server.remote.realm.as_bytes());
         }
     }
@@ -235,7 +235,7 @@ impl Router {
                 if let [Some(old), Some(new)] = realms
                     && old != new
                 {
-                    self.redirects.note_move(&before.0, new, self.peers.now);
+                    self.redirects.note_move(&before.0, new);
                 }
             }
             None => {

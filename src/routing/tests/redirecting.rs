@@ -113,6 +113,7 @@ fn a_later_request_for_the_new_server_gets_the_new_realm() {
     );
     let [nas, a, b] = [rig.let_in(NAS), rig.reach(A, &[1]), rig.reach(B, &[1])];
     rig.send(nas, &aar(&["Session-Id=moved", "Destination-Realm=old.example"]));
+    rig.serve(a, A, 3011, &["Redirect-Realm=between.example"]);
     rig.serve(a, A, 3011, &["Redirect-Realm=home.example"]);
     rig.serve(b, B, result::MULTI_ROUND_AUTH, &[]);
     for (session, asked, sent) in [
