@@ -172,6 +172,24 @@ fn a_server_is_not_asked_to_authorise_without_state_or_password() {
 }
 
 #[test]
+fn a_login_without_a_name_is_about_the_user_that_its_accept_names() {
+    for (kind, accepted, expected) in [(1, ALICE, 2001), (3, ALICE, 2001), (3, "bob", 5003)] {
+        let (mut isp, server) = in_session();
+        let request = |isp: &Isp, kind| {
+            let mut aar = isp.client.request(command::AA, application::NASREQ, "s", "home.example");
+            aar.put(avp::AUTH_APPLICATION_ID, application::NASREQ)
+                .put(avp::AUTH_REQUEST_TYPE, kind);
+            aar
+        };
+        let (mut nameless, mut again) = (request(&isp, kind), request(&isp, 2));
+        nameless.put(avp::USER_PASSWORD, b"wonderland");
+        isp.exchange(nameless, &server, |request| request.reply(code::ACCEPT).with(1, accepted));
+        again.put(avp::USER_NAME, ALICE);
+        assert_eq!(isp.client.ask(&again.build().unwrap()).result_code(), Some(expected), "{kind}");
+    }
+}
+
+#[test]
 fn authenticate_only_neither_authorises_nor_lifts_a_limit() {
     let (mut isp, server) = in_session();
     let (kept, refused) = ((2001, Some("fast")), (5003, None));

@@ -63,27 +63,34 @@ impl Grant {
         }
     }
 
-    /// A request without a name is about the same user.
+    /// A request without a name is about the same user, unless its Accept names another.
     pub fn after(self, earlier: Option<Self>) -> Self {
+        let earlier = earlier.filter(|earlier| earlier.is_about(self.accepted_name()));
         Self { user: self.user.or_else(|| earlier?.user), ..self }
     }
 
     /// An Accept to Authenticate-Only allows nothing, and takes nothing away: RFC 2865 section 5.6.
     pub fn only_proving(self, earlier: Option<Self>) -> Self {
-        match earlier.filter(|earlier| earlier.user == self.user) {
+        let name = self.user.as_deref().or(self.accepted_name());
+        match earlier.filter(|earlier| earlier.is_about(name)) {
             Some(earlier) => Self { state: self.state.or(earlier.state), ..earlier },
             None => Self { is_authorized: false, ..self },
         }
     }
 
+    fn accepted_name(&self) -> Option<&str> {
+        Avps::new(&self.avps).get(avp::USER_NAME)
+    }
+
     /// The client may use the name that it gave, or that of the Accept.
-    fn is_about(&self, request: &Message) -> bool {
-        let names = [self.user.as_deref(), Avps::new(&self.avps).get(avp::USER_NAME)];
-        request.get(avp::USER_NAME).is_none_or(|user| names.contains(&Some(user)))
+    fn is_about(&self, name: Option<&str>) -> bool {
+        name.is_none() || [self.user.as_deref(), self.accepted_name()].contains(&name)
     }
 
     fn covers(&self, request: &Message, now: Instant) -> bool {
-        self.is_authorized && self.limit.is_none_or(|(end, _)| now < end) && self.is_about(request)
+        self.is_authorized
+            && self.limit.is_none_or(|(end, _)| now < end)
+            && self.is_about(request.get(avp::USER_NAME))
     }
 
     /// Returns whether there was room for it.
@@ -142,9 +149,9 @@ impl Link {
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
         let stay = self.sessions.detail_mut(session_id).filter(|stay| stay.is_of(request));
         let mut grant = stay.and_then(|stay| stay.grant.as_mut());
-        let has_changed = grant
-            .as_mut()
-            .is_some_and(|grant| grant.is_about(request) && grant.apply_changes(wire.now));
+        let has_changed = grant.as_mut().is_some_and(|grant| {
+            grant.is_about(request.get(avp::USER_NAME)) && grant.apply_changes(wire.now)
+        });
         let proofs = [avp::STATE.id(), avp::USER_PASSWORD.id(), avp::CHAP_AUTH.id()];
         let has_state = grant.as_ref().is_some_and(|grant| grant.state.is_some());
         if !has_changed && (has_state || request.avps().firsts(proofs).iter().any(Option::is_some))
