@@ -292,7 +292,15 @@ fn a_copy_and_a_retransmission_of_a_co_located_request_leave_one_session() {
     home.process.wait_for_line("it is a copy");
     network.home.process.signal(support::process::Signal::CONT);
     let mut reply = [0; 2048];
-    assert_eq!([(); 2].map(|()| sender.recv(&mut reply).map(|_| reply[1]).unwrap()), [0, 133]);
+    let replies = [(); 2].map(|()| {
+        sender.recv(&mut reply).unwrap();
+        (if reply[16..20] == second[20..24] { "newer" } else { "older" }, reply[1])
+    });
+    // Diameter's answers have no order. The older is accepted only if it is taken first.
+    assert!(
+        matches!(replies, [("newer", 0), ("older", 133)] | [("older", 0), ("newer", 0)]),
+        "{replies:?}"
+    );
     wait_until("its reports", || home.metric("caliper_mip_unreported") == 0);
     assert_eq!(network.sessions(1)[0]["session_id"], bindings(&home)[0]["session_id"]);
 }
@@ -338,7 +346,7 @@ fn under_rule(rule: &str) -> (Network, Node, Node) {
 }
 
 #[test]
-fn the_foreign_agent_drops_a_key_that_ends_before_its_authorisation() {
+fn an_authorisation_ends_with_its_keys() {
     let (network, _foreign, _home) =
         under_rule("{ on = 'answer', set = { MIP-MSA-Lifetime = 1 } }");
     assert_eq!(network.register("mn", FA, "--state mn.json")["code"], 0);

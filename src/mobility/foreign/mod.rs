@@ -52,6 +52,7 @@ struct Pending {
     challenge: Option<u64>,
     /// The one that it has proved itself with.
     key: Option<Association>,
+    key_expires: Instant,
 }
 
 struct Asked {

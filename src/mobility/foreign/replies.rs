@@ -64,8 +64,10 @@ impl ForeignAgent {
     pub fn answered(&mut self, ticket: u64, answer: &Message, desk: &mut Desk) {
         let Some(asked) = self.asked.remove(&ticket) else { return };
         let result_code = answer.result_code().unwrap_or(0);
-        // Another server of the realm may share its store.
-        if asked.is_pinned && result_code == result::UNABLE_TO_DELIVER {
+        // Another server of the realm may share its store, or the realm may have been redirected.
+        if asked.is_pinned
+            && matches!(result_code, result::UNABLE_TO_DELIVER | result::REALM_NOT_SERVED)
+        {
             return self.ask(asked.pending, false, desk);
         }
         let Ok(request) = Request::parse(&asked.pending.datagram) else { return };
@@ -116,11 +118,10 @@ impl ForeignAgent {
                     return self.deny(pending, code, detail, desk);
                 }
             };
-        let kept = self.visitors.get(&pending.nai).filter(|_| keys.mobile.is_none());
-        let key_expires = kept.map_or_else(
-            || desk.clock.after(key_lifetime(answer).unwrap_or(u32::MAX)),
-            |visitor| visitor.key_expires,
-        );
+        let key_expires = match keys.mobile {
+            Some(_) => desk.clock.after(key_lifetime(answer).unwrap_or(u32::MAX)),
+            None => pending.key_expires,
+        };
         let key = keys.mobile.or(pending.key.clone());
         let lacks_key =
             key.is_none() && request.extensions.get(Kind::FOREIGN_KEY_REQUEST).is_some();

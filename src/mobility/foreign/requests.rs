@@ -22,7 +22,14 @@ impl ForeignAgent {
         desk: &mut Desk,
     ) -> Result<(), String> {
         let (nai, challenge, key) = Default::default();
-        let mut pending = Pending { nai, mobile, datagram: datagram.to_vec(), challenge, key };
+        let mut pending = Pending {
+            nai,
+            mobile,
+            datagram: datagram.to_vec(),
+            challenge,
+            key,
+            key_expires: desk.clock.now,
+        };
         let request = match Request::parse(datagram) {
             Ok(request) => request,
             Err(error) if Request::fixed_part(datagram).is_none() => return Err(error.to_string()),
@@ -72,9 +79,9 @@ impl ForeignAgent {
         let visitor = self.visitors.get(&pending.nai);
 
         // One that has lost its key, or whose key we have lost, can still prove itself at home.
-        let key = visitor
-            .filter(|visitor| now < visitor.key_expires)
-            .and_then(|visitor| visitor.key.as_ref());
+        pending.key_expires = visitor.map_or(now, |visitor| visitor.key_expires);
+        let key =
+            visitor.and_then(|visitor| visitor.key.as_ref()).filter(|_| now < pending.key_expires);
         let seal = extensions.seal(Kind::MOBILE_FOREIGN);
         pending.key = key.filter(|key| seal.is_some_and(|seal| key.has_made(&seal))).cloned();
         let asks_home = extensions.seal(Kind::MOBILE_AAA);
