@@ -39,6 +39,7 @@ mod dictionary;
 mod discovery;
 mod eap;
 mod error;
+mod fair_map;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;

@@ -16,10 +16,28 @@ pub(crate) fn end_to_end() -> u32 {
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
-/// RFC 6733 section 8.8. The random start keeps apart processes started in the same second.
+/// A new Session-Id: RFC 6733 section 8.8. Its two numbers count up, so that a store can append
+/// it. Its optional value is 64 random bits, so that nobody can guess one id from another.
 pub(crate) fn session_id(identity: &str) -> String {
     static NEXT: LazyLock<AtomicU64> =
         LazyLock::new(|| AtomicU64::new(u64::from(*STARTED) << 32 | fastrand::u64(..1 << 31)));
     let number = NEXT.fetch_add(1, Ordering::Relaxed);
-    format!("{identity};{};{}", number >> 32, number as u32)
+    format!("{identity};{};{};{:016x}", number >> 32, number as u32, crate::random::identifier())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_session_id_does_not_give_away_the_next() {
+        let random_part = |_| {
+            let id = session_id("nas.example");
+            u64::from_str_radix(id.rsplit(';').next().unwrap(), 16).unwrap()
+        };
+        let values: Vec<_> = (0..200).map(random_part).collect();
+        let steps: std::collections::HashSet<_> =
+            values.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])).collect();
+        assert_eq!(steps.len(), values.len() - 1);
+    }
 }

@@ -1,6 +1,7 @@
 //! `[[member]]`: who is in the consortium, and what each may send to whom.
 
 use std::cell::Cell;
+use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
@@ -75,6 +76,7 @@ pub(crate) struct MemberCounts {
 }
 
 struct Member {
+    name: Arc<str>,
     counts: MemberCounts,
     terms: HashMap<MemberId, Vec<Terms>>,
     /// Those that it offers to all.
@@ -140,6 +142,7 @@ impl Consortium {
             open_terms.retain(|offered| offered.member == "*");
             let counts = MemberCounts { name: settings.name.clone(), ..MemberCounts::default() };
             Member {
+                name: settings.name.as_str().into(),
                 counts,
                 terms,
                 open_terms,
@@ -193,7 +196,12 @@ impl Consortium {
     }
 
     pub fn name(&self, id: MemberId) -> &str {
-        &self.member(id).counts.name
+        &self.member(id).name
+    }
+
+    /// The same, for a request that outlives the present configuration.
+    pub fn shared_name(&self, id: MemberId) -> Arc<str> {
+        self.member(id).name.clone()
     }
 
     pub fn counts(&self) -> Vec<MemberCounts> {

@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use super::pending::cost;
 use super::protection::Provenance;
-use crate::diameter::{Message, MessageBuilder, avp, result};
+use super::sender::{Credentials, VerifiedSender};
+use crate::diameter::{Message, MessageBuilder, result};
 use crate::dictionary::{Dictionary, Origin, Refusal};
 use crate::peer::ApplicationId;
 
@@ -47,7 +48,7 @@ pub(crate) struct ReplySink {
 /// A request that is owed one answer. Dropping it answers 5012.
 pub struct Request {
     pub(super) message: Message,
-    pub(super) peer: Option<Arc<str>>,
+    pub(super) credentials: Credentials,
     pub(super) provenance: Option<Arc<Provenance>>,
     /// Taken by the answer.
     pub(super) fingerprint: Option<u128>,
@@ -63,25 +64,17 @@ impl Request {
 
     /// The peer that it came from, which may be an agent. `None` if this node made it.
     pub fn peer(&self) -> Option<&str> {
-        self.peer.as_deref()
+        self.credentials.peer.as_deref()
+    }
+
+    /// Who has sent it, and how much of that is proved.
+    pub(crate) fn sender(&self) -> VerifiedSender<'_> {
+        VerifiedSender::new(&self.credentials, self.message.avps())
     }
 
     /// If it has come protected from end to end, as its answer will go back.
     pub(crate) fn provenance(&self) -> Option<&Provenance> {
         self.provenance.as_deref()
-    }
-
-    /// The Diameter agents between its Origin-Host and us, as each has named the one before it.
-    /// None counts that could neither read nor change it.
-    pub(crate) fn agents(&self) -> impl Iterator<Item = &str> {
-        let records = self.message.avps().with_id(avp::ROUTE_RECORD.id());
-        let mut path = records
-            .map(|record| str::from_utf8(record.data()).unwrap_or_default())
-            .chain(self.peer())
-            .peekable();
-        let origin = self.message.get(avp::ORIGIN_HOST).unwrap_or_default();
-        path.next_if(|first| first.eq_ignore_ascii_case(origin));
-        path.filter(|_| self.provenance.is_none())
     }
 
     /// Whether the node has given up on it, and told its sender so.

@@ -126,6 +126,7 @@ impl Router {
             Ok(handler) => handler,
             Err(refusal) => return self.refuse_as_server(&mut requester, request, &refusal),
         };
+        let credentials = self.credentials_of(draft, request);
         let local = &mut self.applications;
         let fingerprint = ticket.unwrap_or_else(|| fingerprint(request));
         if !is_ticket(fingerprint)
@@ -148,12 +149,11 @@ impl Router {
                     began: self.peers.now,
                     deadline: self.deadline,
                 });
-                let peer = sender.peer.map(|peer| self.peers.all[peer].identity.clone());
                 let (fingerprint, sink) = (Some(fingerprint), local.sink.clone());
                 local.sink.held.fetch_add(cost(request.len()), Ordering::Relaxed);
                 local.handlers[handler].handle(Request {
                     message,
-                    peer,
+                    credentials,
                     provenance: draft.course.provenance.clone(),
                     fingerprint,
                     sink,

@@ -30,6 +30,7 @@ pub(crate) mod rig;
 mod router;
 mod routes;
 mod screening;
+mod sender;
 mod shaping;
 #[cfg(test)]
 mod tests;
@@ -45,4 +46,5 @@ pub(crate) use protection::{Interest, Passage, Protector, Provenance, Side, Sigh
 pub(crate) use regime::Regime;
 pub(crate) use router::{Intake, Observer, Router};
 pub(crate) use routes::{Action, RouteSettings, Routes};
+pub(crate) use sender::VerifiedSender;
 pub(crate) use totals::Snapshot;

@@ -188,6 +188,26 @@ impl Routes {
         .proxy()
     }
 
+    /// Whether the most specific routes for this realm name the peer, for any application.
+    pub(super) fn lead_through(&self, realm: &str, peer: &str, counts_default: bool) -> bool {
+        let names_peer = |indexes: &Indexes| {
+            let is_default = self.listed[indexes.listed as usize].0.starts_with("* ");
+            let is_listed = match &self.all[indexes.all as usize] {
+                Route::Relay(pool) => pool.lists(peer),
+                Route::Proxy(proxy) => proxy.lists(peer),
+                Route::Redirect(_) | Route::Discover => false,
+            };
+            is_listed && (counts_default || !is_default)
+        };
+        let verdict = self.by_realm.find(realm.as_bytes(), |routes| {
+            let named = routes.by_application.iter().map(|(_, indexes)| indexes);
+            let is_named = named.chain(&routes.for_the_rest).any(names_peer);
+            // The applications that these routes leave out go by a less specific one.
+            (is_named || routes.for_the_rest.is_some()).then_some(is_named)
+        });
+        verdict.unwrap_or(false)
+    }
+
     pub(super) fn discovers(&self, realm: &[u8], application: u32) -> bool {
         matches!(self.get(realm, application), Some(Route::Discover))
     }

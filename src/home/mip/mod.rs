@@ -89,7 +89,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     let profile = check_standing(&subscriber, context)?;
     known_session(message, context)?;
 
-    let distrusted = request.agents().find(|agent| !settings.trusts(agent));
+    let distrusted = request.sender().agents().find(|agent| !settings.trusts(agent));
     let keys_for_sender = feature::MN_FA_KEY | feature::FA_HA_KEY;
     if let Some(agent) = distrusted.filter(|_| proof.features & keys_for_sender != 0) {
         return Err(settings::exposure(agent).into());

@@ -122,7 +122,7 @@ impl HomeAgent {
         let message = request.message();
         let realm = message.get(avp::ORIGIN_REALM).unwrap_or_default();
         let users_realm = split_nai(message.get(avp::USER_NAME).unwrap_or_default()).1;
-        match request.agents().last() {
+        match request.sender().agents().last() {
             Some(agent) if !Pattern::any_matches(&self.settings.trusted_agents, agent) => {
                 refuse(format!("{} is not in mip.home_agent.trusted_agents", Printable::of(agent)))
             }

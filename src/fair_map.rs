@@ -1,0 +1,207 @@
+//! A table that several senders share. Each has its own keys, and when the table is full, the
+//! sender that uses most of it loses its oldest entry. So a flood pushes out only its own.
+
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+use std::sync::LazyLock;
+
+use foldhash::HashMap;
+use hashlink::LinkedHashMap;
+
+/// The sender to whom an entry belongs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Owner(u64);
+
+impl Owner {
+    /// The owner with this name. The hash has a secret key, so nobody can choose a name that
+    /// shares another's entries.
+    pub fn named(name: impl Hash) -> Self {
+        static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
+        Self(HASHER.hash_one(name))
+    }
+}
+
+/// One owner's entries, oldest first, each with its cost.
+struct Share<K, V> {
+    entries: LinkedHashMap<K, (V, usize)>,
+    cost: usize,
+}
+
+/// The caller sets the bound: after an insertion, it calls [`evict`](Self::evict) for as long as
+/// [`len`](Self::len) or [`cost`](Self::cost) is too high.
+pub(crate) struct FairMap<K, V> {
+    shares: HashMap<Owner, Share<K, V>>,
+    len: usize,
+    cost: usize,
+    /// The owner with the largest share when they were last compared, or one that has passed it.
+    largest: Owner,
+    largest_cost: usize,
+    evictions_until_comparison: usize,
+}
+
+impl<K, V> Default for FairMap<K, V> {
+    fn default() -> Self {
+        Self {
+            shares: HashMap::default(),
+            len: 0,
+            cost: 0,
+            largest: Owner::default(),
+            largest_cost: 0,
+            evictions_until_comparison: 0,
+        }
+    }
+}
+
+impl<K: Hash + Eq, V> FairMap<K, V> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The sum of the entries' costs.
+    pub fn cost(&self) -> usize {
+        self.cost
+    }
+
+    pub fn get<Q: Hash + Eq + ?Sized>(&self, owner: Owner, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.shares.get(&owner)?.entries.get(key).map(|(value, _)| value)
+    }
+
+    pub fn get_mut<Q: Hash + Eq + ?Sized>(&mut self, owner: Owner, key: &Q) -> Option<&mut V>
+    where
+        K: Borrow<Q>,
+    {
+        self.shares.get_mut(&owner)?.entries.get_mut(key).map(|(value, _)| value)
+    }
+
+    /// Adds the owner's newest entry, and returns the value that it replaces. Shares are compared
+    /// by `cost`, which is 1 where only the number of entries matters.
+    pub fn insert(&mut self, owner: Owner, key: K, value: V, cost: usize) -> Option<V> {
+        let empty = || Share { entries: LinkedHashMap::new(), cost: 0 };
+        let share = self.shares.entry(owner).or_insert_with(empty);
+        let replaced = share.entries.insert(key, (value, cost));
+        let freed = replaced.as_ref().map_or(0, |(_, cost)| *cost);
+        share.cost = share.cost + cost - freed;
+        self.cost = self.cost + cost - freed;
+        self.len += usize::from(replaced.is_none());
+        if owner == self.largest || share.cost > self.largest_cost {
+            (self.largest, self.largest_cost) = (owner, share.cost);
+        }
+        replaced.map(|(value, _)| value)
+    }
+
+    /// Adds an entry of cost 1, and evicts others until at most `capacity` are left.
+    pub fn insert_within(&mut self, capacity: usize, owner: Owner, key: K, value: V) -> Option<V> {
+        let replaced = self.insert(owner, key, value, 1);
+        while self.len > capacity {
+            self.evict();
+        }
+        replaced
+    }
+
+    pub fn remove<Q: Hash + Eq + ?Sized>(&mut self, owner: Owner, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        let (value, cost) = self.shares.get_mut(&owner)?.entries.remove(key)?;
+        self.count_removal(owner, cost);
+        Some(value)
+    }
+
+    /// Removes the oldest entry of the owner that uses most.
+    pub fn evict(&mut self) -> Option<(K, V)> {
+        // Comparing all owners for every eviction would be slow where there are thousands.
+        if self.evictions_until_comparison == 0 || !self.shares.contains_key(&self.largest) {
+            let (owner, share) = self.shares.iter().max_by_key(|(_, share)| share.cost)?;
+            (self.largest, self.largest_cost) = (*owner, share.cost);
+            self.evictions_until_comparison = 1 + self.shares.len() / 16;
+        }
+        self.evictions_until_comparison -= 1;
+        let (key, (value, cost)) = self.shares.get_mut(&self.largest)?.entries.pop_front()?;
+        self.count_removal(self.largest, cost);
+        Some((key, value))
+    }
+
+    /// Removes each owner's oldest entries for as long as `has_expired` holds, and gives each to
+    /// `on_removal`. It looks at every owner, so it belongs on a timer.
+    pub fn expire(&mut self, has_expired: impl Fn(&V) -> bool, mut on_removal: impl FnMut(V)) {
+        self.shares.retain(|_, share| {
+            while share.entries.front().is_some_and(|(_, (value, _))| has_expired(value))
+                && let Some((_, (value, cost))) = share.entries.pop_front()
+            {
+                share.cost -= cost;
+                self.cost -= cost;
+                self.len -= 1;
+                on_removal(value);
+            }
+            !share.entries.is_empty()
+        });
+        self.largest_cost = self.shares.get(&self.largest).map_or(0, |share| share.cost);
+        self.evictions_until_comparison = 0;
+    }
+
+    fn count_removal(&mut self, owner: Owner, cost: usize) {
+        let Some(share) = self.shares.get_mut(&owner) else { return };
+        share.cost -= cost;
+        self.cost -= cost;
+        self.len -= 1;
+        if owner == self.largest {
+            self.largest_cost = share.cost;
+        }
+        if share.entries.is_empty() {
+            self.shares.remove(&owner);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_pushes_out_only_its_own_entries() {
+        for quiet_owners in [1, 40] {
+            let (mut map, flooder) = (FairMap::default(), Owner::named("flooder"));
+            for owner in 0..quiet_owners {
+                map.insert_within(100, Owner::named(owner), 0, "quiet");
+            }
+            for key in 0..1000 {
+                map.insert_within(100, flooder, key, "flood");
+            }
+            assert_eq!(map.len(), 100);
+            assert!((0..quiet_owners).all(|owner| map.get(Owner::named(owner), &0).is_some()));
+            assert_eq!((map.get(flooder, &0), map.get(flooder, &999)), (None, Some(&"flood")));
+        }
+    }
+
+    #[test]
+    fn a_newcomer_gets_its_room_from_the_largest_share() {
+        let (mut map, [early, late]) = (FairMap::default(), ["early", "late"].map(Owner::named));
+        for (owner, key) in
+            [early, late].into_iter().flat_map(|owner| (0..50).map(move |key| (owner, key)))
+        {
+            map.insert_within(20, owner, key, ());
+        }
+        let count = |owner| (0..50).filter(|key| map.get(owner, key).is_some()).count();
+        assert_eq!((count(early), count(late)), (10, 10));
+    }
+
+    #[test]
+    fn one_key_is_two_entries_for_two_owners_and_costs_add_up() {
+        let (mut map, [one, two]) = (FairMap::default(), [1, 2].map(Owner::named));
+        map.insert(one, "key", 1, 10);
+        map.insert(two, "key", 2, 20);
+        assert_eq!(map.insert(one, "key", 3, 5), Some(1));
+        assert_eq!((map.len(), map.cost(), map.get(two, "key")), (2, 25, Some(&2)));
+        let mut expired = Vec::new();
+        map.expire(|value| *value == 2, |value| expired.push(value));
+        assert_eq!((expired, map.remove(one, "key"), map.cost()), (vec![2], Some(3), 0));
+        assert!(map.is_empty() && map.evict().is_none());
+    }
+}
