@@ -13,6 +13,7 @@ mod nas;
 mod pool;
 mod sessions;
 mod settings;
+mod shares;
 mod tapping;
 mod wire;
 

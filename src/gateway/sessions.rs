@@ -7,6 +7,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::chains::Chains;
+use super::shares::Shares;
+use crate::fair_map::Owner;
 use crate::radius::attribute::*;
 use crate::radius::{Packet, type_length_values};
 
@@ -92,19 +94,23 @@ pub(super) struct Session<T> {
 }
 
 struct Entry<T> {
+    owner: Owner,
     id: Arc<str>,
     session: Session<T>,
-    /// Whether it has been heard of since the hand last passed.
+    /// Whether it has been heard of more than once, which spares it from one eviction.
     is_fresh: bool,
 }
 
-/// When it is full, a hand goes round to a session that has long not been heard of, which goes.
+/// Each owner has its own ids and attributes. When the table is full, the owner with most sessions
+/// loses one that has long not been heard of.
 pub(super) struct Sessions<T> {
     slots: Vec<Option<Entry<T>>>,
     free: Vec<usize>,
     capacity: usize,
-    hand: usize,
+    shares: Shares,
+    /// By the id alone, so that it can be looked up without an owner.
     by_id: Chains,
+    /// By the owner and the attribute's value.
     by_mark: [Chains; INDEXED.len()],
     hasher: foldhash::fast::RandomState,
 }
@@ -115,7 +121,7 @@ impl<T> Sessions<T> {
             slots: Vec::new(),
             free: Vec::new(),
             capacity,
-            hand: 0,
+            shares: Shares::default(),
             by_id: Chains::new(capacity),
             by_mark: INDEXED.map(|_| Chains::new(capacity)),
             hasher: Default::default(),
@@ -124,8 +130,9 @@ impl<T> Sessions<T> {
 
     pub fn set_capacity(&mut self, capacity: usize) {
         if capacity != self.capacity {
-            let old = std::mem::replace(self, Self::new(capacity));
-            old.slots.into_iter().flatten().for_each(|entry| self.insert(entry));
+            let Self { mut slots, shares, .. } = std::mem::replace(self, Self::new(capacity));
+            let in_order = shares.owners().flat_map(|owner| shares.slots_of(owner));
+            in_order.filter_map(|slot| slots[slot].take()).for_each(|entry| self.insert(entry));
         }
     }
 
@@ -133,89 +140,140 @@ impl<T> Sessions<T> {
         self.slots.len() - self.free.len()
     }
 
-    fn slot_of(&self, id: &str) -> Option<usize> {
-        let mut slots = self.by_id.with_hash(self.hasher.hash_one(id));
-        slots.find(|slot| self.slots[*slot].as_ref().is_some_and(|entry| &*entry.id == id))
+    fn entries_with_id(&self, id: &str) -> impl Iterator<Item = (usize, &Entry<T>)> {
+        (self.by_id.with_hash(self.hasher.hash_one(id)))
+            .filter_map(|slot| Some((slot, self.slots[slot].as_ref()?)))
+            .filter(move |(_, entry)| &*entry.id == id)
     }
 
-    pub fn get(&self, id: &str) -> Option<&Session<T>> {
-        Some(&self.slots[self.slot_of(id)?].as_ref()?.session)
+    fn slot_of(&self, owner: Owner, id: &str) -> Option<usize> {
+        self.entries_with_id(id).find(|(_, entry)| entry.owner == owner).map(|(slot, _)| slot)
     }
 
-    pub fn detail_mut(&mut self, id: &str) -> Option<&mut T> {
-        let slot = self.slot_of(id)?;
+    pub fn get(&self, owner: Owner, id: &str) -> Option<&Session<T>> {
+        Some(&self.slots[self.slot_of(owner, id)?].as_ref()?.session)
+    }
+
+    /// The session of each owner that has one with this id, latest first.
+    pub fn get_of_all_owners(&self, id: &str) -> impl Iterator<Item = (Owner, &Session<T>)> {
+        self.entries_with_id(id).map(|(_, entry)| (entry.owner, &entry.session))
+    }
+
+    pub fn detail_mut(&mut self, owner: Owner, id: &str) -> Option<&mut T> {
+        let slot = self.slot_of(owner, id)?;
         Some(&mut self.slots[slot].as_mut()?.session.detail)
     }
 
     /// Adds a session, or gives a known one these marks in place of its own. `detail` is shown
     /// what it had.
-    pub fn note(&mut self, id: &Arc<str>, mut marks: Marks, detail: impl FnOnce(Option<T>) -> T) {
-        let earlier = self.remove(id);
+    pub fn note(
+        &mut self,
+        owner: Owner,
+        id: &Arc<str>,
+        mut marks: Marks,
+        detail: impl FnOnce(Option<T>) -> T,
+    ) {
+        let earlier = self.remove(owner, id);
         if let Some(earlier) = &earlier {
             marks = Marks::from_attributes(marks.iter().chain(earlier.marks.iter()));
         }
         let is_fresh = earlier.is_some();
         let detail = detail(earlier.map(|earlier| earlier.detail));
-        self.insert(Entry { id: id.clone(), session: Session { marks, detail }, is_fresh });
+        self.insert(Entry { owner, id: id.clone(), session: Session { marks, detail }, is_fresh });
     }
 
     fn insert(&mut self, entry: Entry<T>) {
-        while self.len() >= self.capacity {
-            let slot = self.hand;
-            self.hand = (slot + 1) % self.slots.len();
-            if !self.slots[slot].as_mut().is_some_and(|old| std::mem::take(&mut old.is_fresh)) {
-                self.vacate(slot);
-            }
+        if self.len() >= self.capacity {
+            self.evict_for(entry.owner);
         }
         let slot =
             self.free.pop().unwrap_or_else(|| (self.slots.push(None), self.slots.len() - 1).1);
+        self.shares.add(entry.owner, slot);
         self.by_id.link(slot, self.hasher.hash_one(&*entry.id));
         for (kind, chains) in INDEXED.into_iter().zip(&mut self.by_mark) {
-            entry
-                .session
-                .marks
-                .get(kind)
-                .into_iter()
-                .for_each(|value| chains.link(slot, self.hasher.hash_one(value)));
+            if let Some(value) = entry.session.marks.get(kind) {
+                chains.link(slot, self.hasher.hash_one((entry.owner, value)));
+            }
         }
         self.slots[slot] = Some(entry);
     }
 
-    pub fn remove(&mut self, id: &str) -> Option<Session<T>> {
-        self.vacate(self.slot_of(id)?)
+    fn evict_for(&mut self, claimant: Owner) {
+        let owner = self.shares.largest(claimant);
+        loop {
+            let Some(slot) = self.shares.slots_of(owner).next() else { return };
+            if !self.slots[slot].as_mut().is_some_and(|old| std::mem::take(&mut old.is_fresh)) {
+                return drop(self.vacate(slot));
+            }
+            self.shares.remove(owner, slot);
+            self.shares.add(owner, slot);
+        }
+    }
+
+    pub fn remove(&mut self, owner: Owner, id: &str) -> Option<Session<T>> {
+        self.vacate(self.slot_of(owner, id)?)
     }
 
     fn vacate(&mut self, slot: usize) -> Option<Session<T>> {
         let entry = self.slots[slot].take()?;
         self.by_mark.iter_mut().chain([&mut self.by_id]).for_each(|chains| chains.unlink(slot));
+        self.shares.remove(entry.owner, slot);
         self.free.push(slot);
         Some(entry.session)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&Arc<str>, &Session<T>)> {
-        self.slots.iter().flatten().map(|entry| (&entry.id, &entry.session))
+    pub fn iter(&self) -> impl Iterator<Item = (Owner, &Arc<str>, &Session<T>)> {
+        self.slots.iter().flatten().map(|entry| (entry.owner, &entry.id, &entry.session))
     }
 
-    /// Those that `fits` passes, latest first, among those that share with `marks` the most
-    /// telling attribute that finds any. Only the `most` latest with one value are looked at.
+    /// The owner's sessions that `fits` passes, latest first, among those that share with `marks`
+    /// the most telling attribute that finds any. Only its `most` latest with one value are looked
+    /// at.
     pub fn find(
         &self,
+        owner: Owner,
         marks: &Marks,
         most: usize,
         fits: impl Fn(&Session<T>) -> bool,
     ) -> Vec<Arc<str>> {
-        let sharing = |(kind, chains): (u8, &Chains)| {
-            let value = marks.get(kind)?;
-            let slots = chains.with_hash(self.hasher.hash_one(value)).take(most);
-            let found: Vec<_> = (slots.filter_map(|slot| self.slots[slot].as_ref()))
-                .filter(|entry| {
-                    entry.session.marks.get(kind) == Some(value) && fits(&entry.session)
-                })
-                .map(|entry| entry.id.clone())
-                .collect();
-            (!found.is_empty()).then_some(found)
+        let found_by = |index| {
+            let fitting =
+                self.sharing(owner, index, marks, most).filter(|entry| fits(&entry.session));
+            fitting.map(|entry| entry.id.clone()).collect::<Vec<_>>()
         };
-        INDEXED.into_iter().zip(&self.by_mark).find_map(sharing).unwrap_or_default()
+        (0..INDEXED.len()).map(found_by).find(|found| !found.is_empty()).unwrap_or_default()
+    }
+
+    /// What [`find`](Self::find) gives for each owner, so that no owner's sessions can hide
+    /// another's. It takes time in proportion to the number of owners.
+    pub fn find_of_all_owners(
+        &self,
+        marks: &Marks,
+        most: usize,
+        fits: impl Fn(&Session<T>) -> bool,
+    ) -> Vec<(Owner, Arc<str>)> {
+        let of_owner =
+            |owner| self.find(owner, marks, most, &fits).into_iter().map(move |id| (owner, id));
+        self.shares.owners().flat_map(of_owner).collect()
+    }
+
+    /// The owner's `most` latest entries that have the same value as `marks` for `INDEXED[index]`.
+    fn sharing(
+        &self,
+        owner: Owner,
+        index: usize,
+        marks: &Marks,
+        most: usize,
+    ) -> impl Iterator<Item = &Entry<T>> {
+        let kind = INDEXED[index];
+        marks.get(kind).into_iter().flat_map(move |value| {
+            (self.by_mark[index].with_hash(self.hasher.hash_one((owner, value))))
+                .filter_map(|slot| self.slots[slot].as_ref())
+                .filter(move |entry| {
+                    entry.owner == owner && entry.session.marks.get(kind) == Some(value)
+                })
+                .take(most)
+        })
     }
 }
 
@@ -235,24 +293,32 @@ mod tests {
         #![proptest_config(crate::testing::seeded(300))]
 
         #[test]
-        fn what_it_holds_is_found_by_id_and_by_name_and_it_stays_within_its_bound(
-            steps in proptest::collection::vec((0..24u8, 0..3u8, 0..4u8), 0..200),
+        fn what_it_holds_is_found_by_id_and_by_name_and_the_largest_owner_makes_room(
+            steps in proptest::collection::vec((0..3u8, 0..12u8, 0..3u8, 0..4u8), 0..200),
         ) {
             let (mut sessions, mut model) = (Sessions::new(8), HashMap::new());
-            for (id, user, action) in steps {
-                let id: Arc<str> = id.to_string().into();
+            for (owner, id, user, action) in steps {
+                let (owner, id) = (Owner::named(owner), Arc::<str>::from(id.to_string()));
+                let key = (owner, id.clone());
                 if action == 0 {
-                    prop_assert_eq!(sessions.remove(&id).map(|session| session.detail), model.remove(&id));
+                    let removed = sessions.remove(owner, &id).map(|session| session.detail);
+                    prop_assert_eq!(removed, model.remove(&key));
                 } else {
-                    sessions.note(&id, of_user(user), |_| user);
-                    model.insert(id.clone(), user);
+                    let before: Vec<Owner> = model.keys().map(|(owner, _)| *owner).collect();
+                    let share = |owner| before.iter().filter(|other| **other == owner).count();
+                    sessions.note(owner, &id, of_user(user), |_| user);
+                    model.insert(key.clone(), user);
                     let expected = model.len().min(8);
-                    model.retain(|id, _| sessions.get(id).is_some());
-                    prop_assert!(model.len() == expected && model.contains_key(&id));
+                    for ((loser, _), _) in model.extract_if(|(owner, id), _| sessions.get(*owner, id).is_none()) {
+                        prop_assert!(before.iter().all(|other| share(*other) <= share(loser)));
+                    }
+                    prop_assert!(model.len() == expected && model.contains_key(&key));
                 }
                 prop_assert_eq!(sessions.len(), model.len());
-                let found = sessions.find(&of_user(user), 8, |_| true);
-                prop_assert!(found.iter().all(|id| model[id] == user));
+                let with_id = model.keys().filter(|(_, other)| *other == id).count();
+                prop_assert_eq!(sessions.get_of_all_owners(&id).count(), with_id);
+                let found = sessions.find_of_all_owners(&of_user(user), 8, |_| true);
+                prop_assert!(found.iter().all(|key| model[key] == user));
                 prop_assert_eq!(found.len(), model.values().filter(|theirs| **theirs == user).count());
             }
         }
@@ -260,13 +326,29 @@ mod tests {
 
     #[test]
     fn a_session_that_is_heard_of_outlasts_a_flood_of_logins() {
-        let (mut sessions, kept) = (Sessions::new(8), Arc::from("kept"));
+        let (mut sessions, owner, kept) = (Sessions::new(8), Owner::default(), Arc::from("kept"));
         for number in 0..100 {
-            if number % 5 == 0 {
-                sessions.note(&kept, of_user(0), |_| ());
+            if number % 10 == 0 {
+                sessions.note(owner, &kept, of_user(0), |_| ());
+                sessions.note(owner, &kept, of_user(0), |_| ());
             }
-            sessions.note(&number.to_string().into(), of_user(1), |_| ());
-            assert!(sessions.get(&kept).is_some(), "{number}");
+            sessions.note(owner, &number.to_string().into(), of_user(1), |_| ());
+            assert!(sessions.get(owner, &kept).is_some(), "{number}");
         }
+    }
+
+    #[test]
+    fn one_owners_flood_neither_evicts_nor_hides_the_session_of_another() {
+        let (mut sessions, [quiet, flooder]) = (Sessions::new(8), [1, 2].map(Owner::named));
+        let id = Arc::from("99");
+        sessions.note(quiet, &id, of_user(0), |_| "quiet");
+        for number in 0..100 {
+            sessions.note(flooder, &number.to_string().into(), of_user(0), |_| "flood");
+        }
+        sessions.set_capacity(4);
+        assert_eq!(sessions.get(quiet, &id).map(|session| session.detail), Some("quiet"));
+        assert_eq!(sessions.find(quiet, &of_user(0), 1, |_| true), std::slice::from_ref(&id));
+        let found = sessions.find_of_all_owners(&of_user(0), 1, |_| true);
+        assert!(found.len() == 2 && found.iter().all(|(_, found)| *found == id), "{found:?}");
     }
 }

@@ -9,6 +9,7 @@ use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::service_type::AUTHORIZE_ONLY;
 use crate::diameter::{AvpId, Message, avp, command, result};
 use crate::dictionary::Refusal;
+use crate::fair_map::Owner;
 use crate::gateway::channels::{Outcome, Prepared, Terms};
 use crate::gateway::sessions::{IDENTIFYING, Session};
 use crate::gateway::wire::Wire;
@@ -33,12 +34,15 @@ pub(super) enum Naming {
 pub(in crate::gateway) struct Command {
     request: Request,
     naming: Naming,
+    owner: Owner,
 }
 
 impl NasSide {
     pub(super) fn command(&mut self, wire: &mut Wire, request: Request, naming: Naming) {
         match self.translate_command(wire, request.message(), naming) {
-            Ok(prepared) => wire.ask(prepared, Errand::Command(Command { request, naming })),
+            Ok((prepared, owner)) => {
+                wire.ask(prepared, Errand::Command(Command { request, naming, owner }))
+            }
             Err(refusal) => self.refuse_command(wire, request, &refusal),
         }
     }
@@ -48,7 +52,7 @@ impl NasSide {
         wire: &mut Wire,
         message: &Message,
         naming: Naming,
-    ) -> Result<Prepared, Refusal> {
+    ) -> Result<(Prepared, Owner), Refusal> {
         let named = message.get(avp::SESSION_ID).unwrap_or_default();
         let session_id = self.logins_by_record.peek(named).map_or(named, |login| login);
         let [from, to] = [avp::ORIGIN_REALM, avp::DESTINATION_REALM]
@@ -57,7 +61,11 @@ impl NasSide {
         let is_theirs = |visit: &Visit| {
             visit.home.is(from) && visit.client.origin.realm.eq_ignore_ascii_case(to)
         };
-        let session = self.sessions.get(session_id).filter(|session| is_theirs(&session.detail));
+        let session = self
+            .sessions
+            .get_of_all_owners(session_id)
+            .map(|(_, session)| session)
+            .find(|session| is_theirs(&session.detail));
         let session = session.ok_or_else(|| {
             Refusal::new(result::UNKNOWN_SESSION_ID, "the gateway knows no such session")
         })?;
@@ -91,7 +99,7 @@ impl NasSide {
             first_wait: FIRST_WAIT,
             deadline: wire.now + PATIENCE,
         };
-        wire.channels.prepare(channel, terms, |packet| {
+        let prepared = wire.channels.prepare(channel, terms, |packet| {
             let chosen =
                 message.get(avp::ACCT_SESSION_ID).filter(|id| open.contains(&open_id(Some(id))));
             name_session(session, chosen, naming, packet);
@@ -123,13 +131,14 @@ impl NasSide {
                 packet.put_integer(SERVICE_TYPE, AUTHORIZE_ONLY.cast_unsigned()).put(STATE, &state);
             }
             Ok(())
-        })
+        })?;
+        Ok((prepared, Owner::named(&*client.name)))
     }
 
     pub fn conclude(
         &mut self,
         wire: &mut Wire,
-        Command { request, naming }: Command,
+        Command { request, naming, owner }: Command,
         outcome: Outcome<'_>,
     ) {
         let is_abort = request.message().header().command == command::ABORT_SESSION;
@@ -168,8 +177,8 @@ impl NasSide {
             }
             code => {
                 if code == result::UNKNOWN_SESSION_ID && is_abort {
-                    self.sessions
-                        .remove(request.message().get(avp::SESSION_ID).unwrap_or_default());
+                    let id = request.message().get(avp::SESSION_ID).unwrap_or_default();
+                    self.sessions.remove(owner, id);
                 }
                 let cause = cause
                     .map_or("no Error-Cause".to_owned(), |cause| format!("Error-Cause {cause}"));

@@ -14,6 +14,7 @@ use crate::diameter::{
     AvpId, Avps, Flags, Header, MessageBuilder, application, avp, command, result,
 };
 use crate::dictionary::Refusal;
+use crate::fair_map::Owner;
 use crate::gateway::counts::Dropped;
 use crate::gateway::duplicates::FirstTry;
 use crate::gateway::sessions::Marks;
@@ -90,8 +91,12 @@ impl NasSide {
     ) -> Result<(MessageBuilder, Arc<str>, Target), String> {
         let (packet, client) = (arrival.packet(), &arrival.client);
         let state = packet.first(STATE).and_then(|state| self.states.read(state)).transpose()?;
-        let owner = state.as_ref().and_then(|state| self.sessions.get(state.session_id));
-        if owner.is_some_and(|session| session.detail.client.name != client.name) {
+        let owner = state
+            .as_ref()
+            .and_then(|state| self.sessions.get(Owner::named(&*client.name), state.session_id));
+        let is_known =
+            |state: &State<'_>| self.sessions.get_of_all_owners(state.session_id).next().is_some();
+        if owner.is_none() && state.as_ref().is_some_and(is_known) {
             return Err("its State is that of another client's session".to_owned());
         }
         let continued = state.as_ref().map(|state| tokens::application_of(state.session_id));
@@ -192,11 +197,12 @@ impl NasSide {
         if reply_code == Code::ACCESS_ACCEPT {
             let home = self.home_of(realm, avps);
             match (reply.is_ok(), is_wanted) {
-                (true, true) => {
-                    self.sessions.note(session_id, Marks::of(arrival.packet()), |earlier| {
-                        arrival.visit(home, earlier, wire.date)
-                    })
-                }
+                (true, true) => self.sessions.note(
+                    Owner::named(&*arrival.client.name),
+                    session_id,
+                    Marks::of(arrival.packet()),
+                    |earlier| arrival.visit(home, earlier, wire.date),
+                ),
                 // The client may still be in the session that it was renewing.
                 (true, false) if matches!(source, Source::State) => {}
                 _ => self.terminate(

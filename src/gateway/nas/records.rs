@@ -15,6 +15,7 @@ use crate::diameter::values::accounting_record_type::{
 };
 use crate::diameter::values::termination_cause::LOGOUT;
 use crate::diameter::{Avps, MessageBuilder, avp, command, result};
+use crate::fair_map::Owner;
 use crate::gateway::counts::Dropped;
 use crate::gateway::sessions::{Marks, OF_ONE_LOGIN, Session};
 use crate::gateway::wire::Wire;
@@ -98,12 +99,15 @@ impl NasSide {
                 && detail.since <= arrival.event_time(date) + 1
                 && theirs.agree_on(&marks, &OF_ONE_LOGIN)
         };
-        self.sessions.find(&marks, MAX_NAMESAKES, fits).into_iter().next()
+        self.sessions
+            .find(Owner::named(&*arrival.client.name), &marks, MAX_NAMESAKES, fits)
+            .into_iter()
+            .next()
     }
 
     /// A Class gives a client no hold on the sessions of another visited realm.
     fn visit_of(&self, arrival: &Arrival, id: &str) -> Option<&Visit> {
-        let visit = &self.sessions.get(id)?.detail;
+        let visit = &self.sessions.get(Owner::named(&*arrival.client.name), id)?.detail;
         (visit.client.origin.realm == arrival.client.origin.realm).then_some(visit)
     }
 
@@ -140,7 +144,7 @@ impl NasSide {
     ) {
         let Record { arrival, status, session_id, login_id: id, realm: (realm, _), .. } = record;
         let (packet, known) = (arrival.packet(), self.visit_of(arrival, id));
-        if known.is_none() && self.sessions.get(id).is_some() {
+        if known.is_none() && self.sessions.get(Owner::named(&*arrival.client.name), id).is_some() {
             return;
         }
         let home = known.map_or_else(
@@ -164,13 +168,18 @@ impl NasSide {
             if id != session_id {
                 self.logins_by_record.insert(session_id.clone(), id.clone());
             }
-            return self.sessions.note(id, Marks::of(packet), |earlier| {
-                let mut visit = arrival.visit(home, earlier, arrival.event_time(wire.date));
-                if is_new && visit.open.len() < MAX_OPEN {
-                    visit.open.push(this);
-                }
-                visit
-            });
+            return self.sessions.note(
+                Owner::named(&*arrival.client.name),
+                id,
+                Marks::of(packet),
+                |earlier| {
+                    let mut visit = arrival.visit(home, earlier, arrival.event_time(wire.date));
+                    if is_new && visit.open.len() < MAX_OPEN {
+                        visit.open.push(this);
+                    }
+                    visit
+                },
+            );
         }
         self.logins_by_record.remove(session_id);
         let is_repeat = !has_class
@@ -178,7 +187,7 @@ impl NasSide {
                 .stops
                 .insert(session_id.clone(), (usage_in(packet), realm.clone()))
                 .is_some_and(|(usage, _)| usage == usage_in(packet));
-        if self.close(id, this) && !is_repeat {
+        if self.close(Owner::named(&*arrival.client.name), id, this) && !is_repeat {
             let cause =
                 packet.integer(ACCT_TERMINATE_CAUSE).and_then(termination_cause).unwrap_or(LOGOUT);
             self.terminate(router, &arrival.client, id, &home, cause, |request| {
@@ -198,12 +207,12 @@ impl NasSide {
 
     /// Returns whether that was the session's last. A PDP context can have secondary ones, and a
     /// Wi-Fi login several associations.
-    fn close(&mut self, id: &str, this: u32) -> bool {
-        let open = self.sessions.detail_mut(id).map(|visit| &mut visit.open);
+    fn close(&mut self, owner: Owner, id: &str, this: u32) -> bool {
+        let open = self.sessions.detail_mut(owner, id).map(|visit| &mut visit.open);
         let is_last =
             open.is_none_or(|open| (open.retain(|other| *other != this), open.is_empty()).1);
         if is_last {
-            self.sessions.remove(id);
+            self.sessions.remove(owner, id);
         }
         is_last
     }
@@ -219,10 +228,16 @@ impl NasSide {
                 && theirs.agree_on(&marks, &OF_NAS)
                 && theirs.agree_on(&marks, &[USER_NAME, CALLING_STATION_ID])
         };
-        let earlier = self.sessions.find(&marks, MAX_NAMESAKES, had_it).into_iter();
+        let earlier = self
+            .sessions
+            .find(Owner::named(&*arrival.client.name), &marks, MAX_NAMESAKES, had_it)
+            .into_iter();
         for id in earlier.filter(|id| **id != *new_id && marks.get(ACCT_SESSION_ID).is_some()) {
-            if let Some(home) = self.sessions.get(&id).map(|session| session.detail.home.clone())
-                && self.close(&id, this)
+            if let Some(home) = self
+                .sessions
+                .get(Owner::named(&*arrival.client.name), &id)
+                .map(|session| session.detail.home.clone())
+                && self.close(Owner::named(&*arrival.client.name), &id, this)
             {
                 self.terminate(router, &arrival.client, &id, &home, LOGOUT, |request| {
                     arrival.name_user(request)

@@ -11,6 +11,7 @@ use super::clients::{Source, Target};
 use super::records::{Record, acknowledge};
 use super::{Arrival, NasSide, Visit};
 use crate::diameter::{MessageBuilder, avp};
+use crate::fair_map::Owner;
 use crate::gateway::sessions::{Marks, Session};
 use crate::gateway::wire::Wire;
 use crate::radius::Packet;
@@ -120,7 +121,9 @@ impl NasSide {
         let ended =
             self.sessions_before(arrival, restart.at).filter(|(_, visit)| visit.home.is(realm));
         let ended: Vec<_> = ended.map(|(id, _)| id.clone()).collect();
-        ended.iter().for_each(|id| _ = self.sessions.remove(id));
+        ended
+            .iter()
+            .for_each(|id| _ = self.sessions.remove(Owner::named(&*arrival.client.name), id));
         let unfinished =
             self.restarts.0.peek_mut(&restart.key).filter(|unfinished| unfinished.at == restart.at);
         let is_done = unfinished.is_some_and(|Unfinished { realms, .. }| {
@@ -145,7 +148,7 @@ impl NasSide {
         };
         self.sessions
             .iter()
-            .filter(move |(_, session)| on_it(session))
-            .map(|(id, session)| (id, &session.detail))
+            .filter(move |(_, _, session)| on_it(session))
+            .map(|(_, id, session)| (id, &session.detail))
     }
 }

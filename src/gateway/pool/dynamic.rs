@@ -124,14 +124,17 @@ impl Pools {
             .flat_map(|id| {
                 self.links[*id]
                     .sessions
-                    .find(&marks, MAX_NAMESAKES, fits)
+                    .find_of_all_owners(&marks, MAX_NAMESAKES, fits)
                     .into_iter()
-                    .map(|session| (*id, session))
+                    .map(|(_, session)| (*id, session))
             })
             .collect();
         // A session that has logged in anew has the same Acct-Session-Id, and the latest is the one.
         let names_one = |(id, session): &(LinkId, Arc<str>)| {
-            let own = self.links[*id].sessions.get(session).map(|session| &session.marks);
+            let own = self.links[*id]
+                .sessions
+                .get(Default::default(), session)
+                .map(|session| &session.marks);
             own.filter(|own| own.get(ACCT_SESSION_ID).is_some()).map(|own| {
                 [ACCT_SESSION_ID, USER_NAME, NAS_IP_ADDRESS, NAS_IDENTIFIER]
                     .map(|kind| own.get(kind))
@@ -163,10 +166,13 @@ impl Link {
         let (packet, session_id) = (awaited.asked.packet(), &awaited.session_id);
         let user = self
             .sessions
-            .get(session_id)
+            .get(Default::default(), session_id)
             .and_then(|session| str::from_utf8(session.marks.get(USER_NAME)?).ok())
             .map(str::to_owned);
-        let stay = self.sessions.detail_mut(session_id).ok_or(cause::SESSION_CONTEXT_NOT_FOUND)?;
+        let stay = self
+            .sessions
+            .detail_mut(Default::default(), session_id)
+            .ok_or(cause::SESSION_CONTEXT_NOT_FOUND)?;
         let is_abort = packet.code() == Code::DISCONNECT_REQUEST;
         let mut request = MessageBuilder::request(
             if is_abort { command::ABORT_SESSION } else { command::RE_AUTH },
@@ -215,11 +221,12 @@ impl Link {
         if packet.code() == Code::DISCONNECT_REQUEST && is_done
             || code == result::UNKNOWN_SESSION_ID
         {
-            self.sessions.remove(&session_id);
-        } else if let Some(grant) =
-            self.sessions.detail_mut(&session_id).and_then(|stay| stay.grant.as_mut()).filter(
-                |_| !is_done && packet.code() == Code::COA_REQUEST && !asks_for_login(packet),
-            )
+            self.sessions.remove(Default::default(), &session_id);
+        } else if let Some(grant) = self
+            .sessions
+            .detail_mut(Default::default(), &session_id)
+            .and_then(|stay| stay.grant.as_mut())
+            .filter(|_| !is_done && packet.code() == Code::COA_REQUEST && !asks_for_login(packet))
         {
             grant.withdraw_last();
         }

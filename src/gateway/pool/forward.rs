@@ -97,7 +97,7 @@ impl Pools {
         let mut servers = self.candidates(&pool, code, session_id.as_bytes(), now);
         let stay = link
             .sessions
-            .get(session_id)
+            .get(Default::default(), session_id)
             .map(|session| &session.detail)
             .filter(|stay| stay.is_of(&request));
         let lacks_state = request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY)

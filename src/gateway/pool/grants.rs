@@ -147,7 +147,10 @@ impl Link {
             return false;
         }
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
-        let stay = self.sessions.detail_mut(session_id).filter(|stay| stay.is_of(request));
+        let stay = self
+            .sessions
+            .detail_mut(Default::default(), session_id)
+            .filter(|stay| stay.is_of(request));
         let mut grant = stay.and_then(|stay| stay.grant.as_mut());
         let has_changed = grant.as_mut().is_some_and(|grant| {
             grant.is_about(request.get(avp::USER_NAME)) && grant.apply_changes(wire.now)
@@ -169,7 +172,10 @@ impl Link {
             self.answer(wire, router, id, request, explain, result::AUTHORIZATION_REJECTED);
             return true;
         }
-        let grant = self.sessions.get(session_id).and_then(|session| session.detail.grant.as_ref());
+        let grant = self
+            .sessions
+            .get(Default::default(), session_id)
+            .and_then(|session| session.detail.grant.as_ref());
         let fill = |answer: &mut MessageBuilder| {
             grant.into_iter().for_each(|grant| grant.write(wire.now, answer));
             Ok(())

@@ -113,10 +113,10 @@ impl Pools {
                 let session_id = message.get(avp::SESSION_ID).unwrap_or_default();
                 if link
                     .sessions
-                    .get(session_id)
+                    .get(Default::default(), session_id)
                     .is_some_and(|session| session.detail.is_of(&message))
                 {
-                    link.sessions.remove(session_id);
+                    link.sessions.remove(Default::default(), session_id);
                 }
                 return link.answer(wire, router, id, &message, |_| Ok(()), result::SUCCESS);
             }

@@ -73,56 +73,65 @@ impl Link {
         grant: Option<Grant>,
     ) {
         let id: Arc<str> = request.get(avp::SESSION_ID).unwrap_or_default().into();
-        if self.sessions.get(&id).is_some_and(|session| !session.detail.is_of(request)) {
+        if self
+            .sessions
+            .get(Default::default(), &id)
+            .is_some_and(|session| !session.detail.is_of(request))
+        {
             return;
         }
         if reply.code() == Code::ACCESS_REJECT {
-            return drop(self.sessions.remove(&id));
+            return drop(self.sessions.remove(Default::default(), &id));
         }
         let assigned = reply
             .attributes()
             .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
-        self.sessions.note(&id, Marks::from_attributes(assigned.chain(marks.iter())), |earlier| {
-            let has_records = earlier.as_ref().is_some_and(|earlier| earlier.has_records);
-            let earlier = earlier.and_then(|earlier| earlier.grant);
-            let grant = match (grant, only_authenticates(request)) {
-                (Some(grant), true) => Some(grant.only_proving(earlier)),
-                (Some(grant), false) => Some(grant.after(earlier)),
-                (None, true) => earlier,
-                (None, false) => None,
-            };
-            Stay {
-                application: request.header().application,
-                server: server.cloned(),
-                grant,
-                is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
-                has_records,
-                ..Stay::of(request)
-            }
-        });
+        self.sessions.note(
+            Default::default(),
+            &id,
+            Marks::from_attributes(assigned.chain(marks.iter())),
+            |earlier| {
+                let has_records = earlier.as_ref().is_some_and(|earlier| earlier.has_records);
+                let earlier = earlier.and_then(|earlier| earlier.grant);
+                let grant = match (grant, only_authenticates(request)) {
+                    (Some(grant), true) => Some(grant.only_proving(earlier)),
+                    (Some(grant), false) => Some(grant.after(earlier)),
+                    (None, true) => earlier,
+                    (None, false) => None,
+                };
+                Stay {
+                    application: request.header().application,
+                    server: server.cloned(),
+                    grant,
+                    is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
+                    has_records,
+                    ..Stay::of(request)
+                }
+            },
+        );
     }
 
     pub(super) fn follow_record(&mut self, request: &Message, marks: &Marks) {
         let id = request.get(avp::SESSION_ID).unwrap_or_default();
-        let known = self.sessions.get(id);
+        let known = self.sessions.get(Default::default(), id);
         if known.is_some_and(|session| !session.detail.is_of(request)) {
             return;
         }
         let own = marks.get(ACCT_SESSION_ID);
         let further = format!("{id}\0{}", hex::encode(own.unwrap_or_default()));
-        let is_further = self.sessions.get(&further).is_some()
+        let is_further = self.sessions.get(Default::default(), &further).is_some()
             || known.is_some_and(|session| {
                 session.detail.has_records && session.marks.get(ACCT_SESSION_ID) != own
             });
         let (is_unknown, key): (_, Arc<str>) =
             (known.is_none() && !is_further, if is_further { further.into() } else { id.into() });
         match request.get(avp::ACCOUNTING_RECORD_TYPE) {
-            Some(STOP_RECORD) => drop(self.sessions.remove(&key)),
+            Some(STOP_RECORD) => drop(self.sessions.remove(Default::default(), &key)),
             Some(START_RECORD | INTERIM_RECORD) => {
                 let login = is_unknown.then(|| self.take_login_of(request, marks)).flatten();
                 let marks =
                     Marks::from_attributes(marks.iter().chain(login.iter().flat_map(Marks::iter)));
-                self.sessions.note(&key, marks, |earlier| Stay {
+                self.sessions.note(Default::default(), &key, marks, |earlier| Stay {
                     has_records: true,
                     ..earlier.unwrap_or_else(|| Stay::of(request))
                 });
@@ -140,7 +149,11 @@ impl Link {
                 && !detail.has_records
                 && theirs.agree_on(marks, &OF_ONE_LOGIN)
         };
-        let login = self.sessions.find(marks, MAX_NAMESAKES, fits).into_iter().next()?;
-        self.sessions.remove(&login).map(|session| session.marks)
+        let login = self
+            .sessions
+            .find(Default::default(), marks, MAX_NAMESAKES, fits)
+            .into_iter()
+            .next()?;
+        self.sessions.remove(Default::default(), &login).map(|session| session.marks)
     }
 }
