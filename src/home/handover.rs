@@ -104,7 +104,7 @@ impl Search {
                     .put(avp::SIP_AUTHORIZATION, &[&key_id[..], mac].concat());
             });
         }
-        Some(Errand { request, via: None, patience: Some(PATIENCE) })
+        Some(Errand { patience: Some(PATIENCE), ..request.into() })
     }
 
     pub fn read(self: Box<Self>, answer: Option<&Message>) -> Report {

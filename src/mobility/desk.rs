@@ -12,6 +12,7 @@ use super::reports::Reports;
 use crate::diameter::MessageBuilder;
 use crate::dictionary::Origin;
 use crate::mip::code;
+use crate::routing::Errand;
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -69,7 +70,7 @@ pub(crate) enum Ticket {
 pub(crate) enum Order {
     Send(Role, SocketAddr, Vec<u8>),
     /// It must get exactly one answer.
-    Ask(Ticket, MessageBuilder),
+    Ask(Ticket, Errand),
 }
 
 pub(super) struct Desk {
@@ -98,7 +99,7 @@ impl Desk {
     /// Tickets count up.
     pub fn ask(&mut self, role: Role, request: MessageBuilder) -> u64 {
         self.last_ticket += 1;
-        self.orders.push_back(Order::Ask(Ticket::Of(role, self.last_ticket), request));
+        self.orders.push_back(Order::Ask(Ticket::Of(role, self.last_ticket), request.into()));
         self.last_ticket
     }
 

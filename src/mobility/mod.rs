@@ -126,7 +126,7 @@ impl Agents {
 
     /// Accounting records and STRs that have yet to be acknowledged.
     pub fn unreported(&self) -> usize {
-        self.desk.reports.len()
+        self.desk.reports.unacknowledged()
     }
 
     pub fn next_order(&mut self) -> Option<Order> {

@@ -1,5 +1,5 @@
-//! An agent's accounting records and STRs, kept until they are acknowledged: RFC 4004 sections
-//! 4.1.3 and 11.2.
+//! An agent's accounting records and STRs: RFC 4004 sections 4.1.3 and 11.2. A record is kept here
+//! until it is acknowledged. An STR only waits for its turn, and is then the router's to repeat.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::net::Ipv4Addr;
@@ -12,6 +12,7 @@ use crate::diameter::{Avps, Flags, Message, MessageBuilder, application, avp, co
 use crate::dictionary::{Dictionary, Origin};
 use crate::mip::avps::{Host, key_lifetime};
 use crate::random;
+use crate::routing::{Errand, RepeatCount};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -98,18 +99,34 @@ pub(super) struct Reports {
     resting: VecDeque<(Instant, Report)>,
     in_flight: HashMap<u64, Report>,
     last_number: u64,
-    /// The sessions whose STR is still wanted.
+    /// The sessions whose STR is still wanted, and has not been sent.
     ending: HashSet<String>,
+    /// The STRs that have been sent and not answered.
+    terminations: RepeatCount,
     complaints: Throttle,
 }
 
 impl Reports {
     pub fn new(origin: Origin) -> Self {
         let (fresh, resting, in_flight, last_number, ending, complaints) = Default::default();
-        Self { origin, fresh, resting, in_flight, last_number, ending, complaints }
+        Self {
+            origin,
+            fresh,
+            resting,
+            in_flight,
+            last_number,
+            ending,
+            terminations: RepeatCount::default(),
+            complaints,
+        }
     }
 
-    pub fn len(&self) -> usize {
+    pub fn unacknowledged(&self) -> usize {
+        let records = self.in_flight.values().filter(|report| report.terminates().is_none());
+        self.fresh.len() + self.resting.len() + records.count() + self.terminations.get()
+    }
+
+    fn len(&self) -> usize {
         self.fresh.len() + self.resting.len() + self.in_flight.len()
     }
 
@@ -195,12 +212,12 @@ impl Reports {
     }
 
     /// The next to send, with its number.
-    pub fn next(&mut self, now: Instant) -> Option<(u64, MessageBuilder)> {
+    pub fn next(&mut self, now: Instant) -> Option<(u64, Errand)> {
         while self.in_flight.len() < MAX_IN_FLIGHT {
             let rested =
                 self.resting.pop_front_if(|(due, _)| *due <= now).map(|(_, report)| report);
             let report = rested.or_else(|| self.fresh.pop_front())?;
-            if report.terminates().is_some_and(|id| !self.ending.contains(id)) {
+            if report.terminates().is_some_and(|id| !self.ending.remove(id)) {
                 continue;
             }
             let mut request = report.request.clone();
@@ -211,18 +228,22 @@ impl Reports {
             if report.attempts % 2 == 0 {
                 request.put(avp::DESTINATION_HOST, &report.server);
             }
+            let repeat = report.terminates().map(|_| self.terminations.clone());
             self.last_number += 1;
             self.in_flight.insert(self.last_number, report);
-            return Some((self.last_number, request));
+            return Some((self.last_number, Errand { repeat, ..request.into() }));
         }
         None
     }
 
     pub fn answered(&mut self, number: u64, answer: &Message, now: Instant) {
         let Some(mut report) = self.in_flight.remove(&number) else { return };
+        if report.terminates().is_some() {
+            return;
+        }
         report.attempts += 1;
         match answer.result_code().unwrap_or(0) {
-            2000..3000 | result::UNKNOWN_SESSION_ID => self.settle(&report),
+            2000..3000 | result::UNKNOWN_SESSION_ID => {}
             3000..5000
             | result::UNABLE_TO_COMPLY
             | result::INVALID_CMS_DATA..=result::NO_DSA_RECIPIENT
@@ -238,12 +259,10 @@ impl Reports {
         }
     }
 
-    fn settle(&mut self, report: &Report) {
-        report.terminates().into_iter().for_each(|id| _ = self.ending.remove(id));
-    }
-
     fn give_up(&mut self, report: &Report, reason: &str, now: Instant) {
-        self.settle(report);
+        if let Some(id) = report.terminates() {
+            self.ending.remove(id);
+        }
         let (avps, header) = (report.request.avps(), report.request.header());
         warn_throttled!(
             self.complaints,

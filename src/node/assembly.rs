@@ -153,16 +153,11 @@ impl NodeBuilder {
 /// Each such request is on behalf of one in hand, which bounds their number.
 fn originate_by(mailbox: &Arc<Mailbox>) -> Originate {
     let (mailbox, runtime) = (mailbox.clone(), tokio::runtime::Handle::current());
-    Arc::new(move |Errand { request, via, patience }, then| {
+    Arc::new(move |Errand { request, via, patience, repeat }, then| {
         let (Ok(request), (reply, answer)) = (request.build(), oneshot::channel()) else { return };
-        mailbox.post_now(Input::Call(Box::new(move |router| match via {
-            None => router.originate(&request, reply),
-            Some(via) => {
-                let realm = request.get(avp::DESTINATION_REALM).unwrap_or_default();
-                router.by_way_of(Some(&via), (realm, request.header().application), |router| {
-                    router.originate(&request, reply)
-                })
-            }
+        mailbox.post_now(Input::Call(Box::new(move |router| match repeat {
+            None => router.originate_via(request.as_bytes(), via.as_deref(), reply),
+            count => router.originate_until_answered_via(request.as_bytes(), via, count, reply),
         })));
         runtime.spawn(async move {
             match patience {

@@ -59,14 +59,13 @@ impl Controller {
         force: bool,
     ) -> anyhow::Result<Demanded> {
         let request = session.request(demand, &self.in_force().settings.origin()).build()?;
-        let Session {
-            id: session_id, subscriber, origin_host, origin_realm, via, application, ..
-        } = session;
+        let Session { id: session_id, subscriber, origin_host, via, .. } = session;
         let (reply, answer) = oneshot::channel();
-        self.call(move |router| {
-            router.by_way_of(via.as_deref(), (&origin_realm, application), |router| {
-                router.originate(&request, reply)
-            })
+        self.call(move |router| match demand {
+            Demand::Disconnect => {
+                router.originate_until_answered_via(request.as_bytes(), via, None, reply)
+            }
+            Demand::Reauthorize => router.originate_via(request.as_bytes(), via.as_deref(), reply),
         })
         .await?;
         let answer = answer.await.context("the node has stopped")?;

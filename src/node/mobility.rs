@@ -167,7 +167,7 @@ impl Driver {
                             answers.send(Box::new(move |agents| agents.answered(ticket, &answer)));
                     }
                 };
-                (self.originate)(request.into(), Box::new(on_answer));
+                (self.originate)(request, Box::new(on_answer));
             }
         }
     }

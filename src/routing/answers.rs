@@ -146,6 +146,7 @@ impl Router {
                 ))
             }
             Requester::Program(Waiter::Ticket(_)) => None,
+            Requester::Program(Waiter::Repeat(sent)) if !sent.has_caller() => None,
             Requester::Program(_) => Some(("this node", &mut self.own_complaints)),
         };
         if let Some((from, throttle)) = log {
@@ -253,16 +254,23 @@ impl Router {
                     self.peers.all[peer].traffic.answers_out += 1;
                 }
             }
-            Requester::Program(ref mut waiter) => match std::mem::take(waiter) {
-                Waiter::Nobody => {}
-                // The task may have stopped waiting.
-                Waiter::Task(task) => drop(task.send(Message::from_checked(answer.to_vec()))),
-                Waiter::Opener(task, link) => {
-                    self.peers.tap(link, (Carried::Decrypted, true), answer);
-                    drop(task.send(Message::from_checked(answer.to_vec())));
-                }
-                Waiter::Ticket(ticket) => self.own_answers.push_back((ticket, answer.to_vec())),
-            },
+            Requester::Program(ref mut waiter) => self.deliver_to_program(waiter, answer),
+        }
+    }
+
+    #[inline(never)]
+    fn deliver_to_program(&mut self, waiter: &mut Waiter, answer: &[u8]) {
+        self.repeats.note_answer(answer, answer);
+        match std::mem::take(waiter) {
+            Waiter::Nobody => {}
+            // The task may have stopped waiting.
+            Waiter::Task(task) => drop(task.send(Message::from_checked(answer.to_vec()))),
+            Waiter::Opener(task, link) => {
+                self.peers.tap(link, (Carried::Decrypted, true), answer);
+                drop(task.send(Message::from_checked(answer.to_vec())));
+            }
+            Waiter::Ticket(ticket) => self.own_answers.push_back((ticket, answer.to_vec())),
+            Waiter::Repeat(sent) => self.repeats.answered(*sent, answer, self.peers.now),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::choice::{Hop, Search};
 use super::envelope::{Claims, Envelope, same_name};
 use super::pending::Course;
-use super::protection::Side;
+use super::protection::{Side, Stage};
 use super::requests::Sender;
 use super::router::Router;
 use super::routes::Route;
@@ -84,7 +84,9 @@ impl Router {
         if self.protection.protector.is_some() {
             return self.decide_protected(draft, request, &envelope);
         }
-        if let Some(first) = self.first_edit(&envelope) {
+        if let Some(first) = self.first_edit(&envelope)
+            && draft.sender.stage != Stage::Sealed
+        {
             return self.decide_on_edited(draft, request, &envelope, first);
         }
         self.place(draft, &envelope, request.len())

@@ -122,7 +122,9 @@ impl Router {
             Requester::Program(Waiter::Ticket(ticket)) => Some(u128::from(ticket)),
             _ => None,
         };
-        let handler = match self.admit(request, sender.owed, ticket.is_none()) {
+        let is_by_role = ticket.is_some()
+            || matches!(&requester, Requester::Program(Waiter::Repeat(sent)) if !sent.has_caller());
+        let handler = match self.admit(request, sender.owed, !is_by_role) {
             Ok(handler) => handler,
             Err(refusal) => return self.refuse_as_server(&mut requester, request, &refusal),
         };
@@ -136,6 +138,7 @@ impl Router {
             self.totals.duplicates += 1;
             return self.send_served(&mut requester, request, answer);
         }
+        self.repeats.note_request(request, avp::ORIGIN_REALM, self.deadline);
         let message = Message::from_checked(request.to_vec());
         local.working_cost += cost(request.len());
         match local.working.entry(fingerprint) {
@@ -163,7 +166,7 @@ impl Router {
         }
     }
 
-    /// A role that has a ticket has made its request by the dictionary, so that is not `validated`.
+    /// A role on the I/O thread has made its request by the dictionary, so that is not `validated`.
     fn admit(&self, request: &[u8], sender_owed: usize, validated: bool) -> Result<usize, Refusal> {
         let (local, header) = (&self.applications, Header::of(request));
         let client = local.client_for(&header, Avps::of_message(request));
@@ -231,6 +234,9 @@ impl Router {
             && is_lasting(Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0))
         {
             self.applications.answered.insert(fingerprint, answer.clone(), self.peers.now);
+        }
+        if let Some((_, request)) = work.waiting.first() {
+            self.repeats.note_answer(&answer, request.as_bytes());
         }
         let mut left = work.waiting.len();
         self.finish(work, |router, requester, request| {

@@ -23,6 +23,7 @@ mod redirect_agent;
 mod redirect_cache;
 mod redirects;
 mod regime;
+mod repeats;
 mod requests;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
@@ -44,6 +45,7 @@ pub(crate) use own::{Errand, Originate};
 pub(crate) use pool::stable_hash;
 pub(crate) use protection::{Interest, Passage, Protector, Provenance, Side, Sighting, Way};
 pub(crate) use regime::Regime;
+pub(crate) use repeats::RepeatCount;
 pub(crate) use router::{Intake, Observer, Router};
 pub(crate) use routes::{Action, RouteSettings, Routes};
 pub(crate) use sender::VerifiedSender;

@@ -7,9 +7,10 @@ use tokio::sync::oneshot;
 
 use super::decision::Draft;
 use super::pending::{Requester, Waiter};
+use super::repeats::RepeatCount;
 use super::requests::Sender;
 use super::router::Router;
-use crate::diameter::{Header, Message, MessageBuilder, result};
+use crate::diameter::{Avps, Header, Message, MessageBuilder, avp, result};
 use crate::dictionary::Refusal;
 use crate::peer::{PeerId, is_link_command};
 
@@ -20,11 +21,14 @@ pub(crate) struct Errand {
     pub via: Option<String>,
     /// In place of `timers.request`, if it is shorter.
     pub patience: Option<Duration>,
+    /// For an STR or ASR that is to be repeated until it is answered, where it is counted meanwhile.
+    /// The role still gets the first outcome.
+    pub repeat: Option<RepeatCount>,
 }
 
 impl From<MessageBuilder> for Errand {
     fn from(request: MessageBuilder) -> Self {
-        Self { request, via: None, patience: None }
+        Self { request, via: None, patience: None, repeat: None }
     }
 }
 
@@ -48,13 +52,33 @@ impl Router {
         self.own_answers.pop_front()
     }
 
-    fn route_own(&mut self, waiter: Waiter, request: &[u8]) {
+    /// The same as [`originate`](Self::originate), by way of the agent `via` if one is named.
+    pub fn originate_via(
+        &mut self,
+        request: &[u8],
+        via: Option<&str>,
+        answer: oneshot::Sender<Message>,
+    ) {
+        self.route_own_via(via, Waiter::Task(answer), request);
+    }
+
+    pub(super) fn route_own_via(&mut self, via: Option<&str>, waiter: Waiter, request: &[u8]) {
+        if via.is_none() {
+            return self.route_own(waiter, request);
+        }
+        let realm = Avps::of_message(request).get(avp::DESTINATION_REALM).unwrap_or_default();
+        let application = Header::of(request).application;
+        self.by_way_of(via, (realm, application), |router| router.route_own(waiter, request));
+    }
+
+    pub(super) fn route_own(&mut self, waiter: Waiter, request: &[u8]) {
         let (header, mut requester) = (Header::of(request), Requester::Program(waiter));
         if !header.is_request() || is_link_command(header.command) {
             let reason = "only an application's request can be routed";
             let refusal = Refusal::new(result::COMMAND_UNSUPPORTED, reason);
             return self.refuse(&mut requester, request, &refusal);
         }
+        self.repeats.note_request(request, avp::DESTINATION_REALM, self.deadline);
         self.route_drafted(Draft::new(Sender::default(), self.deadline), requester, request);
     }
 

@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 
 use super::pool::Pool;
 use super::protection::Provenance;
+use super::repeats::Transmission;
 use super::routes::Proxy;
 use crate::diameter::{Header, Message};
 use crate::dictionary::Refusal;
@@ -48,6 +49,8 @@ pub(super) enum Waiter {
     /// A protector, for a request that has come by this link.
     Opener(oneshot::Sender<Message>, LinkId),
     Ticket(u64),
+    /// An STR or ASR that is sent again unless this settles it.
+    Repeat(Box<Transmission>),
 }
 
 /// A link, and the Hop-by-Hop id that a request has on it.

@@ -13,6 +13,7 @@ use super::pending::{Attempt, Pending, Requester, Spares};
 use super::protection::Protection;
 use super::redirect_cache::RedirectCache;
 use super::regime::Regime;
+use super::repeats::Repeats;
 use super::routes::Routes;
 use super::totals::Totals;
 use crate::diameter::framer::Frame;
@@ -77,6 +78,7 @@ pub(crate) struct Router {
     pub(super) own_complaints: Throttle,
     /// By ticket. Their number is bounded by the requests in hand.
     pub(super) own_answers: VecDeque<(u64, Vec<u8>)>,
+    pub(super) repeats: Repeats,
     /// For the request that is being routed, the peer to try before its route.
     pub(super) way_back: Option<PeerId>,
     pub(super) dry_run: Option<DryRun>,
@@ -93,6 +95,7 @@ impl Router {
     ) -> Self {
         let mut router = Self {
             overload: Overload::new(now, rng.fork()),
+            repeats: Repeats::new(rng.clone()),
             peers: Peers::new(regime.roster.local.clone(), now, rng),
             routes: Routes::default(),
             consortium: Consortium::default(),
@@ -144,6 +147,7 @@ impl Router {
         self.expire_pending();
         self.expire_local();
         self.expire_passages();
+        self.send_due_repeats();
         self.overload.tick(&self.peers, self.consortium.now());
         self.redirects.sweep(self.peers.now);
         self.former_hiding.retain(|(_, until)| self.peers.now <= *until);
@@ -156,6 +160,7 @@ impl Router {
             && !self.routes.discovered.has_waiting()
             && self.pending.values().all(|pending| pending.len() == 0)
         {
+            self.repeats.abandon();
             self.peers.stop();
         }
     }

@@ -216,11 +216,9 @@ impl Router {
         // It is made of what the rules have already changed, so it does not pass them again.
         let mut draft = Draft::new(Sender::default(), self.deadline);
         draft.course = refused.course.clone();
-        let transaction = self.begin(
-            Requester::Program(Default::default()),
-            &mut draft,
-            &termination.into_bytes(),
-        );
+        let termination = termination.into_bytes();
+        let waiter = self.repeat_for_client(&termination, &refused.course);
+        let transaction = self.begin(Requester::Program(waiter), &mut draft, &termination);
         self.forward(hop, transaction);
     }
 }

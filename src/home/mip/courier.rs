@@ -18,7 +18,7 @@ use crate::home::worker::{Job, Task};
 use crate::lock::lock;
 use crate::mip::avps::{Host, address_in};
 use crate::mip::{Reply, code, is_assigned};
-use crate::routing::{Errand, Originate, Request};
+use crate::routing::{Errand, Originate, RepeatCount, Request};
 use crate::store::Session;
 use crate::text::Printable;
 
@@ -100,6 +100,7 @@ impl Courier {
             request: self.write(&flight, request.message(), &candidate, &session_id, &keys),
             via: candidate.via.clone(),
             patience: Some(flight.patience),
+            repeat: None,
         };
         let originate = self.originate.clone();
         let on_answer = move |answer: Option<Message>| {
@@ -181,7 +182,7 @@ impl Courier {
         let former = flight.earlier.as_ref().map(|(_, session)| session);
         let former = former.filter(|former| flight.session_id().is_some_and(|id| id != former.id));
         if let Some(former) = former.filter(|_| !flight.proof.deregisters) {
-            self.abort(former, flight);
+            self.abort(former);
         }
     }
 
@@ -206,13 +207,14 @@ impl Courier {
                 via: via.clone(),
                 ..Session::default()
             };
-            self.abort(&session, flight);
+            self.abort(&session);
         }
     }
 
-    fn abort(&self, session: &Session, flight: &Flight) {
+    fn abort(&self, session: &Session) {
         let request = session.request(Demand::Disconnect, &self.origin);
-        let errand = Errand { request, via: session.via.clone(), patience: Some(flight.patience) };
+        let repeat = Some(RepeatCount::default());
+        let errand = Errand { request, via: session.via.clone(), patience: None, repeat };
         (self.originate)(errand, Box::new(drop));
     }
 }

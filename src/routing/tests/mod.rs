@@ -11,6 +11,7 @@ mod proxying;
 mod redirecting;
 mod relaying;
 mod reloading;
+mod repeating;
 mod schedules;
 mod serving;
 mod shedding;

@@ -19,14 +19,14 @@ impl Application for Inbox {
     }
 }
 
-fn server() -> (Rig, LinkId, mpsc::Receiver<Request>) {
+pub fn server() -> (Rig, LinkId, mpsc::Receiver<Request>) {
     let (inbox, requests) = mpsc::channel();
     let mut rig = Rig::new("server.home.example", PEERS, vec![Box::new(Inbox(inbox))]);
     let nas = rig.let_in(NAS);
     (rig, nas, requests)
 }
 
-fn accept(request: Request) {
+pub fn accept(request: Request) {
     let answer = request.answer(result::SUCCESS);
     request.reply(answer);
 }
