@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::schema::RadiusCipher;
-use super::{AvpDefinition, DataType, Dictionary};
+use super::{AvpDefinition, DataType, Dictionary, Standing};
 use crate::diameter::kind::{self, Kind};
 use crate::diameter::{AvpId, Header};
 
@@ -33,8 +33,15 @@ impl RadiusForm<'_> {
         self.0.is_some()
     }
 
+    /// Whether the base protocol or NASREQ defines it. No user's file can change that.
+    pub fn is_core(self) -> bool {
+        self.0.is_some_and(|known| known.standing == Standing::Core)
+    }
+
+    /// Whether the attribute's AVP gets the M bit. Wireshark's and FreeRADIUS's dictionaries never
+    /// cause that, since the receiver need not have them.
     pub fn is_mandatory(self) -> bool {
-        self.0.is_some_and(AvpDefinition::sends_mandatory)
+        self.0.is_some_and(|known| known.standing != Standing::Foreign && known.sends_mandatory())
     }
 
     pub fn is_secret(self) -> bool {

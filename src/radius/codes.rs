@@ -129,6 +129,9 @@ pub(crate) mod attribute {
     pub const ACCT_INPUT_GIGAWORDS: u8 = 52;
     pub const ACCT_OUTPUT_GIGAWORDS: u8 = 53;
     pub const EVENT_TIMESTAMP: u8 = 55;
+    pub const EGRESS_VLAN_ID: u8 = 56;
+    pub const INGRESS_FILTERS: u8 = 57;
+    pub const EGRESS_VLAN_NAME: u8 = 58;
     pub const CHAP_CHALLENGE: u8 = 60;
     pub const TUNNEL_PASSWORD: u8 = 69;
     pub const PASSWORD_RETRY: u8 = 75;
@@ -144,6 +147,7 @@ pub(crate) mod attribute {
     pub const FRAMED_IPV6_PREFIX: u8 = 97;
     pub const ERROR_CAUSE: u8 = 101;
     pub const EAP_KEY_NAME: u8 = 102;
+    pub const OPERATOR_NAME: u8 = 126;
     /// From here on, a number is experimental, private or an extended type (RFC 6929).
     pub const FIRST_UNASSIGNED: u8 = 192;
 
@@ -168,6 +172,7 @@ pub(crate) mod cause {
     pub const NAS_MISMATCH: u32 = 403;
     pub const UNSUPPORTED_SERVICE: u32 = 405;
     pub const UNSUPPORTED_EXTENSION: u32 = 406;
+    pub const INVALID_ATTRIBUTE_VALUE: u32 = 407;
     pub const SESSION_CONTEXT_NOT_FOUND: u32 = 503;
     pub const OTHER_PROXY_ERROR: u32 = 505;
     pub const RESOURCES_UNAVAILABLE: u32 = 506;

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use super::attribute::*;
 use super::packet::Malformed;
 use super::shared_secret::Forged;
-use super::translate::{write_attributes, write_avps};
+use super::translate::{unreadable_limit, write_attributes, write_avps};
 use super::*;
 use crate::diameter::{
     AvpWriter, Flags, Header, Key, MessageBuilder, application, avp, command, kind, result,
@@ -332,6 +332,15 @@ fn what_must_be_obeyed_and_has_no_radius_form_is_an_error() {
         ("10415:1032!=x", Err(result::AVP_UNSUPPORTED)),
         ("9999=x", Ok(0)),
         ("Auth-Grace-Period=1", Ok(0)),
+        ("Final-Unit-Indication.Final-Unit-Action=TERMINATE", Err(result::AVP_UNSUPPORTED)),
+        ("MIP-Filter-Rule=deny in ip from any to any", Err(result::AVP_UNSUPPORTED)),
+        ("CMS-Encrypted-Data=x", Err(result::AVP_UNSUPPORTED)),
+        ("92!=deny in ip from any to any", Err(result::AVP_UNSUPPORTED)),
+        ("242!=x", Err(result::AVP_UNSUPPORTED)),
+        ("Accounting-Realtime-Required=DELIVER_AND_GRANT", Err(result::AVP_UNSUPPORTED)),
+        ("Accounting-Realtime-Required=GRANT_AND_STORE", Ok(0)),
+        (&long("Cisco-AVPair"), Err(result::INVALID_AVP_LENGTH)),
+        (&long("32473:1"), Ok(0)),
         ("27!=x", Err(result::INVALID_AVP_VALUE)),
         (&long("Filter-Id"), Err(result::INVALID_AVP_LENGTH)),
         (&long("Reply-Message"), Ok(2)),
@@ -344,8 +353,12 @@ fn what_must_be_obeyed_and_has_no_radius_form_is_an_error() {
 
 #[test]
 fn a_carried_attribute_is_no_way_around_the_translation() {
-    let smuggled =
-        ["0x0b61", "0x0162", "0x2161", "0x5061", "0x4f03010004", "0x1a00000009010361", "0x5c61"];
+    for filter in ["RADIUS-Attribute=0x0b61", "RADIUS-Attribute=0x5c61"] {
+        let to = |code| to_radius(code, &of_names(code, &[filter]));
+        assert_eq!(to(Code::ACCESS_REQUEST), Ok(Vec::new()));
+        assert_eq!(to(Code::ACCESS_ACCEPT), Err(result::INVALID_AVP_VALUE));
+    }
+    let smuggled = ["0x0162", "0x2161", "0x5061", "0x4f03010004", "0x1a00000009010361"];
     let avps = smuggled.map(|value| format!("RADIUS-Attribute={value}"));
     let mut message = of_names(Code::ACCESS_ACCEPT, &avps.each_ref().map(String::as_str));
     [26, 33, 79, 80].into_iter().for_each(|code| {
@@ -376,10 +389,10 @@ proptest! {
     }
 
     #[test]
-    fn what_is_read_of_any_accept_can_be_written_again(attributes in vec(any_attribute(), 0..12)) {
+    fn what_is_read_of_any_accept_can_be_written_again_unless_a_limit_is_unreadable(attributes in vec(any_attribute(), 0..12)) {
         let accept = packet(Code::ACCESS_ACCEPT, |out| attributes.iter().for_each(|(kind, value)| _ = out.put(*kind, value)));
         if let Ok(message) = to_diameter(&accept.unwrap()) {
-            prop_assert!(to_radius(Code::ACCESS_ACCEPT, &message).is_ok());
+            prop_assert!(to_radius(Code::ACCESS_ACCEPT, &message).is_ok() || unreadable_limit(message.avps()).is_some());
         }
     }
 }

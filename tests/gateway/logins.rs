@@ -230,7 +230,14 @@ fn only_a_plain_success_for_this_session_is_an_accept() {
 #[test]
 fn an_accept_that_radius_cannot_carry_is_a_reject_and_its_session_is_ended() {
     let mut rig = Rig::new("");
-    let fills: [fn(&mut MessageBuilder); 2] = [
+    let fills: [fn(&mut MessageBuilder); 4] = [
+        |answer| {
+            _ = answer
+                .group(avp::FINAL_UNIT_INDICATION, |last| _ = last.put(avp::FINAL_UNIT_ACTION, 0))
+        },
+        |answer| {
+            _ = answer.group(avp::GRANTED_SERVICE_UNIT, |units| _ = units.put(avp::CC_TIME, 60))
+        },
         |answer| _ = answer.put(Key::<format::Unsigned32>::new(1032, 10415, true), 1),
         |answer| (0..20).for_each(|_| _ = answer.put(avp::FILTER_ID, &"x".repeat(250))),
     ];
@@ -246,6 +253,33 @@ fn an_accept_that_radius_cannot_carry_is_a_reject_and_its_session_is_ended() {
             (session_of(&aar), Some(2))
         );
     }
+}
+
+#[test]
+fn wiresharks_dictionary_sets_no_m_bit_and_excuses_none() {
+    let (lab, port) = (Lab::default(), Port::default());
+    let avp = |name, code| {
+        format!(
+            "<avp name='{name}' code='{code}' mandatory='must'><type type-name='OctetString'/></avp>"
+        )
+    };
+    let avps = avp("Egress-VLANID", 56) + &avp("QoS-Resources", 508);
+    lab.write("theirs.xml", format!("<dictionary>{avps}</dictionary>"));
+    let file = Rig::configure(&lab, &port, &radius_section("", ""));
+    let text = std::fs::read_to_string(lab.dir().join(&file)).unwrap();
+    assert!(text.contains("[node]\n"));
+    lab.write(&file, text.replace("[node]\n", "[node]\ndictionaries = ['theirs.xml']\n"));
+    let (gateway, server) = (lab.run(&file), port.open(SERVER));
+    gateway.wait_for_peer(SERVER, "open");
+    let mut rig = Rig { nas: Station::default(), gateway, server, port, lab };
+
+    let (aar, reply) = rig.succeed(&Packet::login(ALICE, "x").with(56, [0x31, 0, 0, 7]));
+    let vlan = aar.avps().iter().find(|avp| avp.id().code == 56).unwrap();
+    assert_eq!((vlan.is_mandatory(), reply.code), (false, code::ACCEPT));
+    let (_, reply) = rig.exchange(&Packet::login(ALICE, "x"), result::SUCCESS, |answer| {
+        answer.put(Key::<format::OctetString>::new(508, 0, true), b"");
+    });
+    assert_eq!(reply.code, code::REJECT);
 }
 
 #[test]

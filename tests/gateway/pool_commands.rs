@@ -222,3 +222,12 @@ fn authenticate_only_neither_authorises_nor_lifts_a_limit() {
         assert_eq!((own.result_code().unwrap(), own.get(avp::FILTER_ID)), expected);
     }
 }
+
+#[test]
+fn a_change_whose_filter_cannot_be_read_is_refused() {
+    let (mut isp, server) = in_session();
+    let change =
+        Packet::request(code::COA).with(kind::USER_NAME, ALICE).with(kind::FILTER_ID, b"g\xe4ste");
+    assert_eq!(cause_of(&server.ask(isp.node.radius("coa"), &change)), (code::COA_NAK, Some(407)));
+    isp.client.assert_quiet();
+}

@@ -280,10 +280,26 @@ fn a_pool_is_disabled_and_enabled_like_any_peer_and_does_not_hold_up_a_shutdown(
 fn an_accept_whose_limits_cannot_be_read_is_no_success() {
     let server = Station::default();
     let mut isp = Isp::of(&server);
-    for (kind, value) in [(kind::FILTER_ID, &b"g\xe4ste"[..]), (kind::SESSION_TIMEOUT, &[0, 60])] {
+    const PORT_LIMIT: u8 = 62;
+    for (kind, value) in
+        [(kind::FILTER_ID, &b"g\xe4ste"[..]), (kind::SESSION_TIMEOUT, &[0, 60]), (PORT_LIMIT, &[1])]
+    {
         let (_, answer) =
             isp.exchange(isp.login("s"), &server, |request| accept(request).with(kind, value));
         assert_eq!(answer.result_code(), Some(result::UNABLE_TO_COMPLY));
+    }
+    // Only the first of two goes on.
+    for (times, result) in [
+        ([60, 600], result::SUCCESS),
+        ([600, 60], result::UNABLE_TO_COMPLY),
+        ([0, 60], result::UNABLE_TO_COMPLY),
+    ] {
+        let (_, answer) = isp.exchange(isp.login("s"), &server, |request| {
+            accept(request)
+                .number(kind::SESSION_TIMEOUT, times[0])
+                .number(kind::SESSION_TIMEOUT, times[1])
+        });
+        assert_eq!(answer.result_code(), Some(result), "{times:?}");
     }
 }
 

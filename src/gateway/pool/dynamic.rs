@@ -20,7 +20,7 @@ use crate::gateway::{Destination, Path};
 use crate::peer::LinkId;
 use crate::radius::attribute::*;
 use crate::radius::codes::cause;
-use crate::radius::translate::{error_cause_of, write_avps};
+use crate::radius::translate::{error_cause_of, unreadable_limit, write_avps};
 use crate::radius::{Code, Packet, PacketBuilder, SharedSecret};
 use crate::routing::Router;
 
@@ -301,6 +301,9 @@ fn add_change(
     let out = if stay.grant.is_some() { &mut apart } else { rar };
     write_avps(packet, secret.cipher_of(packet), &wire.dictionary, is_change, out)
         .or(Err(cause::UNSUPPORTED_ATTRIBUTE))?;
+    if unreadable_limit(apart.avps()).is_some() {
+        return Err(cause::INVALID_ATTRIBUTE_VALUE);
+    }
     let change = Grant::of(apart.avps(), &wire.dictionary, wire.now);
     if stay.grant.as_mut().is_none_or(|grant| grant.offer(change, wire.now)) {
         Ok(())

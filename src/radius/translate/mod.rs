@@ -4,13 +4,15 @@
 //! Diameter form travels in RADIUS-Attribute, so that a second gateway can restore it.
 
 mod causes;
+mod restrictions;
 mod to_attributes;
 mod to_avps;
 mod tunnels;
 
 pub(crate) use causes::{error_cause_of, result_of_error_cause, termination_cause};
+pub(crate) use restrictions::{confines_traffic, unreadable_limit};
 pub(crate) use to_attributes::write_attributes;
-pub(crate) use to_avps::{carry, unreadable_limit, write_avps, write_time_limit};
+pub(crate) use to_avps::{carry, write_avps, write_time_limit};
 pub(crate) use tunnels::Tunnels;
 
 use super::attribute::{

@@ -1,5 +1,6 @@
 //! A message's AVPs as attributes.
 
+use super::restrictions::{is_about_diameter, restricts_further};
 use super::{
     COUNTERS, MPPE_KEY_LEN, Tunnels, causes, has_no_twin, tunnels, twin_of, vendor_members,
 };
@@ -22,8 +23,8 @@ const EAP_REISSUED_PAYLOAD: AvpId = avp::EAP_REISSUED_PAYLOAD.id();
 const FILTER_RULE: AvpId = avp::NAS_FILTER_RULE.id();
 const MASTER_SESSION_KEY: AvpId = avp::EAP_MASTER_SESSION_KEY.id();
 const MULTI_ROUND_TIME_OUT: AvpId = avp::MULTI_ROUND_TIME_OUT.id();
-const QOS_FILTER_RULE: AvpId = avp::QOS_FILTER_RULE.id();
 const TERMINATION_CAUSE: AvpId = avp::TERMINATION_CAUSE.id();
+const TUNNEL_TAGS: AvpId = avp::RADIUS_TUNNEL_TAGS.id();
 const TUNNELING: AvpId = avp::TUNNELING.id();
 
 /// Appends the attributes for all the AVPs that `wanted` passes and that the packet's code
@@ -90,12 +91,20 @@ impl Translation<'_, '_> {
         let (id, data) = (avp.id(), avp.data());
         let is_first = || self.avps.first(id).is_some_and(|first| std::ptr::eq(first.data(), data));
         match id {
-            CARRIED => self.carried(data),
+            CARRIED => return self.carried(data),
+            TUNNEL_TAGS => {}
+            AvpId { vendor: 0, code: code @ ..=255 } if has_no_twin(code as u8) => {
+                return self.leave_out(avp);
+            }
             AvpId { vendor: 0, code: code @ ..=255 } => return self.standard(code as u8, data),
             AvpId { code: code @ ..=255, vendor } => {
-                return self.vendor_specific(vendor, code as u8, data).or_else(|fault| {
-                    if avp.is_mandatory() || fault != TOO_LONG { Err(fault) } else { Ok(()) }
-                });
+                // A vendor's filter or rate limit seldom has the M bit.
+                let is_needed = avp.is_mandatory()
+                    || self.grants() && self.dictionary.radius_form(id).is_known();
+                return match self.vendor_specific(vendor, code as u8, data) {
+                    Err(TOO_LONG) if !is_needed => Ok(()),
+                    outcome => outcome,
+                };
             }
             CHAP_AUTH => self.chap(Avps::new(data)).ok_or(INVALID)?,
             EAP_PAYLOAD => _ = self.out.put_spread(EAP_MESSAGE, data),
@@ -165,7 +174,7 @@ impl Translation<'_, '_> {
                     self.out.put_integer(kind, LEAST_INTERIM);
                 }
             }
-            _ if has_no_twin(kind) || data.is_empty() => {}
+            _ if data.is_empty() => {}
             _ if Tunnels::takes(id) => {
                 tunnels::write_member(0, id, data, self.out).ok_or(INVALID)?
             }
@@ -225,8 +234,8 @@ impl Translation<'_, '_> {
 
     /// Only what could not have been an AVP is restored, so that this is no way around an
     /// agent's rules. A record also gets back the attributes that it had twice.
-    fn carried(&mut self, data: &[u8]) {
-        let Some((&kind, value)) = data.split_first() else { return };
+    fn carried(&mut self, data: &[u8]) -> Outcome {
+        let Some((&kind, value)) = data.split_first() else { return Ok(()) };
         let fits = |id, value| self.dictionary.radius_form(id).to_data(value).is_some();
         let is_restored = match kind {
             USER_PASSWORD
@@ -237,6 +246,7 @@ impl Translation<'_, '_> {
             | EAP_MESSAGE
             | MESSAGE_AUTHENTICATOR
             | TUNNEL_PASSWORD
+            | OPERATOR_NAME
             | ACCT_STATUS_TYPE => false,
             USER_NAME => self.avps.first(twin_of(kind)).is_none() && !fits(twin_of(kind), value),
             _ if self.code == Code::ACCOUNTING_REQUEST => true,
@@ -254,10 +264,13 @@ impl Translation<'_, '_> {
         };
         if is_restored {
             self.out.put(kind, value);
+        } else if self.grants() && restricts_further(kind, value, self.avps) {
+            return Err((result::INVALID_AVP_VALUE, "holds a restriction that cannot be restored"));
         }
+        Ok(())
     }
 
-    /// What the base protocol and the applications define besides is about Diameter itself.
+    /// Translates a counter. No other AVP that is left has an attribute.
     #[inline]
     fn other(&mut self, avp: Avp<'_>) -> Outcome {
         let id = avp.id();
@@ -269,11 +282,14 @@ impl Translation<'_, '_> {
             }
             return Ok(());
         }
-        let is_understood = || {
-            id.vendor == 0 && id != QOS_FILTER_RULE && self.dictionary.radius_form(id).is_known()
-        };
+        self.leave_out(avp)
+    }
+
+    /// Fails unless the packet may go without this AVP.
+    #[inline]
+    fn leave_out(&self, avp: Avp<'_>) -> Outcome {
         // A record is worth more than the AVP that it must go without.
         let may_go = !avp.is_mandatory() || self.code == Code::ACCOUNTING_REQUEST;
-        if may_go || is_understood() { Ok(()) } else { Err(UNSUPPORTED) }
+        if may_go || is_about_diameter(avp, self.dictionary) { Ok(()) } else { Err(UNSUPPORTED) }
     }
 }

@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 use super::{COUNTERS, MPPE_KEY_LEN, Tunnels, causes, has_no_twin, twin_of, vendor_members};
 use crate::diameter::values::chap_algorithm::CHAP_WITH_MD5;
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_AUTHENTICATE;
-use crate::diameter::{AvpId, AvpWriter, Avps, Header, MessageBuilder, avp, command};
+use crate::diameter::{AvpId, AvpWriter, Header, MessageBuilder, avp, command};
 use crate::dictionary::{Dictionary, RadiusCipher};
 use crate::radius::attribute::*;
 use crate::radius::codes::{RADIUS_REQUEST, cause};
@@ -42,20 +42,6 @@ pub(crate) fn write_avps(
 /// Appends an attribute that has no Diameter form.
 pub(crate) fn carry(kind: u8, value: &[u8], out: &mut AvpWriter) {
     out.put(avp::RADIUS_ATTRIBUTE, &[&[kind], value].concat());
-}
-
-/// An attribute of an Accept that limits the service, and that a Diameter client would not see.
-pub(crate) fn unreadable_limit(answer: Avps<'_>) -> Option<u8> {
-    let mut carried =
-        answer.get_all(avp::RADIUS_ATTRIBUTE).filter_map(|attribute| attribute.first().copied());
-    carried.find(|kind| match *kind {
-        FILTER_ID | NAS_FILTER_RULE => true,
-        SESSION_TIMEOUT if answer.get(avp::AUTHORIZATION_LIFETIME).is_some() => false,
-        SESSION_TIMEOUT | IDLE_TIMEOUT | SERVICE_TYPE | FRAMED_IP_ADDRESS => {
-            answer.first(twin_of(*kind)).is_none()
-        }
-        kind => Tunnels::takes(twin_of(kind)),
-    })
 }
 
 /// A granted Session-Timeout, which with Termination-Action asks for a new login and not for the
