@@ -62,7 +62,7 @@ impl Question {
             Some(DhcpOption::ClientIdentifier(client.identifier_option())),
             self.wanted.map(DhcpOption::RequestedIpAddress),
             self.server.map(DhcpOption::ServerIdentifier),
-            (self.kind != MessageType::Release)
+            matches!(self.kind, MessageType::Discover | MessageType::Request)
                 .then(|| DhcpOption::ParameterRequestList(vec![OptionCode::DomainNameServer])),
             link,
         ];

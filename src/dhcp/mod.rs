@@ -25,6 +25,8 @@ use message::{Question, Reply};
 
 const PORT: u16 = 67;
 const MAX_EXCHANGES: usize = 4096;
+/// How many addresses that are in use a client declines before it gives up.
+const MAX_DECLINES: usize = 5;
 /// After each copy. A login waits for them, so they are shorter than those of RFC 2131 section 4.1.
 const WAITS: [Duration; 2] = [Duration::from_millis(700), Duration::from_millis(1400)];
 
@@ -97,6 +99,8 @@ pub(crate) enum Denied {
     Nak,
     #[error("no DHCP server has offered {0}")]
     NotOffered(Ipv4Addr),
+    #[error("DHCP has given no address but {0} or others that are in use")]
+    InUse(Ipv4Addr),
     #[error("too many DHCP exchanges are under way")]
     Busy,
 }
@@ -149,20 +153,38 @@ impl Relay {
     }
 
     /// Discover, Offer, Request and Ack. With `fixed`, no other address will do.
+    ///
+    /// `in_use` is what the earlier calls for this login have given, and the caller has found to
+    /// be in use. The latest is declined first: RFC 2131 section 3.1. A login is waiting, so there
+    /// is no pause after that.
     pub async fn allocate(
         &self,
         client: &Client,
         fixed: Option<Ipv4Addr>,
+        in_use: &[Binding],
     ) -> Result<Granted, Denied> {
+        let mut no_offer = fixed.map_or(Denied::Silence, Denied::NotOffered);
+        if let Some(latest) = in_use.last() {
+            no_offer = Denied::InUse(latest.address);
+            // A declined address would be lost to the subscriber whose fixed one it is.
+            if fixed.is_some() {
+                return Err(no_offer);
+            }
+            self.notify(MessageType::Decline, client, *latest).await;
+            if in_use.len() >= MAX_DECLINES {
+                return Err(no_offer);
+            }
+        }
         let (mut exchange, all) = (self.begin(client)?, &client.source.servers[..]);
         let discover =
             Question { kind: MessageType::Discover, held: None, wanted: fixed, server: None };
         let is_offer = |reply: &Reply| {
             reply.kind == MessageType::Offer
                 && fixed.is_none_or(|fixed| fixed == reply.binding.address)
+                && in_use.iter().all(|declined| declined.address != reply.binding.address)
         };
         let offer = exchange.ask(&discover, [all; 2], is_offer).await;
-        let offered = offer.ok_or(fixed.map_or(Denied::Silence, Denied::NotOffered))?.binding;
+        let offered = offer.ok_or(no_offer)?.binding;
         // All get the Request, from which the others learn that their offers are declined.
         let request = Question {
             kind: MessageType::Request,
@@ -194,14 +216,19 @@ impl Relay {
 
     /// It has no reply. If it is lost, the lease runs out.
     pub async fn release(&self, client: &Client, binding: Binding) {
-        let release = Question {
-            kind: MessageType::Release,
-            held: Some(binding.address),
-            wanted: None,
+        self.notify(MessageType::Release, client, binding).await;
+    }
+
+    /// Sends a Release or a Decline, which name the address in different places: RFC 2131 table 5.
+    async fn notify(&self, kind: MessageType, client: &Client, binding: Binding) {
+        let notice = Question {
+            kind,
+            held: (kind == MessageType::Release).then_some(binding.address),
+            wanted: (kind == MessageType::Decline).then_some(binding.address),
             server: Some(binding.server),
         };
         self.send(
-            &release.encode(client, u32::from_be_bytes(random::bytes()), self.own),
+            &notice.encode(client, u32::from_be_bytes(random::bytes()), self.own),
             client.source.server_of(binding),
         )
         .await;

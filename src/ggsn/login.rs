@@ -177,7 +177,7 @@ impl Context {
             Instant::now(),
         );
         let granted = relay
-            .allocate(&client, fixed)
+            .allocate(&client, fixed, &[])
             .await
             .map_err(|denied| Denial::new(cause::NO_ADDRESS, denied))?;
         self.grant.address = Some(granted.binding.address);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::leases::{Allotment, Claim};
 use super::outcome::{Context, Failure, Outcome};
-use super::pools::{Kind, as_address};
+use super::pools::{Kind, as_address, check_fixed_prefixes};
 use super::sessions::{kept_text, nas_of};
 use super::settings::Profile;
 use crate::diameter::values::auth_request_type::AUTHENTICATE_ONLY;
@@ -114,7 +114,7 @@ pub(super) fn serve(login: &Login<'_>, context: &Context<'_>) -> Outcome {
     let (Login { request, subscriber, known, .. }, now) = (login, context.now.as_second());
     let (message, profile) = (request.message(), check_standing(subscriber, context)?);
     let replies = Replies::of(subscriber, profile);
-    check_fixed_prefixes(replies, context)?;
+    check_fixed_prefixes(subscriber, context)?;
     let live =
         known.filter(|session| session.is_live(now) && session.subscriber == subscriber.name);
     let cap = subscriber.max_sessions.or(profile.max_sessions);
@@ -230,7 +230,7 @@ pub(super) fn free_session_from_server(context: &Context<'_>, answer: &mut Messa
 pub(super) fn rehearse(login: &Login<'_>, context: &Context<'_>) -> Result<(), Failure> {
     let (subscriber, now) = (login.subscriber, context.now.as_second());
     let profile = check_standing(subscriber, context)?;
-    check_fixed_prefixes(Replies::of(subscriber, profile), context)?;
+    check_fixed_prefixes(subscriber, context)?;
     let is_renewal = login
         .known
         .is_some_and(|session| session.is_live(now) && session.subscriber == subscriber.name);
@@ -250,15 +250,6 @@ fn claim_of<'a>(login: &Login<'a>, context: &Context<'a>) -> Result<Option<Claim
         true => Claim::of(login.request.message().avps(), login.subscriber, context),
         false => Ok(None),
     }
-}
-
-fn check_fixed_prefixes(replies: Replies<'_>, context: &Context<'_>) -> Result<(), Failure> {
-    context.policy.check_prefixes(replies.own.as_bytes()).map_err(|_| {
-        Failure::keeping_back(
-            Refusal::new(result::AUTHORIZATION_REJECTED, "authorisation failed"),
-            "the subscriber's fixed prefix is in a pool, which must exclude it",
-        )
-    })
 }
 
 pub(super) fn check_standing<'a>(

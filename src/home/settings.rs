@@ -13,13 +13,12 @@ use zeroize::Zeroizing;
 use super::eap::EapSettings;
 use super::mip::MipSettings;
 use super::outcome::Failure;
-use super::pools::{Pool, PoolSettings, Usage};
+use super::pools::{Pool, PoolSettings, Usage, fixed_prefixes};
 use super::reply::Reply;
 use super::swx::HssSettings;
 use crate::diameter::name::{Name, Pattern};
-use crate::diameter::{Avps, avp, result};
+use crate::diameter::result;
 use crate::dictionary::{Dictionary, Refusal};
-use crate::radius::prefix_in;
 use crate::secret::Secret;
 use crate::store::{Location, PostgresUrl, Subscriber, Tables};
 use crate::text::{self, duration, one_or_many};
@@ -161,8 +160,8 @@ impl Policy {
                     .map_err(|problem| wrong(&format!("reply.{attribute}"), &problem))?;
             }
             let (avps, address) = reply.finish().map_err(|problem| wrong("reply", &problem))?;
-            if address.is_some() {
-                return Err(wrong("reply", "a fixed address belongs to one subscriber"));
+            if address.is_some() || avps.iter().any(|avps| fixed_prefixes(avps).next().is_some()) {
+                return Err(wrong("reply", "a fixed address or prefix belongs to one subscriber"));
             }
             let profile = || Profile {
                 max_sessions: max_sessions.map(u32::from),
@@ -186,10 +185,6 @@ impl Policy {
             },
         )?;
         let policy = Self { settings: settings.clone(), realm: realm.clone(), profiles, pools };
-        for (index, ProfileSettings { name, .. }) in settings.profiles.iter().enumerate() {
-            let checked = policy.check_prefixes(&policy.profiles[name].reply);
-            checked.map_err(|problem| (format!("profile.{index}.reply"), problem))?;
-        }
         let default = settings.default_profile.as_deref();
         default
             .map_or(Ok(()), |name| policy.check_profile(name))
@@ -239,11 +234,8 @@ impl Policy {
 
     /// A prefix among reply attributes must not be one that a pool may give to another.
     pub(super) fn check_prefixes(&self, reply: &[u8]) -> Result<(), String> {
-        let ids = [avp::FRAMED_IPV6_PREFIX.id(), avp::DELEGATED_IPV6_PREFIX.id()];
-        let given =
-            Avps::new(reply).iter().filter(|avp| !self.pools.is_empty() && ids.contains(&avp.id()));
-        given.filter_map(|avp| prefix_in(avp.data())).try_for_each(|prefix| {
-            let pool = self.pools.iter().find(|pool| pool.overlaps(prefix.into()));
+        fixed_prefixes(reply).try_for_each(|prefix| {
+            let pool = self.pools.iter().find(|pool| pool.overlaps(prefix));
             pool.map_or(Ok(()), |pool| {
                 Err(format!("{prefix} is in the pool {:?}, which must exclude it", pool.name))
             })

@@ -1,8 +1,10 @@
 //! Who may log in, and with what.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
+use ipnet::IpNet;
 use zeroize::Zeroizing;
 
 use super::Tables;
@@ -132,6 +134,38 @@ impl Tables<'_> {
         let keys: Vec<_> = addresses.iter().map(ToValue::to_value).collect();
         self.find_each("SELECT address, name FROM subscriber WHERE address = ?1", &keys, |row| {
             Ok((row.next()?, row.next()?))
+        })
+    }
+
+    /// Visits the name and the reply AVPs of each subscriber that has any.
+    pub fn for_each_reply(&self, mut visit: impl FnMut(&str, &[u8])) -> anyhow::Result<()> {
+        self.link.query(
+            "SELECT name, reply FROM subscriber WHERE reply IS NOT NULL",
+            &[],
+            &mut |row| {
+                let (name, reply): (String, Zeroizing<Vec<u8>>) = (row.next()?, row.next()?);
+                visit(&name, &reply);
+                Ok(())
+            },
+        )
+    }
+
+    /// Visits the prefix and the subscriber of each live lease that may reach into `range`: those
+    /// that begin in it, and the last that begins before it.
+    pub fn for_each_lessee(
+        &self,
+        range: RangeInclusive<IpAddr>,
+        now: i64,
+        mut visit: impl FnMut(IpNet, &str),
+    ) -> anyhow::Result<()> {
+        let sql = "SELECT address, length, subscriber FROM lease
+            WHERE address >= COALESCE(
+                (SELECT address FROM lease WHERE address < ?1 ORDER BY address DESC LIMIT 1), ?1)
+            AND address <= ?2 AND ends > ?3 AND subscriber <> ''";
+        self.link.query(sql, &values![*range.start(), *range.end(), now], &mut |row| {
+            let prefix = IpNet::new(row.next()?, row.next::<u32>()?.try_into()?)?;
+            visit(prefix, &row.next::<String>()?);
+            Ok(())
         })
     }
 

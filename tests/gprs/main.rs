@@ -4,7 +4,9 @@
 pub mod support;
 
 mod contexts;
+mod dhcp;
 mod leases;
+mod prefixes;
 
 use support::cms::HOME;
 use support::gprs::*;

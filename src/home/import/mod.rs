@@ -12,6 +12,7 @@ use anyhow::{anyhow, bail};
 use serde::Serialize;
 
 use super::Scheme;
+use super::pools::{FixedPrefixes, PrefixConflict};
 use super::simless::Enrolled;
 use super::subscriber::{self, Field, Reader};
 use crate::store::{Subscriber, Tables};
@@ -150,6 +151,7 @@ impl Import {
                 .put_subscribers(&chunk.iter().map(merge).collect::<anyhow::Result<Vec<_>>>()?)?;
             progress(chunk.len());
         }
+        self.check_prefixes(tables)?;
         if self.fields.iter().any(|field| matches!(field, Field::MaxSessions | Field::Profile))
             && imported.updated > 0
         {
@@ -163,6 +165,18 @@ impl Import {
 
     fn fields_of(&self, line: usize) -> &[Field] {
         self.short_rows.get(&line).map_or(&self.fields, |count| &self.fields[..*count])
+    }
+
+    /// Refuses a fixed prefix that overlaps another subscriber's. The rows are stored by now, so
+    /// prefixes may change hands among them.
+    fn check_prefixes(&self, tables: &Tables<'_>) -> anyhow::Result<()> {
+        let refuse = |conflict: PrefixConflict<'_>| {
+            let row = self.rows.iter().find(|(_, row)| row.name == conflict.subscriber);
+            at_line(row.map_or(0, |(line, _)| *line), conflict.problem)
+        };
+        let fixed = FixedPrefixes::of(self.rows.iter().map(|(_, row)| row)).map_err(refuse)?;
+        let leased = fixed.conflict_with_leased(tables, jiff::Timestamp::now().as_second())?;
+        leased.or(fixed.conflict_with_stored(tables)?).map(refuse).map_or(Ok(()), Err)
     }
 
     /// Addresses may change hands among the rows, but no other subscriber loses one.

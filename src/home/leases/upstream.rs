@@ -1,5 +1,5 @@
-//! Addresses that a pool has from DHCP. A request that needs one is served twice: the first time
-//! says what to ask, and the second has the answer.
+//! Addresses that a pool has from DHCP. A request that needs one is served again after each
+//! exchange: the first time says what to ask, and the next has the answer.
 
 use std::cell::RefCell;
 use std::net::Ipv4Addr;
@@ -19,6 +19,8 @@ pub(in crate::home) struct Errand {
     client: Client,
     held: Option<Binding>,
     fixed: Option<Ipv4Addr>,
+    /// What the servers have given for this request so far, all of which we know to be in use.
+    in_use: Vec<Binding>,
 }
 
 pub(in crate::home) struct Returned {
@@ -74,17 +76,21 @@ pub(super) fn obtain(
             client,
             held,
             fixed: subscriber.address,
+            in_use: Vec::new(),
         })));
     };
+    let ask_anew = |in_use| {
+        let (client, fixed) = (client.clone(), subscriber.address);
+        Err(Failure::NeedsDhcp(Errand { client, held: None, fixed, in_use }.into()))
+    };
     let refuse = |code, reason: String| Err(Failure::telling_user(Refusal::new(code, reason)));
-    let Granted { binding: Binding { address, server }, seconds, .. } =
+    let Granted { binding: binding @ Binding { address, server }, seconds, .. } =
         match (outcome, held.filter(|held| errand.held.is_some() && held.ends > now + 1)) {
             (Ok(granted), _) => granted,
             (Err(Denied::Nak), Some(held)) => {
                 context.tables.put_lease(&Lease { ends: now, ..held.clone() })?;
                 // A device that has not named the address can do with another.
-                let anew = Errand { client, held: None, fixed: subscriber.address };
-                return if is_renewal { Ok(None) } else { Err(Failure::NeedsDhcp(anew.into())) };
+                return if is_renewal { Ok(None) } else { ask_anew(Vec::new()) };
             }
             // It may be used to its end: RFC 2131 section 4.4.5.
             (Err(_), Some(held)) => {
@@ -111,13 +117,11 @@ pub(super) fn obtain(
         || known.as_ref().is_some_and(|known| Some(known) != held)
         || context.policy.pools.iter().any(|pool| pool.contains(as_prefix(*address)))
     {
-        return refuse(
-            result::RESOURCES_EXCEEDED,
-            format!(
-                "the pool {}: the DHCP server has given {address}, which is in use or ours to give",
-                pool.name
-            ),
-        );
+        // A device that is using the address cannot be given another in its place.
+        if is_renewal && errand.held.is_some() {
+            return Ok(None);
+        }
+        return ask_anew([&errand.in_use[..], &[*binding]].concat());
     }
     let lease = known.unwrap_or_else(|| pool.set_aside(as_prefix(*address), &subscriber.name, 0));
     Ok(Some((Lease { dhcp: Some((client.identifier, *server)), ..lease }, *seconds)))
@@ -140,7 +144,7 @@ impl Agent {
         self.runtime.spawn(async move {
             let outcome = match errand.held {
                 Some(binding) => relay.renew(&errand.client, binding).await,
-                None => relay.allocate(&errand.client, errand.fixed).await,
+                None => relay.allocate(&errand.client, errand.fixed, &errand.in_use).await,
             };
             then(Box::new(Returned { errand, outcome }));
         });

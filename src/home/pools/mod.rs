@@ -1,5 +1,6 @@
 //! Pools of addresses and prefixes, and which of them is given out next.
 
+mod fixed;
 mod settings;
 #[cfg(test)]
 pub(super) mod tests;
@@ -18,6 +19,7 @@ use crate::diameter::result;
 use crate::dictionary::Refusal;
 use crate::store::{Lease, Span, Tables, Tenure, number_of};
 
+pub(super) use fixed::{FixedPrefixes, PrefixConflict, check_fixed_prefixes, fixed_prefixes};
 pub(super) use settings::PoolSettings;
 
 /// How long an address that is somebody's fixed one stays out of the way.
