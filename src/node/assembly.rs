@@ -9,7 +9,6 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::cms::Cms;
-use crate::diameter::avp;
 use crate::gateway::Gateway;
 use crate::ggsn::Ggsn;
 use crate::home::HomeServer;

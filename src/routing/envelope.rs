@@ -128,7 +128,7 @@ pub(super) fn same_name(wire: &[u8], known: &str) -> bool {
 }
 
 /// Whether its name ends in a dot and the realm's.
-pub(super) fn is_in_realm(host: &[u8], realm: &str) -> bool {
+pub(crate) fn is_in_realm(host: &[u8], realm: &str) -> bool {
     let rest = host.len().checked_sub(realm.len()).map(|at| host.split_at(at));
     rest.is_some_and(|(label, end)| label.ends_with(b".") && same_name(end, realm))
 }

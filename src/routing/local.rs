@@ -1,29 +1,25 @@
-//! Requests that this node serves itself: validation, duplicates, and the wait for the
-//! application. RFC 6733 sections 3 (End-to-End Identifier) and 6.1.4.
+//! Requests that this node serves itself: validation, and the wait for the application.
+//! RFC 6733 section 6.1.4.
 
-use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use aws_lc_rs::digest;
 use foldhash::HashMap;
 use smallvec::SmallVec;
-use zeroize::Zeroizing;
 
 use super::application::{Application, Reply, ReplySink, Request};
 use super::decision::Draft;
+use super::duplicates::{AnswerCache, Kept, fingerprint, is_ticket, may_be_shared};
 use super::pending::{Requester, Waiter, cost, has_room};
 use super::router::Router;
+use super::sender::VerifiedSender;
 use crate::diameter::kind::DiameterIdentity;
 use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, command, patch, result};
 use crate::dictionary::{Origin, Refusal, return_proxy_info};
+use crate::fair_map::Owner;
 use crate::text::Printable;
-
-/// How long a sender must keep an End-to-End id unique.
-const DUPLICATE_WINDOW: Duration = Duration::from_secs(240);
-const ANSWER_CACHE_BYTES: usize = 32 << 20;
 
 pub(crate) struct Applications {
     handlers: Vec<Box<dyn Application>>,
@@ -40,9 +36,18 @@ pub(crate) struct Applications {
 }
 
 struct Work {
-    waiting: SmallVec<[(Requester, Message); 1]>,
+    /// The first is the one that the application has.
+    waiting: SmallVec<[Arrival; 1]>,
+    owner: Owner,
     began: Instant,
     deadline: Instant,
+}
+
+/// One copy of a request that is being served.
+struct Arrival {
+    requester: Requester,
+    request: Message,
+    is_proved: bool,
 }
 
 impl Applications {
@@ -129,26 +134,35 @@ impl Router {
             Err(refusal) => return self.refuse_as_server(&mut requester, request, &refusal),
         };
         let credentials = self.credentials_of(draft, request);
+        let verified = VerifiedSender::new(&credentials, Avps::of_message(request));
         let local = &mut self.applications;
-        let fingerprint = ticket.unwrap_or_else(|| fingerprint(request));
+        let trusted = self.key_paths.as_ref().map_or(&[][..], |paths| &paths.trusted);
+        let (fingerprint, owner, is_proved) = match ticket {
+            Some(ticket) => (ticket, Owner::default(), true),
+            None => {
+                (fingerprint(request, verified, trusted), verified.owner(), verified.is_proved())
+            }
+        };
         if !is_ticket(fingerprint)
-            && let Some(answer) = local.answered.by_fingerprint.get(&fingerprint)
+            && let Some(Kept { answer, was_proved, .. }) = local.answered.get(owner, fingerprint)
+            && (*was_proved == is_proved || may_be_shared(answer, &local.sink.dictionary))
         {
             let answer = with_proxy_info(answer.to_vec(), request);
             self.totals.duplicates += 1;
             return self.send_served(&mut requester, request, answer);
         }
-        self.repeats.note_request(request, avp::ORIGIN_REALM, self.deadline);
+        self.repeats.note_served(request, verified, self.deadline);
         let message = Message::from_checked(request.to_vec());
         local.working_cost += cost(request.len());
         match local.working.entry(fingerprint) {
             Entry::Occupied(work) => {
                 self.totals.duplicates += 1;
-                work.into_mut().waiting.push((requester, message));
+                work.into_mut().waiting.push(Arrival { requester, request: message, is_proved });
             }
             Entry::Vacant(slot) => {
                 slot.insert(Work {
-                    waiting: [(requester, message.clone())].into(),
+                    waiting: [Arrival { requester, request: message.clone(), is_proved }].into(),
+                    owner,
                     began: self.peers.now,
                     deadline: self.deadline,
                 });
@@ -230,17 +244,25 @@ impl Router {
         let is_lasting = |code: u32| {
             code / 1000 != 3 && !matches!(code, result::OUT_OF_SPACE | result::UNABLE_TO_COMPLY)
         };
+        let Some(first) = work.waiting.first() else { return };
+        let (was_proved, now) = (first.is_proved, self.peers.now);
         if !is_ticket(fingerprint)
             && is_lasting(Avps::of_message(&answer).get(avp::RESULT_CODE).unwrap_or(0))
         {
-            self.applications.answered.insert(fingerprint, answer.clone(), self.peers.now);
+            self.applications.answered.insert((work.owner, was_proved), fingerprint, &answer, now);
         }
-        if let Some((_, request)) = work.waiting.first() {
-            self.repeats.note_answer(&answer, request.as_bytes());
-        }
+        self.repeats.note_answer(&answer, first.request.as_bytes());
         let mut left = work.waiting.len();
-        self.finish(work, |router, requester, request| {
+        self.finish(work, |router, Arrival { requester, request, is_proved }| {
             left -= 1;
+            let request = request.as_bytes();
+            if *is_proved != was_proved
+                && !may_be_shared(&answer, &router.applications.sink.dictionary)
+            {
+                let reason = "a copy of the request from another sender was being served";
+                let refusal = Refusal::new(result::TOO_BUSY, reason);
+                return router.refuse_as_server(requester, request, &refusal);
+            }
             let own = if left == 0 { std::mem::take(&mut answer) } else { answer.clone() };
             router.send_served(requester, request, with_proxy_info(own, request));
         });
@@ -266,26 +288,26 @@ impl Router {
 
     pub(super) fn expire_local(&mut self) {
         let now = self.peers.now;
-        self.applications.answered.trim(now);
+        self.applications.answered.expire(now);
         let overdue = self.applications.working.extract_if(|_, work| work.deadline <= now);
         for (_, work) in overdue.collect::<Vec<_>>() {
             let reason =
                 format!("the request was not served within {:?}", self.peers.timers.request);
             let refusal = Refusal::new(result::TOO_BUSY, reason);
-            self.finish(work, |router, requester, request| {
-                router.refuse_as_server(requester, request, &refusal)
+            self.finish(work, |router, Arrival { requester, request, .. }| {
+                router.refuse_as_server(requester, request.as_bytes(), &refusal)
             });
         }
         self.settle();
     }
 
-    fn finish(&mut self, work: Work, mut answer: impl FnMut(&mut Self, &mut Requester, &[u8])) {
+    fn finish(&mut self, work: Work, mut answer: impl FnMut(&mut Self, &mut Arrival)) {
         let (count, time) = self.overload.served;
         self.overload.served = (count.saturating_add(1), time + (self.peers.now - work.began));
         self.totals.latency.count(self.peers.now - work.began);
-        for (mut requester, request) in work.waiting {
-            self.applications.working_cost -= cost(request.as_bytes().len());
-            answer(self, &mut requester, request.as_bytes());
+        for mut arrival in work.waiting {
+            self.applications.working_cost -= cost(arrival.request.as_bytes().len());
+            answer(self, &mut arrival);
         }
     }
 }
@@ -299,28 +321,6 @@ fn application_of(header: &Header) -> u32 {
     }
 }
 
-/// The RFC knows a duplicate by Origin-Host and End-to-End id. We take in all else that agents
-/// leave alone, so that another request under a reused id can never collect a stored Accept.
-fn fingerprint(request: &[u8]) -> u128 {
-    let Header { command, application, end_to_end, .. } = Header::of(request);
-    let mut content = Vec::with_capacity(request.len());
-    content.extend([command, application, end_to_end].map(u32::to_be_bytes).as_flattened());
-    for avp in Avps::of_message(request).iter() {
-        if ![avp::ROUTE_RECORD.id(), avp::PROXY_INFO.id(), avp::DESTINATION_HOST.id()]
-            .contains(&avp.id())
-        {
-            content.extend_from_slice(avp.encoded());
-        }
-    }
-    let hash = digest::digest(&digest::SHA256, &content);
-    hash.as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes) | 1 << 127
-}
-
-/// A ticket stands in for the fingerprint of a request that cannot be a duplicate.
-fn is_ticket(fingerprint: u128) -> bool {
-    fingerprint >> 64 == 0
-}
-
 /// A duplicate may have come by another path, so each copy gets its own Proxy-Info back.
 fn with_proxy_info(answer: Vec<u8>, request: &[u8]) -> Vec<u8> {
     let mut answer = AvpWriter::from_bytes(answer);
@@ -328,31 +328,4 @@ fn with_proxy_info(answer: Vec<u8>, request: &[u8]) -> Vec<u8> {
     let mut answer = answer.into_bytes();
     patch::length(&mut answer);
     answer
-}
-
-#[derive(Default)]
-struct AnswerCache {
-    /// An answer may hold a key.
-    by_fingerprint: HashMap<u128, Zeroizing<Vec<u8>>>,
-    oldest_first: VecDeque<(Instant, u128)>,
-    cost: usize,
-}
-
-impl AnswerCache {
-    fn insert(&mut self, fingerprint: u128, answer: Vec<u8>, now: Instant) {
-        self.cost += cost(answer.len());
-        self.by_fingerprint.insert(fingerprint, answer.into());
-        self.oldest_first.push_back((now + DUPLICATE_WINDOW, fingerprint));
-        self.trim(now);
-    }
-
-    fn trim(&mut self, now: Instant) {
-        while let Some(&(expiry, fingerprint)) = self.oldest_first.front()
-            && (expiry <= now || self.cost > ANSWER_CACHE_BYTES)
-        {
-            self.oldest_first.pop_front();
-            self.cost -=
-                self.by_fingerprint.remove(&fingerprint).map_or(0, |answer| cost(answer.len()));
-        }
-    }
 }

@@ -78,7 +78,7 @@ impl Router {
             let refusal = Refusal::new(result::COMMAND_UNSUPPORTED, reason);
             return self.refuse(&mut requester, request, &refusal);
         }
-        self.repeats.note_request(request, avp::DESTINATION_REALM, self.deadline);
+        self.repeats.note_sent(request, self.deadline);
         self.route_drafted(Draft::new(Sender::default(), self.deadline), requester, request);
     }
 

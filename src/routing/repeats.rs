@@ -17,6 +17,7 @@ use super::pending::{Course, Requester, Waiter, cost};
 use super::protection::Stage;
 use super::requests::Sender;
 use super::router::Router;
+use super::sender::VerifiedSender;
 use crate::diameter::kind::DiameterIdentity;
 use crate::diameter::{Avps, Flags, Header, Key, Message, avp, command, edit, patch, result};
 use crate::dictionary::Dictionary;
@@ -215,19 +216,37 @@ impl Repeats {
         }
     }
 
-    /// Takes a request that we send or serve, which may take until `deadline`. `realm` is its AVP
-    /// that names the other side.
-    pub fn note_request(
+    /// Takes a request that we send, which may take until `deadline`.
+    pub fn note_sent(&mut self, request: &[u8], deadline: Instant) {
+        self.hold(request, avp::DESTINATION_REALM, deadline, |_| true);
+    }
+
+    /// Takes a request that we serve. A peer that merely claims a realm holds back only what is
+    /// addressed to itself, or it could cancel the ASR for another's session.
+    pub fn note_served(&mut self, request: &[u8], sender: VerifiedSender<'_>, deadline: Instant) {
+        self.hold(request, avp::ORIGIN_REALM, deadline, |ours| {
+            let addressee = Avps::of_message(ours).get(avp::DESTINATION_HOST);
+            !sender.is_direct()
+                || sender.speaks_for_realm()
+                || addressee.is_some_and(|host| host.eq_ignore_ascii_case(sender.host()))
+        });
+    }
+
+    /// `realm` is the request's AVP that names the other side.
+    fn hold(
         &mut self,
         request: &[u8],
         realm: Key<DiameterIdentity>,
         deadline: Instant,
+        concerns: impl Fn(&[u8]) -> bool,
     ) {
         if self.all.is_empty() || !may_authorize(request) {
             return;
         }
         for key in keys_of_session(request, realm) {
-            if let Some(unanswered) = self.all.get_mut(key.realm, &key) {
+            if let Some(unanswered) = self.all.get_mut(key.realm, &key)
+                && concerns(&unanswered.request)
+            {
                 unanswered.held_until = Some(deadline);
             }
         }

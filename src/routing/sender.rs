@@ -11,6 +11,7 @@ use super::decision::Draft;
 use super::envelope::is_in_realm;
 use super::protection::Stage;
 use super::router::Router;
+use crate::diameter::name::Pattern;
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Avps, avp};
 use crate::fair_map::Owner;
@@ -83,6 +84,11 @@ impl<'a> VerifiedSender<'a> {
         self.radius_client
     }
 
+    /// Whether CMS has protected the request, so that no agent could read or change it.
+    pub fn is_protected(&self) -> bool {
+        self.credentials.is_protected
+    }
+
     /// Whether the request has come over the link of its Origin-Host, or is this node's own.
     pub fn is_direct(&self) -> bool {
         self.peer().is_none_or(|peer| peer.eq_ignore_ascii_case(self.host))
@@ -131,6 +137,28 @@ impl<'a> VerifiedSender<'a> {
         path.next_if(|first| first.eq_ignore_ascii_case(self.host));
         let is_protected = self.credentials.is_protected;
         path.filter(move |_| !is_protected)
+    }
+
+    /// The last of the [`agents`](Self::agents) that is not in `trusted`. If there is none, the
+    /// request is known to be from its Origin-Host.
+    pub fn untrusted_agent(&self, trusted: &[Pattern]) -> Option<&'a str> {
+        self.agents().filter(|agent| !Pattern::any_matches(trusted, agent)).last()
+    }
+
+    /// Whether the Origin-Host may act as the Origin-Realm: it is named within that realm, its
+    /// member owns the realm, or it is in `trusted`. A route is not enough, because a broker that
+    /// carries a realm's requests is not one of that realm's servers.
+    pub fn host_acts_for_realm(&self, trusted: &[Pattern]) -> bool {
+        self.peer().is_none()
+            || self.member().is_some()
+            || self.host_is_in_realm()
+            || Pattern::any_matches(trusted, self.host)
+    }
+
+    /// The node at which the request's path begins: the first Route-Record, or else our peer.
+    pub fn first_node(&self) -> Option<&'a str> {
+        let record = self.request.first(avp::ROUTE_RECORD.id());
+        record.map(|record| str::from_utf8(record.data()).unwrap_or_default()).or(self.peer())
     }
 }
 

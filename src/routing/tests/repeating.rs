@@ -139,6 +139,20 @@ fn a_repeated_asr_does_not_end_a_session_that_its_own_realm_has_opened_again() {
 }
 
 #[test]
+fn a_peer_that_claims_a_realm_does_not_cancel_the_asr_for_anothers_session() {
+    let (mut rig, nas, requests) = server();
+    let to = ["Destination-Host=nas.visited.example", "Destination-Realm=visited.example"];
+    rig.router
+        .originate_until_answered(request("ASR", 1, &["Session-Id=s", to[0], to[1]]).as_bytes());
+    rig.serve(nas, NAS, result::TOO_BUSY, &[]);
+    let other = rig.reach(A, &[1]);
+    rig.send(other, &aar(&["Session-Id=s", &format!("Origin-Host={A}")]));
+    accept(requests.try_recv().unwrap());
+    assert_eq!(rig.one_sent(other).result_code(), Some(result::SUCCESS));
+    assert_eq!(requests_within(&mut rig, nas, NAS, 3).len(), 1);
+}
+
+#[test]
 fn requests_for_an_unreachable_realm_push_out_only_their_own() {
     let (mut rig, [_, a, _]) = Rig::with_route("['a.home.example']", "");
     rig.router.originate_until_answered(termination(&["Session-Id=kept"]).as_bytes());

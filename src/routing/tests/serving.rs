@@ -66,6 +66,77 @@ fn a_duplicate_has_no_second_effect_and_gets_the_same_answer_whenever_it_comes()
     }
 }
 
+fn accept_with_key(request: Request) {
+    let mut answer = request.answer(result::SUCCESS);
+    answer.put(avp::EAP_MASTER_SESSION_KEY, &[7; 64]);
+    request.reply(answer);
+}
+
+#[test]
+fn another_sender_does_not_collect_a_key_with_a_copy_of_the_request() {
+    for (comes_before_the_answer, poses_as_agent) in
+        [(true, true), (true, false), (false, true), (false, false)]
+    {
+        let (mut rig, nas, requests) = server();
+        let (other, original) = (rig.let_in("other.visited.example"), aar(&[]));
+        let copy = if poses_as_agent { by_another_path(&original) } else { original.clone() };
+        rig.send(nas, &original);
+        if comes_before_the_answer {
+            rig.send(other, &copy);
+        }
+        accept_with_key(requests.try_recv().unwrap());
+        let first = rig.one_sent(nas);
+        if !comes_before_the_answer {
+            rig.send(other, &copy);
+        }
+        requests.try_iter().for_each(|request| request.reject(result::AUTHORIZATION_REJECTED, ""));
+        assert_eq!(rig.one_sent(other).get(avp::EAP_MASTER_SESSION_KEY), None);
+        assert_eq!(rig.ask(nas, &original), first);
+    }
+}
+
+#[test]
+fn the_refusal_of_another_senders_copy_is_not_replayed_to_the_real_one() {
+    let (mut rig, nas, requests) = server();
+    let (other, original) = (rig.let_in("other.visited.example"), aar(&[]));
+    rig.send(other, &by_another_path(&original));
+    requests.try_recv().unwrap().reject(result::AUTHORIZATION_REJECTED, "");
+    rig.one_sent(other);
+    rig.send(nas, &original);
+    accept(requests.try_recv().unwrap());
+    assert_eq!(outcome(&rig.one_sent(nas)).0, result::SUCCESS);
+}
+
+#[test]
+fn a_key_follows_a_failover_from_one_agent_to_another() {
+    let (mut rig, _, requests) = server();
+    let [one, two] = ["one.visited.example", "two.visited.example"].map(|name| rig.let_in(name));
+    let request = by_another_path(&aar(&[]));
+    rig.send(one, &request);
+    accept_with_key(requests.try_recv().unwrap());
+    assert_eq!(rig.one_sent(one), rig.ask(two, &request));
+}
+
+#[test]
+fn a_flood_of_requests_pushes_only_its_own_answers_out_of_the_cache() {
+    let (mut rig, nas, requests) = server();
+    let (flooder, quiet) = (rig.let_in("nas.flood.visited.example"), aar(&[]));
+    rig.send(nas, &quiet);
+    accept(requests.try_recv().unwrap());
+    let first = rig.one_sent(nas);
+    let origin = ["Origin-Host=nas.flood.visited.example", "Origin-Realm=flood.visited.example"];
+    let flood: Vec<_> = (0..600).map(|_| aar(&origin)).collect();
+    for request in flood.iter().chain(&flood[..1]) {
+        rig.send(flooder, request);
+        let request = requests.try_recv().unwrap();
+        let mut answer = request.answer(result::SUCCESS);
+        answer.put(avp::CLASS, &[0; 60_000]);
+        request.reply(answer);
+        rig.one_sent(flooder);
+    }
+    assert_eq!(rig.ask(nas, &quiet), first);
+}
+
 #[test]
 fn another_request_under_a_reused_id_does_not_collect_the_stored_accept() {
     let (mut rig, nas, requests) = server();
