@@ -25,12 +25,11 @@ const REPLACED: &str = "Simless-Replaced";
 pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     let message = request.message();
     let mut neighbours = context.policy.settings.eap.iter().flat_map(|eap| &eap.handover);
-    let is_direct = |name: &Name| {
-        [request.peer(), message.get(avp::ORIGIN_HOST)]
-            .iter()
-            .all(|named| named.is_some_and(|named| name.eq_ignore_ascii_case(named)))
-    };
-    if !neighbours.any(is_direct) || message.get(avp::ROUTE_RECORD).is_some() {
+    let sender = request.sender();
+    let is_neighbour = neighbours.any(|name| name.eq_ignore_ascii_case(sender.host()));
+    if !(is_neighbour && sender.peer().is_some() && sender.is_direct())
+        || message.get(avp::ROUTE_RECORD).is_some()
+    {
         let reason = "it does not come straight from a node in home.eap.handover";
         return Err(Refusal::new(result::AUTHORIZATION_REJECTED, reason).into());
     }

@@ -316,8 +316,10 @@ impl Worker {
         Task { request, verdict, flight, .. }: Task,
         outcome: Outcome,
     ) -> Option<(Request, MessageBuilder)> {
-        if let Some(flight) = flight.filter(|_| outcome.is_err()) {
-            self.courier.take_back(&flight);
+        match (flight, &outcome) {
+            (Some(flight), Ok(_)) => self.courier.abort_replaced(&flight),
+            (Some(flight), Err(_)) => self.courier.take_back(&flight),
+            (None, _) => {}
         }
         Some(match outcome {
             Ok(answer) => (request, answer),

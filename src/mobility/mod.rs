@@ -7,6 +7,7 @@ mod foreign;
 mod home;
 mod partners;
 mod reports;
+mod senders;
 mod settings;
 mod status;
 
@@ -20,6 +21,7 @@ use crate::routing::Request;
 use desk::Desk;
 use foreign::ForeignAgent;
 use home::HomeAgent;
+use senders::Sender;
 
 pub(crate) use desk::{Clock, Order, Role, Ticket};
 pub(crate) use settings::{AgentAddress, MobilitySettings};
@@ -91,13 +93,13 @@ impl Agents {
                 request.refusal(&Refusal::unsupported_command(&header))
             }
             _ => {
-                let message = request.message();
-                let id = message.get(avp::SESSION_ID).unwrap_or_default();
-                let realm = message.get(avp::ORIGIN_REALM).unwrap_or_default();
-                let is_ours = realm.eq_ignore_ascii_case(&desk.origin.realm);
+                let id = request.message().get(avp::SESSION_ID).unwrap_or_default();
+                let our_realm = &desk.origin.realm.clone();
+                let trusted = self.home.as_ref().map(|agent| agent.settings.trusted_agents.clone());
+                let trusted = &trusted.unwrap_or_default();
+                let sender = Sender { verified: request.sender(), our_realm, trusted };
                 let is_meant = |service: &reports::Service| {
-                    service.session_id == id
-                        && (is_ours || realm.eq_ignore_ascii_case(&service.server.realm))
+                    service.session_id == id && sender.may_abort(&service.server)
                 };
                 match self.end_all(&is_meant, ADMINISTRATIVE) {
                     0 => request.refusal(&Refusal::new(

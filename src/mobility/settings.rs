@@ -58,7 +58,7 @@ pub(crate) struct HomeAgentSettings {
     pub mobile_nodes: NonZeroUsize,
     /// For mobile nodes that their home server gives no address.
     pub range: Option<AddressRange>,
-    /// The peers that may pass on another's HAR.
+    /// The nodes that may pass on another's HAR, or send one for a realm that they are not named in.
     #[serde(default)]
     pub trusted_agents: Vec<Pattern>,
     /// How far a request's timestamp may be from our clock.

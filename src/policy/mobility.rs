@@ -93,6 +93,8 @@ pub(crate) struct Surroundings<'a> {
     pub origin: &'a Origin,
     /// `None` for this node.
     pub sender: Option<&'a str>,
+    /// Whether the sender's link may speak for the request's Origin-Realm.
+    pub speaks_for_realm: bool,
     pub is_open: &'a dyn Fn(&str) -> bool,
 }
 
@@ -198,6 +200,10 @@ impl ForeignServer {
         }
         if !Pattern::any_matches(&self.realms, avps.get(avp::ORIGIN_REALM).unwrap_or_default()) {
             return Err(refusal("the realm is not in mip.foreign_server.realms"));
+        }
+        if !around.speaks_for_realm {
+            let sender = around.sender.unwrap_or_default();
+            return Err(refusal(&format!("no route for the HAR's realm leads through {sender}")));
         }
         let named = avps
             .get(avp::DESTINATION_HOST)

@@ -8,6 +8,7 @@ use super::envelope::{Envelope, is_in_realm, same_name};
 use super::pending::Course;
 use super::router::Router;
 use super::routes::{Proxy, Route};
+use super::sender::VerifiedSender;
 use crate::diameter::name::undecorate;
 use crate::diameter::{Avps, Flags, Header, avp, edit};
 use crate::dictionary::{Dictionary, Refusal};
@@ -182,10 +183,11 @@ impl Router {
                     .find(name.as_bytes())
                     .is_some_and(|peer| self.peers.all[peer].usable_link().is_some())
         };
-        server.apply(
-            request,
-            &Surroundings { origin, sender: self.name_of(draft.sender), is_open: &is_open },
-        )
+        let credentials = self.credentials_of(draft, request);
+        let speaks_for_realm =
+            VerifiedSender::new(&credentials, Avps::of_message(request)).speaks_for_realm();
+        let sender = self.name_of(draft.sender);
+        server.apply(request, &Surroundings { origin, sender, speaks_for_realm, is_open: &is_open })
     }
 
     fn apply_rules(

@@ -61,3 +61,15 @@ fn the_home_servers_own_request_is_protected_on_its_way_back() {
     }
     assert!(aborting.wait().success(), "{}", aborting.output());
 }
+
+#[test]
+fn a_mobile_nodes_authenticator_is_among_the_secrets() {
+    let mut rig = Rig::new(&format!("{REQUIRED}encrypt = 'secrets'"), REQUIRED);
+    let authenticator = b"an authenticator";
+    let registration = [&[1; 24][..], b"\x24\x01\x00\x14\x00\x00\x10\x01", authenticator].concat();
+    let mut amr =
+        rig.nas.request(command::AA_MOBILE_NODE, application::MOBILE_IPV4, "s;1", "home.example");
+    support::mobility::put_registration(&mut amr, "mn@home.example", &registration, 32, 0);
+    let seen = rig.intercept(&amr.build().unwrap());
+    assert!(shows(&seen, "mn@home.example") && !shows(&seen, authenticator));
+}

@@ -365,3 +365,148 @@ fn the_foreign_agent_vouches_only_for_its_own_care_of_address() {
         ["", &co_located].map(|options| network.register("mn", FA, options)["code"] == 0);
     assert_eq!(accepted, [false, true]);
 }
+
+/// A HAR for `mn` with a key of its sender's choice, and with this origin and these Route-Records.
+fn forged_har(registration: &[u8], [host, realm]: [&str; 2], records: &[&str]) -> Message {
+    let mut har = MessageBuilder::request(command::HOME_AGENT_MIP, application::MOBILE_IPV4);
+    har.put(avp::SESSION_ID, "forged;1")
+        .put(avp::ORIGIN_HOST, host)
+        .put(avp::ORIGIN_REALM, realm)
+        .put(avp::DESTINATION_REALM, "home.example")
+        .put(avp::DESTINATION_HOST, "ha.home.example")
+        .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
+        .put(avp::USER_NAME, "mn@home.example")
+        .put(avp::MIP_REG_REQUEST, registration)
+        .put(avp::AUTHORIZATION_LIFETIME, 60)
+        .put(avp::AUTH_SESSION_STATE, 0)
+        .put(avp::MIP_FEATURE_VECTOR, 16);
+    har.group(avp::MIP_MN_TO_HA_MSA, |msa| {
+        msa.put(avp::MIP_ALGORITHM_TYPE, 2)
+            .put(avp::MIP_REPLAY_MODE, 3)
+            .put(avp::MIP_NONCE, &[1; 16]);
+    });
+    har.group(avp::MIP_HA_TO_MN_MSA, |msa| {
+        msa.put(avp::MIP_ALGORITHM_TYPE, 2)
+            .put(avp::MIP_REPLAY_MODE, 3)
+            .put(avp::MIP_SESSION_KEY, &[2; 20]);
+    });
+    records.iter().for_each(|record| _ = har.put(avp::ROUTE_RECORD, record));
+    har.build().unwrap()
+}
+
+const OUTSIDER: &str = "aaa.other.example";
+const RELAY: &str = "relay.home.example";
+
+/// A home agent that has `mn`'s binding, with links from an outsider and from a trusted relay.
+fn home_agent_with_more_peers() -> (Network, [Node; 2], [Wire; 2]) {
+    let network = Network::new(USUAL, "");
+    let foreign = network.foreign_agent("fa", FA, "");
+    let keys = format!("trusted_agents = ['{RELAY}']\n{}", support::cms::OPEN_DOOR);
+    let home = network.listening_home_agent("ha.home.example", HA, support::cms::LISTEN, &keys);
+    assert_eq!(network.register("mn", FA, "")["code"], 0);
+    let links = [OUTSIDER, RELAY].map(|name| connect(&home, name));
+    (network, [home, foreign], links)
+}
+
+#[test]
+fn a_peer_outside_the_realm_cannot_move_a_binding_with_a_har() {
+    let (network, [home, _foreign], [mut outsider, mut relay]) = home_agent_with_more_peers();
+    let registration = unsent(&network, 99, "");
+    let care_of = || bindings(&home)[0]["care_of_address"].clone();
+    let har = |host, records: &[&str]| forged_har(&registration, [host, "home.example"], records);
+    for answer in [
+        outsider.ask(&har(OUTSIDER, &[])),
+        outsider.ask(&har(SERVER, &[SERVER])),
+        relay.ask(&har(OUTSIDER, &[OUTSIDER])),
+        relay.ask(&har(SERVER, &[OUTSIDER])),
+        relay.ask(&har(SERVER, &[SERVER, OUTSIDER])),
+        outsider.ask(&forged_har(&registration, [OUTSIDER, "other.example"], &[])),
+    ] {
+        assert_eq!(answer.result_code(), Some(result::NO_FOREIGN_HA_SERVICE));
+    }
+    assert_eq!(care_of(), network.address(FA));
+    assert_eq!(relay.ask(&har(SERVER, &[SERVER])).result_code(), Some(result::SUCCESS));
+    assert_eq!(care_of(), network.address(99));
+}
+
+#[test]
+fn a_peer_outside_the_realm_cannot_end_a_binding_with_an_asr() {
+    let (_network, [home, _foreign], [mut outsider, mut relay]) = home_agent_with_more_peers();
+    let session = bindings(&home)[0]["session_id"].as_str().unwrap().to_owned();
+    let asr = |host: &str, records: &[&str]| {
+        let mut asr = MessageBuilder::request(command::ABORT_SESSION, application::MOBILE_IPV4);
+        asr.put(avp::SESSION_ID, &session)
+            .put(avp::ORIGIN_HOST, host)
+            .put(avp::ORIGIN_REALM, "home.example")
+            .put(avp::DESTINATION_REALM, "home.example")
+            .put(avp::DESTINATION_HOST, "ha.home.example")
+            .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4);
+        records.iter().for_each(|record| _ = asr.put(avp::ROUTE_RECORD, record));
+        asr.build().unwrap()
+    };
+    for answer in [
+        outsider.ask(&asr(OUTSIDER, &[])),
+        outsider.ask(&asr(SERVER, &[SERVER])),
+        relay.ask(&asr(OUTSIDER, &[OUTSIDER])),
+        relay.ask(&asr(SERVER, &[OUTSIDER])),
+    ] {
+        assert_eq!(answer.result_code(), Some(result::UNKNOWN_SESSION_ID));
+    }
+    assert_eq!(relay.ask(&asr(SERVER, &[SERVER])).result_code(), Some(result::SUCCESS));
+    assert!(bindings(&home).is_empty());
+}
+
+#[test]
+fn a_foreign_server_takes_a_har_only_by_the_way_to_its_realm() {
+    let network = Network::new(USUAL, "home_agents = ['ha.visited.example']");
+    let mut insider = connect(&network.visited, "nas.visited.example");
+    let har = forged_har(&unsent(&network, FA, ""), [SERVER, "home.example"], &[SERVER]);
+    let mut har = support::cms::Parts::of(&har);
+    har.set(avp::DESTINATION_REALM.id(), b"visited.example");
+    har.set(avp::DESTINATION_HOST.id(), b"ha.visited.example");
+    support::cms::assert_refused(
+        &insider.ask(&har.join()),
+        result::NO_FOREIGN_HA_SERVICE,
+        "leads through nas.visited.example",
+    );
+}
+
+#[test]
+fn a_peer_gets_no_home_agents_key_by_naming_a_realm_that_may_lend_one() {
+    let network = Network::new(&format!("{USUAL}home_agents_in = ['visited.example']"), "");
+    let request =
+        unsent(&network, HA, &format!("--co-located --home-agent {}", network.address(HA)));
+    let outcomes = [OUTSIDER, "ha.visited.example"].map(|name| {
+        let mut wire = connect(&network.home, name);
+        let request = amr(&wire, "mn@home.example", &request, request.len() as u32 - 16, 272);
+        let mut parts = support::cms::Parts::of(&request.build().unwrap());
+        parts.set(avp::ORIGIN_REALM.id(), b"visited.example");
+        let answer = wire.ask(&parts.join());
+        (answer.result_code().unwrap(), has_key(&answer))
+    });
+    assert_eq!(outcomes, [(result::NO_FOREIGN_HA_SERVICE, false), (result::SUCCESS, true)]);
+}
+
+#[test]
+fn the_home_agent_that_a_co_located_node_has_left_gets_an_asr_until_it_answers() {
+    let network = Network::new(USUAL, "");
+    let _second = network.home_agent("ha2.home.example", HA2, "");
+    let at = |host| format!("--co-located --home-agent {}", network.address(host));
+    let (mut first, request) =
+        (connect(&network.home, "ha.home.example"), unsent(&network, HA, &at(HA)));
+    let request = amr(&first, "mn@home.example", &request, request.len() as u32 - 16, 272);
+    let granted = first.ask(&request.build().unwrap());
+    assert_eq!(granted.get(avp::MIP_MOBILE_NODE_ADDRESS), Some([10, 64, 0, 1].into()));
+
+    let moving = format!("{} --state mn.json", at(HA2));
+    assert_eq!(network.register("mn", HA2, &moving)["home_address"], "10.64.0.1");
+    assert_eq!(network.register("mn", HA2, &format!("{moving} --lifetime 0"))["code"], 0);
+    for code in [result::TOO_BUSY, result::SUCCESS] {
+        let asr = first.serve(code);
+        assert_eq!(
+            (asr.header().command, asr.get(avp::SESSION_ID)),
+            (command::ABORT_SESSION, granted.get(avp::SESSION_ID))
+        );
+    }
+    network.sessions(0);
+}

@@ -360,6 +360,23 @@ fn a_login_that_the_hss_cannot_serve_yet_goes_on_when_its_response_is_repeated()
     home.process.wait_for_line("no whole EAP-AKA vector");
 }
 
+fn multimedia_auth(origin: &str) -> MessageBuilder {
+    let mut request = Script { identity: origin.to_owned() }.request(
+        command::MULTIMEDIA_AUTH,
+        application::SWX,
+        "s",
+        "home.example",
+    );
+    request.group(avp::VENDOR_SPECIFIC_APPLICATION_ID, |id| {
+        _ = id.put(avp::VENDOR_ID, 10415).put(avp::AUTH_APPLICATION_ID, application::SWX)
+    });
+    request
+        .put(avp::AUTH_SESSION_STATE, 1)
+        .put(avp::USER_NAME, IMSI)
+        .put(avp::SIP_NUMBER_AUTH_ITEMS, 1000);
+    request
+}
+
 #[test]
 fn an_hss_gives_vectors_only_to_its_listed_peers_and_through_them() {
     let lab = Lab::default();
@@ -369,25 +386,36 @@ fn an_hss_gives_vectors_only_to_its_listed_peers_and_through_them() {
     for (peer, links) in [(listed, [(listed, 5), (other, 0)]), (other, [(listed, 0), (other, 0)])] {
         let mut link = Wire::open(home.address(), peer);
         for (origin, vectors) in links {
-            let mut request = Script { identity: origin.to_owned() }.request(
-                command::MULTIMEDIA_AUTH,
-                application::SWX,
-                "s",
-                "home.example",
-            );
-            request.group(avp::VENDOR_SPECIFIC_APPLICATION_ID, |id| {
-                _ = id.put(avp::VENDOR_ID, 10415).put(avp::AUTH_APPLICATION_ID, application::SWX)
-            });
-            request
-                .put(avp::AUTH_SESSION_STATE, 1)
-                .put(avp::USER_NAME, IMSI)
-                .put(avp::SIP_NUMBER_AUTH_ITEMS, 1000);
+            let answer = link.ask(&multimedia_auth(origin).build().unwrap());
             assert_eq!(
-                link.ask(&request.build().unwrap()).avps().get_all(avp::SIP_AUTH_DATA_ITEM).count(),
+                answer.avps().get_all(avp::SIP_AUTH_DATA_ITEM).count(),
                 vectors,
                 "{origin} by {peer}"
             );
         }
+    }
+}
+
+#[test]
+fn an_hss_gives_no_vectors_to_a_broker_behind_a_trusted_relay() {
+    let (aaa, relay, broker) = ("aaa.visited.example", "relay.visited.example", "broker.example");
+    let lab = Lab::default();
+    let keys = format!("methods = ['md5']\n[home.hss]\npeers = ['{aaa}', '{relay}']");
+    let (home, _) = start(&lab, SERVER, &keys);
+    let mut link = Wire::open(home.address(), relay);
+    // All are copies of one request, so the broker gets nothing from the answer cache either.
+    let request = multimedia_auth(aaa);
+    for (records, expected) in [
+        (&[broker][..], (result::AUTHORIZATION_REJECTED, 0)),
+        (&[aaa], (result::SUCCESS, 5)),
+        (&[broker], (result::AUTHORIZATION_REJECTED, 0)),
+        (&[aaa, broker], (result::AUTHORIZATION_REJECTED, 0)),
+    ] {
+        let mut copy = request.clone();
+        records.iter().for_each(|record| _ = copy.put(avp::ROUTE_RECORD, record));
+        let answer = link.ask(&copy.build().unwrap());
+        let vectors = answer.avps().get_all(avp::SIP_AUTH_DATA_ITEM).count();
+        assert_eq!((answer.result_code().unwrap(), vectors), expected, "{records:?}");
     }
 }
 

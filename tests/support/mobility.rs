@@ -151,6 +151,17 @@ impl Network {
 
     /// In either realm, with these further keys.
     pub fn home_agent(&self, identity: &str, host: u8, keys: &str) -> Node {
+        self.listening_home_agent(identity, host, &[], keys)
+    }
+
+    /// The same, with Diameter listeners.
+    pub fn listening_home_agent(
+        &self,
+        identity: &str,
+        host: u8,
+        listen: &[&str],
+        keys: &str,
+    ) -> Node {
         let rest = format!(
             "[mip.home_agent]\nlisten = '{}:{PORT}'\nclock_tolerance = '10m'\n{keys}",
             self.address(host)
@@ -160,7 +171,7 @@ impl Network {
         } else {
             ("aaa.visited.example", &self.visited)
         };
-        behind(&self.lab, identity, &[], upstream, &rest)
+        behind(&self.lab, identity, listen, upstream, &rest)
     }
 
     /// The report of `caliper mip register` at the agent `host`. The usual SPI and key are added.

@@ -89,6 +89,7 @@ impl Flight {
         if let Some(former) = &former {
             if former.id != *session_id {
                 tables.end_session(&former.id, now, None)?;
+                self.replaced.set(Some(former.clone()));
             }
             if let Some(left) = former.address.filter(|left| Some(*left) != *address) {
                 confirm_home_address(left, (&self.subscriber, &former.id), None, context)?;

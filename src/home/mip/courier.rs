@@ -84,13 +84,14 @@ impl Courier {
         let is_open = flight.report.as_ref().is_err_and(|setback| !setback.is_final)
             && !request.is_overdue(Instant::now());
         let Some(candidate) = flight.candidates.next().filter(|_| is_open) else {
-            self.dismiss_former_agent(&flight);
             let task = Task { flight: Some(flight), ..Task::new(request) };
             return drop(self.worker.send(Job::Serve(vec![task])));
         };
         let continued = flight.earlier.as_ref().map(|(_, session)| session);
         let session_id = continued
-            .filter(|session| session.origin_host == candidate.agent.identity)
+            .filter(|session| {
+                Host::new(&session.origin_host, &session.origin_realm) == candidate.agent
+            })
             .map_or_else(
                 || identifiers::session_id(&self.origin.host),
                 |session| session.id.clone(),
@@ -107,14 +108,16 @@ impl Courier {
             let is_silent =
                 answer.as_ref().and_then(Message::result_code).is_none_or(|code| code / 1000 == 3);
             let identity = &candidate.agent.identity;
-            match candidate.is_ours && is_silent {
-                true => self.silent().insert(identity.clone(), Instant::now()),
-                false => self.silent().remove(identity),
+            match (candidate.is_ours, is_silent) {
+                (true, true) => self.silent().insert(identity.clone(), Instant::now()),
+                (true, false) => self.silent().remove(identity),
+                (false, _) => None,
             };
             let may_be_bound =
                 answer.as_ref().is_none_or(|answer| answer.result_code() == Some(result::SUCCESS));
             let report = flight.judge(answer, candidate.clone(), session_id.clone(), keys);
-            if may_be_bound && report.is_err() {
+            let is_new = flight.earlier.as_ref().is_none_or(|(_, kept)| kept.id != session_id);
+            if may_be_bound && report.is_err() && is_new {
                 self.withdraw(&flight, &candidate, &session_id);
             }
             let says_less = |report: &Report| {
@@ -177,27 +180,25 @@ impl Courier {
         out
     }
 
-    /// Its binding would otherwise outlive the mobile node's move to another agent.
-    fn dismiss_former_agent(&self, flight: &Flight) {
-        let former = flight.earlier.as_ref().map(|(_, session)| session);
-        let former = former.filter(|former| flight.session_id().is_some_and(|id| id != former.id));
-        if let Some(former) = former.filter(|_| !flight.proof.deregisters) {
-            self.abort(former);
-        }
+    /// Sends an ASR to the home agent that a stored registration has replaced. Its binding would
+    /// otherwise outlive the mobile node's move, and keep an address that may go to another.
+    pub fn abort_replaced(&self, flight: &Flight) {
+        flight.replaced.take().iter().for_each(|former| self.abort(former));
     }
 
-    /// For a registration that fails after its home agent has accepted it.
+    /// For a registration that fails after its home agent has accepted a HAR. Even a session that
+    /// it only continues must end, because the agent now holds it for longer than the store does.
     pub fn take_back(&self, flight: &Flight) {
-        if let Ok(Binding { candidate, session_id, .. }) = &flight.report {
+        if let Ok(Binding { candidate, session_id, word, .. }) = &flight.report
+            && !word.header().is_request()
+        {
             self.withdraw(flight, candidate, session_id);
         }
     }
 
     /// An agent that accepts too late, or in vain, would keep a binding that no session stands for.
     fn withdraw(&self, flight: &Flight, Candidate { agent, via, .. }: &Candidate, id: &str) {
-        if flight.earlier.as_ref().is_none_or(|(_, kept)| kept.id != id)
-            && !agent.identity.is_empty()
-        {
+        if !agent.identity.is_empty() {
             let session = Session {
                 id: id.to_owned(),
                 subscriber: flight.subscriber.clone(),
@@ -280,7 +281,9 @@ impl Flight {
         let agent_address = agent_address.filter(|_| is_right).ok_or_else(|| {
             setback(result::MIP_REPLY_FAILURE, "left out an address, or changed the home address")
         })?;
-        if let Some(sender) = Host::origin_of(answer.avps()).filter(|_| !candidate.is_ours) {
+        if let Some(sender) = Host::origin_of(answer.avps())
+            .filter(|sender| !candidate.is_ours && sender.realm == candidate.agent.realm)
+        {
             candidate.agent.identity = sender.identity;
         }
         Ok(Binding { candidate, session_id, agent_address, address, keys, word: answer })

@@ -8,6 +8,7 @@ mod placement;
 mod proof;
 mod settings;
 
+use std::cell::Cell;
 use std::net::Ipv4Addr;
 
 use super::grant::{Replies, check_room, check_standing, seconds};
@@ -48,6 +49,8 @@ pub(super) struct Flight {
     patience: std::time::Duration,
     /// What has come of the attempts so far.
     report: Report,
+    /// The session with another home agent that storing this one has ended.
+    replaced: Cell<Option<Session>>,
 }
 
 impl Flight {
@@ -58,8 +61,8 @@ impl Flight {
 }
 
 /// Whether the answer to this task may grant something.
-pub(super) fn concludes(Task { request, flight, .. }: &Task) -> bool {
-    flight.is_some() || is_co_located(request.message())
+pub(super) fn concludes(task: &Task) -> bool {
+    task.flight.is_some()
 }
 
 fn is_co_located(request: &Message) -> bool {
@@ -72,11 +75,10 @@ pub(super) fn serve(Task { request, flight, .. }: &Task, context: &Context<'_>) 
         return flight.conclude(request, context);
     }
     let mut flight = authorize(request, context)?;
-    if !is_co_located(request.message()) {
-        return Err(Failure::Away(Box::new(flight)));
+    if is_co_located(request.message()) {
+        flight.report = flight.bind_at_sender(request.message());
     }
-    flight.report = flight.bind_at_sender(request.message());
-    flight.conclude(request, context)
+    Err(Failure::Away(Box::new(flight)))
 }
 
 fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure> {
@@ -89,7 +91,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     let profile = check_standing(&subscriber, context)?;
     known_session(message, context)?;
 
-    let distrusted = request.sender().agents().find(|agent| !settings.trusts(agent));
+    let distrusted = request.sender().untrusted_agent(&settings.trusted_agents);
     let keys_for_sender = feature::MN_FA_KEY | feature::FA_HA_KEY;
     if let Some(agent) = distrusted.filter(|_| proof.features & keys_for_sender != 0) {
         return Err(settings::exposure(agent).into());
@@ -145,6 +147,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         filter_rules: filter_rules.into_bytes(),
         patience: settings.timeout,
         report: Err(Refusal::new(result::HA_NOT_AVAILABLE, "there is no home agent").into()),
+        replaced: Cell::default(),
         subscriber: subscriber.name,
     })
 }

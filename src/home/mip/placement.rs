@@ -58,16 +58,17 @@ impl<'a> Placement<'a> {
     /// In the order to try them.
     pub fn candidates(&self) -> Result<Vec<Candidate>, Refusal> {
         let message = self.request.message();
-        let sender = Host::origin_of(message.avps()).unwrap_or_default();
+        let sender = Host::new(self.request.sender().host(), self.request.sender().realm());
         if is_co_located(message) {
             let lent =
-                || self.check_lender(&sender.realm).map(|()| self.lent_by(sender.clone(), None));
+                || self.check_visited(&sender.realm).map(|()| self.lent_by(sender.clone(), None));
+            let via = self.request.peer().map(str::to_owned);
             self.distrusted.map_or(Ok(()), |agent| Err(settings::exposure(agent)))?;
             return match self
                 .ours_called(&sender.identity)
                 .filter(|_| self.is_our_realm(&sender.realm))
             {
-                Some(agent) => Ok(vec![agent]),
+                Some(agent) => Ok(vec![Candidate { via, ..agent }]),
                 None if self.is_our_realm(&sender.realm) => Err(unknown(&sender.identity)),
                 None => Ok(vec![lent()?]),
             };
@@ -159,7 +160,7 @@ impl<'a> Placement<'a> {
 
     /// The HAR retraces the AMR's path.
     fn offered(&self, agent: Host) -> Result<Candidate, Refusal> {
-        self.check_lender(&agent.realm)?;
+        self.check_visited(&agent.realm)?;
         let server =
             self.request.message().get(avp::MIP_ORIGINATING_FOREIGN_AAA).and_then(Host::origin_of);
         if server.as_ref().map_or(agent.identity.is_empty(), |server| server.realm != agent.realm) {
@@ -187,6 +188,20 @@ impl<'a> Placement<'a> {
         let distrusted = server
             .filter(|server| !self.settings.trusts(server) && self.request.provenance().is_none());
         distrusted.map_or(Ok(()), |server| Err(settings::exposure(server)))
+    }
+
+    /// Checks the AMR's own realm as a lender. Its home agent gets keys, so the name must be proved.
+    fn check_visited(&self, realm: &str) -> Result<(), Refusal> {
+        self.check_lender(realm)?;
+        let sender = self.request.sender();
+        if sender.host_acts_for_realm(&self.settings.trusted_agents) {
+            return Ok(());
+        }
+        Err(no_foreign_service(format!(
+            "{} is neither in {} nor in home.mip.trusted_agents",
+            Printable::of(sender.host()),
+            Printable::of(realm)
+        )))
     }
 
     fn check_lender(&self, realm: &str) -> Result<(), Refusal> {

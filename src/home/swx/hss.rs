@@ -16,6 +16,7 @@ use crate::home::grant::check_standing;
 use crate::home::outcome::{Context, Failure, Outcome};
 use crate::home::simless::{self, Enrolled};
 use crate::routing::Request;
+use crate::text::Printable;
 
 /// Values of Experimental-Result-Code.
 const USER_UNKNOWN: u32 = 5001;
@@ -32,13 +33,12 @@ pub(crate) struct HssSettings {
 
 pub(in crate::home) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
     let message = request.message();
-    let trusted = context.policy.settings.hss.iter().flat_map(|hss| &hss.peers);
-    let is_trusted = |name: &str| trusted.clone().any(|pattern| pattern.matches(name));
+    let trusted = context.policy.settings.hss.as_ref().map_or(&[][..], |hss| &hss.peers);
     // Whoever has a vector can pose as the network and as the SIM.
-    if !message.get(avp::ORIGIN_HOST).is_some_and(is_trusted)
-        || !request.peer().is_none_or(is_trusted)
-    {
-        let reason = "its Origin-Host, or the peer that it came through, is not in home.hss.peers";
+    let sender = request.sender();
+    let mut names = sender.peer().into_iter().chain([sender.host()]).chain(sender.agents());
+    if let Some(name) = names.find(|name| !Pattern::any_matches(trusted, name)) {
+        let reason = format!("{} is not in home.hss.peers", Printable::of(name));
         return Err(Refusal::new(result::AUTHORIZATION_REJECTED, reason).into());
     }
     let item = message.get(avp::SIP_AUTH_DATA_ITEM).unwrap_or(Avps::new(&[]));

@@ -5,7 +5,6 @@ use std::net::Ipv4Addr;
 
 use super::datagrams::{finish_reply, start_reply};
 use super::{HomeAgent, Node};
-use crate::diameter::name::{Pattern, split_nai};
 use crate::diameter::values::termination_cause::{ADMINISTRATIVE, USER_MOVED};
 use crate::diameter::{self, Avps, MessageBuilder, avp, identifiers, kind, result};
 use crate::dictionary::Refusal;
@@ -13,9 +12,9 @@ use crate::mip::avps::{Delivered, Host, address_in, algorithm_in, key_lifetime};
 use crate::mip::{Association, KeyReply, Kind, Replay, Reply, Request, code, is_assigned, new_spi};
 use crate::mobility::desk::Desk;
 use crate::mobility::reports::Service;
+use crate::mobility::senders::Sender;
 use crate::mobility::{Role, canonical};
 use crate::routing;
-use crate::text::Printable;
 
 pub(super) struct Outcome {
     pub code: u8,
@@ -80,7 +79,11 @@ impl HomeAgent {
             &*canonical(request.message().get(avp::USER_NAME).unwrap_or_default()),
         );
         let multi_session_id = self.multi_session_id(nai, desk);
-        let outcome = self.check_sender(request).and_then(|()| {
+        let (our_realm, trusted) = (&desk.origin.realm, &self.settings.trusted_agents);
+        let allowed = Sender { verified: request.sender(), our_realm, trusted }
+            .check_har(nai)
+            .map_err(|reason| Refusal::new(result::NO_FOREIGN_HA_SERVICE, reason));
+        let outcome = allowed.and_then(|()| {
             let registration =
                 Request::parse(message.get(avp::MIP_REG_REQUEST).unwrap_or_default())
                     .and_then(|registration| {
@@ -114,23 +117,6 @@ impl HomeAgent {
             foreign_spi.into_iter().for_each(|spi| _ = answer.put(avp::MIP_FA_TO_HA_SPI, spi));
         }
         answer
-    }
-
-    /// Whoever may send a HAR can redirect a mobile node's traffic.
-    fn check_sender(&self, request: &routing::Request) -> Result<(), Refusal> {
-        let refuse = |reason: String| Err(Refusal::new(result::NO_FOREIGN_HA_SERVICE, reason));
-        let message = request.message();
-        let realm = message.get(avp::ORIGIN_REALM).unwrap_or_default();
-        let users_realm = split_nai(message.get(avp::USER_NAME).unwrap_or_default()).1;
-        match request.sender().agents().last() {
-            Some(agent) if !Pattern::any_matches(&self.settings.trusted_agents, agent) => {
-                refuse(format!("{} is not in mip.home_agent.trusted_agents", Printable::of(agent)))
-            }
-            _ if users_realm.is_some_and(|users| !users.eq_ignore_ascii_case(realm)) => {
-                refuse("the HAR is not from the mobile node's realm".to_owned())
-            }
-            _ => Ok(()),
-        }
     }
 
     /// It lasts through handoffs: section 4.1.2.
