@@ -2,7 +2,7 @@
 
 use super::settings::{ClientSetup, Need};
 use super::{Cms, CmsPolicy, no_association};
-use crate::diameter::name::Pattern;
+use crate::diameter::name::{Pattern, undecorate};
 use crate::diameter::{Avps, avp, command, result};
 use crate::dictionary::Refusal;
 use crate::routing::{Interest, Sighting};
@@ -10,6 +10,11 @@ use crate::text::Printable;
 
 fn is_signed(avps: Avps<'_>) -> bool {
     avps.first(avp::CMS_SIGNED_DATA.id()).is_some()
+}
+
+/// Another node may take a name with a final dot for the name without it.
+pub(super) fn without_root(name: &str) -> &str {
+    name.trim_end_matches('.')
 }
 
 pub(super) fn taking_if(is_wanted: bool) -> Interest {
@@ -71,11 +76,16 @@ impl Cms {
         if is_signed(request.avps) && is_named {
             return Ok(true);
         }
+        self.admit_unprotected(policy, request).map(|()| false)
+    }
+
+    /// Refuses a request that would enter our realm unopened, if its realm must protect it.
+    fn admit_unprotected(&self, policy: &CmsPolicy, request: &Sighting<'_>) -> Result<(), Refusal> {
         // A later node may heed any of several.
         let mut claimed = request.avps.with_id(avp::ORIGIN_REALM.id()).map(|realm| realm.data());
         let is_guarded = |realm: &[u8]| {
             let realm = String::from_utf8_lossy(realm);
-            let realm = realm.trim_end_matches('.');
+            let realm = without_root(&realm);
             match policy.is_our_realm(realm.as_bytes()) {
                 true => !policy.settings.require.is_empty() && !policy.is_from_within(request),
                 false => self.must_protect(policy, realm),
@@ -83,7 +93,7 @@ impl Cms {
         };
         let unnamed = request.avps.first(avp::ORIGIN_REALM.id()).is_none().then_some(&b"?"[..]);
         match claimed.by_ref().chain(unnamed).find(|realm| is_guarded(realm)) {
-            None => Ok(false),
+            None => Ok(()),
             Some(_) if is_signed(request.avps) => Err(Refusal::new(
                 result::NO_DSA_RECIPIENT,
                 format!("it is not for {}, which guards its realm", policy.origin.host),
@@ -100,7 +110,13 @@ impl Cms {
         policy: &CmsPolicy,
         request: &Sighting<'_>,
     ) -> Result<Interest, Refusal> {
-        let realm = request.realm.and_then(|realm| str::from_utf8(realm).ok());
+        if policy.is_own_command(&request.header) {
+            return Ok(Interest::None);
+        }
+        // A rule or a redirect may have turned it towards our realm since it arrived.
+        if request.sender.is_some() && policy.is_for_within(request) {
+            self.admit_unprotected(policy, request)?;
+        }
         let is_ours = request
             .avps
             .first(avp::ORIGIN_REALM.id())
@@ -108,13 +124,16 @@ impl Cms {
         let is_from_within = policy.is_from_within(request);
         let is_exempt = !is_ours && !is_from_within
             || request.is_for_us
-            || request.realm.is_some_and(|realm| policy.is_our_realm(realm))
-            || policy.is_own_command(&request.header)
             || is_signed(request.avps) && policy.settings.client_setup == ClientSetup::Pass;
-        let Some(realm) = realm.filter(|_| !is_exempt) else { return Ok(Interest::None) };
+        if is_exempt {
+            return Ok(Interest::None);
+        }
+        let realm = request.realm.and_then(|realm| str::from_utf8(realm).ok());
+        let realm = realm.map(without_root).filter(|realm| !policy.is_our_realm(realm.as_bytes()));
+        let is_needed = realm.is_some_and(|realm| self.is_needed(policy, request, realm));
+        self.check_final_realm(policy, request, realm, is_needed)?;
+        let Some(realm) = realm else { return Ok(Interest::None) };
 
-        let is_needed = self.must_protect(policy, realm)
-            || self.tables().is_promised(request.avps, request.sender, realm);
         // A name like a client's may be that of a host in a realm below ours, or anywhere.
         if policy.is_for_within(request) && (request.is_for_peer || !is_needed) {
             return Ok(if is_needed {
@@ -138,6 +157,63 @@ impl Cms {
             ))),
             false => Ok(Interest::None),
         }
+    }
+
+    fn is_needed(&self, policy: &CmsPolicy, request: &Sighting<'_>, realm: &str) -> bool {
+        self.must_protect(policy, realm)
+            || self.tables().is_promised(request.avps, request.sender, realm)
+    }
+
+    /// Refuses a request that would end in a realm which needs protection, though it names another
+    /// as its Destination-Realm. That is `named`, unless it is missing or ours.
+    fn check_final_realm(
+        &self,
+        policy: &CmsPolicy,
+        request: &Sighting<'_>,
+        named: Option<&str>,
+        will_be_protected: bool,
+    ) -> Result<(), Refusal> {
+        let is_named = |realm: &str| named.is_some_and(|named| named.eq_ignore_ascii_case(realm));
+        let check = |realm: &str, cause: &str| {
+            let realm = without_root(realm);
+            if is_named(realm)
+                || policy.is_our_realm(realm.as_bytes())
+                || !self.is_needed(policy, request, realm)
+            {
+                return Ok(());
+            }
+            Err(no_association(format!(
+                "requests to {} must be protected, and {cause} leads there under another Destination-Realm",
+                Printable::of(realm)
+            )))
+        };
+        for repeated in request.avps.get_all(avp::DESTINATION_REALM).skip(1) {
+            check(repeated, "a repeated AVP")?;
+        }
+        // The realm that takes the decoration off would see the request in the clear.
+        let first = request.avps.get(avp::USER_NAME).filter(|_| named.is_some());
+        let decorations =
+            std::iter::successors(first.and_then(undecorate), |(user, _)| undecorate(user));
+        if let Some((_, realm)) = decorations.last() {
+            check(&realm, "its decorated User-Name")?;
+        }
+        // An association is only ever with a host of the Destination-Realm.
+        if will_be_protected {
+            return Ok(());
+        }
+        if let Some(realm) = request.realm_of_peer {
+            check(realm, "its host")?;
+        }
+        // A wildcard would also match the domains of hosts that are not named after their realm.
+        let is_listed = |domain: &&str| {
+            let mut names = policy.settings.require.iter().filter_map(Pattern::exact);
+            names.any(|name| name.eq_ignore_ascii_case(domain))
+        };
+        let host = request.host.and_then(|host| str::from_utf8(host).ok()).map(without_root);
+        std::iter::successors(host, |name| Some(name.split_once('.')?.1))
+            .take_while(|domain| !is_named(domain) && !policy.is_our_realm(domain.as_bytes()))
+            .filter(is_listed)
+            .try_for_each(|realm| check(realm, "its host"))
     }
 
     pub(super) fn must_protect(&self, policy: &CmsPolicy, realm: &str) -> bool {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::association::Association;
+use super::gate::without_root;
 use super::setup::{Settled, is_outage, passed_on};
 use super::tables::{Arranged, Protection, Slot};
 use super::{Cms, CmsPolicy, lock, no_association};
@@ -50,8 +51,9 @@ impl Cms {
             request.get(avp::DESTINATION_REALM).unwrap_or_default(),
             request.get(avp::DESTINATION_HOST),
         );
-        let slot = self.tables().slot(realm, host);
+        let slot = self.tables().slot(way.sender.as_deref(), realm, host);
         let is_needed = || {
+            let realm = without_root(realm);
             self.must_protect(policy, realm)
                 || self.tables().is_promised(request.avps(), way.sender.as_deref(), realm)
         };
@@ -202,7 +204,7 @@ impl Cms {
         &self,
         policy: &CmsPolicy,
         slot: &Slot,
-        target @ (realm, _): Target<'_>,
+        target @ (realm, named_host): Target<'_>,
         way: &Way,
     ) -> Arranged {
         let way = way.for_own();
@@ -215,7 +217,9 @@ impl Cms {
                 let (host, suite, expires) =
                     (&association.partner.host, association.suite, association.expires);
                 tracing::info!(host, realm = association.partner.realm, ?suite, "DSA set up");
-                self.tables().commit(realm, expires);
+                let mut tables = self.tables();
+                tables.commit(realm, expires);
+                tables.note_association(realm, named_host);
                 Ok((Protection::Own(association), expires))
             }
             Ok(Settled::Offer) => {

@@ -56,7 +56,7 @@ impl Cms {
                     ));
                 }
                 Some(realm) => {
-                    let slot = self.tables().slot(realm, None);
+                    let slot = self.tables().slot(way.sender.as_deref(), realm, None);
                     let arranged = self.arrange(policy, &slot, (realm, None), way).await;
                     match arranged.protection {
                         Protection::Failed(refusal) => return Err(refusal),
@@ -64,7 +64,7 @@ impl Cms {
                     }
                 }
             };
-            self.tables().promise(client, realm, until);
+            self.tables().promise(way.sender.as_deref(), client, realm, until);
             let mut answer = policy.start_answer(request, result::SUCCESS);
             answer.put(avp::DSA_TTL, seconds(until.saturating_duration_since(Instant::now())));
             Ok(answer.into_bytes())

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::association::{Association, Plain};
+use super::tables::owner_of;
 use super::wire::{Digest, Fault, Sealed, digest_of};
 use super::{Cms, CmsPolicy, evidence, no_association, unable};
 use crate::diameter::{Message, avp, command, edit, result};
@@ -18,24 +19,24 @@ impl Cms {
         way: Way,
     ) -> Result<Vec<u8>, Refusal> {
         let sealed = Sealed::read(request)?;
-        let association = self.tables().incoming.get(&sealed.binding.association).cloned();
+        let association = self.tables().incoming.refresh(&sealed.binding.association).cloned();
         let association = association
             .ok_or_else(|| no_association(format!("{} has no such DSA", policy.origin.host)))?;
         if association.expires <= Instant::now() {
             return Err(Refusal::new(result::DSA_EXPIRED, "its DSA has expired"));
         }
         association.verify(policy, &sealed)?;
-        let digest = digest_of(&sealed.input);
+        let (digest, owner) = (digest_of(&sealed.input), owner_of(&association.partner.realm));
         let answer = {
             let mut tables = self.tables();
             // Not at its set-up, which the other end may have refused.
             tables.commit(&association.partner.realm, association.expires);
-            tables.answer_for(digest, || association.admit(sealed.binding.sequence))
+            tables.answer_for(owner, digest, || association.admit(sealed.binding.sequence))
         };
         let answer = answer.ok_or_else(|| Fault::Forged("it is a replay".to_owned()))?;
         let serve = async || {
             let outcome = self.serve_once(policy, &association, (&sealed, digest), way).await;
-            self.tables().note_answer(&digest, outcome.as_ref().map_or(0, Vec::len));
+            self.tables().note_answer(owner, &digest, outcome.as_ref().map_or(0, Vec::len));
             outcome
         };
         answer.get_or_init(serve).await.clone()

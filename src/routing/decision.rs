@@ -16,8 +16,8 @@ use crate::peer::PeerId;
 pub(super) enum Decision {
     Serve,
     Forward(Hop),
-    /// For the protector.
-    Aside(Side),
+    /// For the protector, with the realm that the request's session has been redirected to, if any.
+    Aside(Side, Option<Box<str>>),
     Redirect {
         route: usize,
     },
@@ -98,12 +98,14 @@ impl Router {
         &mut self,
         draft: &mut Draft,
         envelope: &Envelope<'_>,
-        length: usize,
+        request: &[u8],
     ) -> Result<Decision, Refusal> {
-        if self.is_wanted(Side::Departure, draft, envelope)? {
-            return Ok(Decision::Aside(Side::Departure));
+        if self.asks_protector(draft)
+            && let Some(decision) = self.decide_departure(draft, envelope, request)?
+        {
+            return Ok(decision);
         }
-        self.place(draft, envelope, length)
+        self.place(draft, envelope, request.len())
     }
 
     #[inline(always)]
@@ -194,7 +196,7 @@ impl Router {
             Some(route) if matches!(self.routes.all[route], Route::Redirect(_)) => {
                 Ok(Decision::Redirect { route })
             }
-            Some(_) if self.should_wait(envelope, length, draft.sender, draft.deadline)? => {
+            Some(_) if self.should_wait(envelope, length, draft)? => {
                 Ok(Decision::Wait { realm: realm.into() })
             }
             None if host.is_none() && same_name(realm, &self.peers.local.origin.realm) => {

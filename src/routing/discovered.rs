@@ -1,5 +1,6 @@
 //! Routes that the DNS has given, and the requests that wait for them: RFC 6733 section 5.2.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use super::decision::Draft;
 use super::envelope::Envelope;
 use super::pending::{Requester, cost, has_room};
 use super::pool::Pool;
-use super::protection::Provenance;
+use super::protection::{Provenance, sender_has_left};
 use super::requests::Sender;
 use super::router::Router;
 
@@ -17,6 +18,7 @@ use crate::diameter::name::{is_host_name, with_lower_case};
 use crate::diameter::{Avps, Header, avp, result};
 use crate::dictionary::Refusal;
 use crate::discovery::{Found, Query, Server};
+use crate::fair_map::{self, Owner};
 use crate::peer::{LinkId, MemberId, Peers, Target, Wanted};
 use crate::text::Printable;
 use crate::throttle::warn_throttled;
@@ -41,6 +43,8 @@ pub(super) struct Discovered {
 
 pub(super) struct Realm {
     query: Query,
+    /// The sender whose request has caused the first lookup.
+    owner: Owner,
     servers: Vec<Server>,
     pub pool: Pool,
     pub failure: Option<String>,
@@ -120,6 +124,7 @@ impl Discovered {
 
     pub(super) fn begin(
         &mut self,
+        owner: Owner,
         realm: &[u8],
         application: u32,
         now: Instant,
@@ -132,16 +137,10 @@ impl Discovered {
                 format!("{} is not a DNS name", Printable::of(realm)),
             ));
         };
-        // Failures give way first, so that a stream of made-up realms cannot push real ones out.
-        let is_idle = |known: &&Realm| !known.looking && known.waiting.is_empty();
-        let worth = |known: &&Realm| (!known.servers.is_empty(), known.last_used);
-        let victim = self.all().filter(is_idle).min_by_key(worth).map(|known| known.query.clone());
-        if let Some(victim) = victim.filter(|_| self.all().count() >= self.limit) {
-            self.retain(|known| known.query != victim);
-            self.agreed_at = None;
-        }
-        if self.all().count() >= self.limit
-            || self.all().filter(|known| known.looking).count() >= MAX_LOOKUPS
+        let lookups = || self.all().filter(|known| known.looking);
+        let own_lookups = || lookups().filter(|known| known.owner == owner).count();
+        if !fair_map::has_room(MAX_LOOKUPS, lookups().count() + 1, own_lookups)
+            || !self.make_room(owner)
         {
             return Err(Refusal::new(
                 result::TOO_BUSY,
@@ -153,6 +152,7 @@ impl Discovered {
         self.is_in_use = true;
         self.realms.entry(query.realm.as_bytes().into()).or_default().push(Realm {
             query,
+            owner,
             servers: Vec::new(),
             pool: Pool::new(Vec::new(), None),
             failure: None,
@@ -164,6 +164,31 @@ impl Discovered {
             waiting: Vec::new(),
         });
         Ok(())
+    }
+
+    /// Returns whether there is room for another realm. Failures give way first, so that made-up
+    /// realms cannot push real ones out, and then the realms of the sender that has most.
+    fn make_room(&mut self, claimant: Owner) -> bool {
+        if self.all().count() < self.limit {
+            return true;
+        }
+        let mut shares = HashMap::<Owner, usize>::default();
+        for known in self.all() {
+            *shares.entry(known.owner).or_default() += 1;
+        }
+        let idle = self.all().filter(|known| !known.looking && known.waiting.is_empty());
+        let own_share = shares.get(&claimant).copied().unwrap_or(0);
+        let may_go = |known: &&Realm| {
+            known.servers.is_empty() || known.owner == claimant || shares[&known.owner] > own_share
+        };
+        let victim = idle.filter(may_go).min_by_key(|known| {
+            (!known.servers.is_empty(), Reverse(shares[&known.owner]), known.last_used)
+        });
+        if let Some(victim) = victim.map(|known| known.query.clone()) {
+            self.retain(|known| known.query != victim);
+            self.agreed_at = None;
+        }
+        self.all().count() < self.limit
     }
 
     fn wanted(&self) -> Wanted {
@@ -187,14 +212,15 @@ impl Router {
         &mut self,
         envelope: &Envelope<'_>,
         length: usize,
-        sender: Sender,
-        deadline: Instant,
+        draft: &Draft,
     ) -> Result<bool, Refusal> {
+        let Draft { sender, deadline, .. } = *draft;
         let application = envelope.header.application;
         let Some(realm) = envelope.realm.filter(|realm| self.routes.discovers(realm, application))
         else {
             return Ok(false);
         };
+        let owner = self.owner_by_link(draft, envelope.avps);
         let discovered = &mut self.routes.discovered;
         if deadline <= self.peers.now {
             return Ok(false);
@@ -207,7 +233,7 @@ impl Router {
         }
         match discovered.get(realm, application) {
             Some(known) => Ok(known.is_coming(&self.peers)),
-            None => discovered.begin(realm, application, self.peers.now).map(|()| true),
+            None => discovered.begin(owner, realm, application, self.peers.now).map(|()| true),
         }
     }
 
@@ -308,11 +334,7 @@ impl Router {
     ) {
         self.routes.discovered.waiting_cost -= cost(request.len());
         if sender.peer.is_some_and(|peer| !self.peers.all.contains_key(peer)) {
-            return self.refuse(
-                &mut requester,
-                &request,
-                &Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left"),
-            );
+            return self.refuse(&mut requester, &request, &sender_has_left());
         }
         let mut draft = Draft::new(sender, deadline);
         draft.course.provenance = provenance;

@@ -136,7 +136,7 @@ impl Router {
     ) -> Explanation {
         let action = match decision {
             Ok(Decision::Serve) => "serve",
-            Ok(Decision::Wait { .. } | Decision::Aside(_)) => "wait",
+            Ok(Decision::Wait { .. } | Decision::Aside(..)) => "wait",
             Ok(Decision::Forward(hop)) => {
                 explanation.next_hop = Some(self.peers.all[hop.peer].identity.to_string());
                 "forward"

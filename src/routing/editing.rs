@@ -137,7 +137,7 @@ impl Router {
             // What has been read of the request then still holds.
             FirstEdit::Rules(proxy) if !proxy.rules.alter_the_way && before.host.is_none() => {
                 self.apply_rules(proxy, draft, request)?;
-                return self.place_edited(draft, before, request.len());
+                return self.place_edited(draft, before, request);
             }
             FirstEdit::Rules(proxy) => Some(proxy),
             FirstEdit::ForeignServer => {
@@ -161,7 +161,7 @@ impl Router {
                 .map_err(|error| Dictionary::builtin().malformed(error))?;
             next = self.next_proxy(&envelope, &draft.course).cloned();
             if next.is_none() {
-                return self.place_edited(draft, &envelope, request.len());
+                return self.place_edited(draft, &envelope, request);
             }
         }
     }

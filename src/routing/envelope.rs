@@ -12,6 +12,7 @@ const DESTINATION_REALM: AvpId = avp::DESTINATION_REALM.id();
 pub(super) const ROUTE_RECORD: AvpId = avp::ROUTE_RECORD.id();
 pub(super) const PROXY_INFO: AvpId = avp::PROXY_INFO.id();
 
+#[derive(Clone)]
 pub(super) struct Envelope<'a> {
     pub header: Header,
     pub host: Option<&'a [u8]>,

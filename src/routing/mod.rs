@@ -24,6 +24,7 @@ mod redirect_agent;
 mod redirect_cache;
 mod redirects;
 mod regime;
+mod relayed;
 mod repeats;
 mod requests;
 #[cfg(any(test, fuzzing))]

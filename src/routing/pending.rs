@@ -7,11 +7,12 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 
 use super::pool::Pool;
-use super::protection::Provenance;
+use super::protection::{Provenance, Stage};
 use super::repeats::Transmission;
 use super::routes::Proxy;
 use crate::diameter::{Header, Message};
 use crate::dictionary::Refusal;
+use crate::fair_map;
 use crate::peer::{LinkId, MemberId, PeerId};
 
 const MIN_SLOTS: usize = 64;
@@ -24,12 +25,10 @@ pub(super) fn cost(length: usize) -> usize {
     length + 256
 }
 
-/// Whether a budget of which `held` is spent has room for one more request. The last eighth is
-/// kept for senders that are owed little, so that one in a frenzy cannot shut out the rest.
+/// Whether a budget of which `held` is spent has room for one more request of a sender.
 #[inline]
 pub(super) fn has_room(limit: usize, held: usize, length: usize, sender_owed: usize) -> bool {
-    let after = held + cost(length);
-    after <= limit - limit / 8 || (after <= limit && sender_owed <= limit / 256)
+    fair_map::has_room(limit, held + cost(length), || sender_owed)
 }
 
 /// Who is owed the answer.
@@ -71,6 +70,8 @@ pub(super) struct Course {
     /// Whether it is for a Destination-Host that is our own peer.
     pub pinned: bool,
     pub redirected_to: Box<[PeerId]>,
+    /// How many redirects it has followed, in all its forms.
+    pub redirects: u8,
     /// Whether its answer is for a protector, after whom the rules on answers apply.
     pub is_sealed: bool,
     /// If a protector has opened it.
@@ -119,7 +120,9 @@ pub(super) struct Transaction {
     /// As it came, where rules may have changed what its answer must repeat.
     pub original: Option<Box<[u8]>>,
     pub course: Course,
-    pub redirects: u8,
+    /// The peer that it has come from. `None` for this process.
+    pub sender: Option<PeerId>,
+    pub stage: Stage,
     pub hop_by_hop: u32,
     pub peer: PeerId,
     /// The peers before `peer`.
@@ -184,7 +187,8 @@ impl Spares {
                 shaped: Vec::new(),
                 original: None,
                 course: Course::default(),
-                redirects: 0,
+                sender: None,
+                stage: Stage::Fresh,
                 fail_over_at: now,
                 deadline: now,
             })
@@ -194,7 +198,7 @@ impl Spares {
     #[inline]
     pub fn give(&mut self, mut transaction: Box<Transaction>) {
         let is_plain = transaction.tried.is_empty()
-            && transaction.redirects == 0
+            && transaction.course.redirects == 0
             && transaction.request.capacity().max(transaction.shaped.capacity()) <= SPARE_CAPACITY;
         if is_plain && self.0.len() < MAX_SPARES {
             transaction.request.clear();

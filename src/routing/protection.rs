@@ -8,21 +8,24 @@ use foldhash::HashMap;
 use tokio::sync::oneshot;
 
 use super::decision::{Decision, Draft};
-use super::envelope::Envelope;
+use super::envelope::{Envelope, is_in_realm};
 use super::pending::{Course, Requester, Transaction, Waiter, cost, has_room};
 use super::requests::Sender;
 use super::router::Router;
+use super::sender::VerifiedSender;
 use super::shaping::{restore_echo, restore_proxy_info};
 use crate::diameter::name::Pattern;
-use crate::diameter::{Avps, Header, Message, avp, patch, result};
-use crate::dictionary::Refusal;
+use crate::diameter::{Avps, Header, Message, avp, edit, patch, result};
+use crate::dictionary::{Dictionary, Refusal};
+use crate::fair_map;
 use crate::peer::{Carried, Passing, PeerId};
 
 /// Each costs a signature, so this is a few seconds' work.
 const MAX_ASIDE: usize = 8192;
 
 pub(crate) trait Protector: Send {
-    /// Whether it takes a request, as that arrives or once rules have edited it.
+    /// Whether it takes a request, as that arrives or as it is about to leave. A request is shown
+    /// again whenever a redirect changes where it goes.
     fn wants(&self, side: Side, request: &Sighting<'_>) -> Result<Interest, Refusal>;
 
     /// Must lead to [`Router::finish_passage`].
@@ -52,6 +55,8 @@ pub(crate) struct Sighting<'a> {
     pub is_for_us: bool,
     /// Its Destination-Host is a peer of ours.
     pub is_for_peer: bool,
+    /// That peer's realm, if it is a server to which the Destination-Realm's routes do not lead.
+    pub realm_of_peer: Option<&'a str>,
 }
 
 pub(crate) struct Passage {
@@ -76,7 +81,8 @@ pub(crate) struct Way {
 impl Way {
     /// For a request of the protector's own, to the same realm.
     pub fn for_own(&self) -> Self {
-        Self { sender: None, peer: None, ..self.clone() }
+        let course = Course { redirects: 0, ..self.course.clone() };
+        Self { sender: None, peer: None, course, ..self.clone() }
     }
 
     /// The same, by no other peer than this.
@@ -119,6 +125,10 @@ impl Protection {
     }
 }
 
+pub(super) fn sender_has_left() -> Refusal {
+    Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left")
+}
+
 /// The protector has a copy.
 fn cost_aside(transaction: &Transaction) -> usize {
     2 * cost(transaction.request.len())
@@ -129,28 +139,106 @@ impl Router {
         self.protection.protector = Some(protector);
     }
 
-    pub(super) fn is_wanted(
+    pub(super) fn asks_protector(&self, draft: &Draft) -> bool {
+        self.protection.protector.is_some()
+            && draft.sender.stage == Stage::Fresh
+            && self.dry_run.is_none()
+    }
+
+    fn interest_in(
         &self,
         side: Side,
+        sender: Sender,
+        envelope: &Envelope<'_>,
+    ) -> Result<Interest, Refusal> {
+        let Some(protector) = &self.protection.protector else { return Ok(Interest::None) };
+        let Envelope { header, avps, host, realm, .. } = *envelope;
+        let peer = host.and_then(|host| self.peers.destination(host, realm));
+        let realm_of_peer = peer.map(|peer| &self.peers.all[peer]).and_then(|peer| {
+            let realm = realm.and_then(|realm| str::from_utf8(realm).ok()).unwrap_or_default();
+            let is_on_route = self.routes.lead_through(realm, &peer.identity, true);
+            (!peer.remote.is_relay && !is_on_route).then_some(&*peer.remote.realm)
+        });
+        let request = Sighting {
+            header,
+            avps,
+            host,
+            realm,
+            sender: self.name_of(sender),
+            is_for_us: self.is_for_us(envelope),
+            is_for_peer: peer.is_some(),
+            realm_of_peer,
+        };
+        protector.wants(side, &request)
+    }
+
+    /// Shows the protector a request that rules have edited. `None` if it is to be placed.
+    pub(super) fn decide_departure(
+        &self,
         draft: &mut Draft,
         envelope: &Envelope<'_>,
-    ) -> Result<bool, Refusal> {
-        let protector = self.protection.protector.as_ref();
-        let Some(protector) =
-            protector.filter(|_| draft.sender.stage == Stage::Fresh && self.dry_run.is_none())
-        else {
-            return Ok(false);
-        };
-        let Envelope { header, avps, host, realm, .. } = *envelope;
-        let (sender, is_for_us) = (self.name_of(draft.sender), self.is_for_us(envelope));
-        let is_for_peer = host.is_some_and(|host| self.peers.destination(host, realm).is_some());
-        let interest = protector
-            .wants(side, &Sighting { header, avps, host, realm, sender, is_for_us, is_for_peer })?;
-        if let Interest::Confines(peers) = &interest {
-            draft.course.provenance =
-                Some(Provenance { confined_to: peers.clone(), evidence: None }.into());
+        request: &[u8],
+    ) -> Result<Option<Decision>, Refusal> {
+        let mut envelope = envelope.clone();
+        envelope.avps = Avps::of_message(request);
+        if let Some(realm) = self.realm_after_move(draft, &envelope, request) {
+            let mut moved = envelope.clone();
+            moved.realm = Some(realm.as_bytes());
+            if let Interest::Takes = self.interest_in(Side::Departure, draft.sender, &moved)? {
+                draft.course.has_left_route = true;
+                return Ok(Some(Decision::Aside(Side::Departure, Some(realm.into()))));
+            }
         }
-        Ok(matches!(interest, Interest::Takes))
+        Ok(match self.interest_in(Side::Departure, draft.sender, &envelope)? {
+            Interest::Takes => Some(Decision::Aside(Side::Departure, None)),
+            Interest::Confines(confined_to) => {
+                draft.course.provenance = Some(Provenance { confined_to, evidence: None }.into());
+                None
+            }
+            Interest::None => None,
+        })
+    }
+
+    /// The realm to which a redirect has led this session, if the request names a host of it.
+    fn realm_after_move(
+        &self,
+        draft: &Draft,
+        envelope: &Envelope<'_>,
+        request: &[u8],
+    ) -> Option<&str> {
+        let host = envelope.host.filter(|_| !self.redirects.is_empty())?;
+        let credentials = self.credentials_of(draft, request);
+        let sender = VerifiedSender::new(&credentials, envelope.avps).table_key();
+        let peer = self.peers.find(host).map(|peer| &self.peers.all[peer]);
+        self.redirects.moves_of(sender, request).into_iter().find(|realm| {
+            is_in_realm(host, realm)
+                || peer.is_some_and(|peer| peer.remote.realm.eq_ignore_ascii_case(realm))
+        })
+    }
+
+    /// Whether the protector takes a request that a redirect has pointed at another realm, or at
+    /// `host`. The error refuses it that destination.
+    pub(super) fn needs_protection(
+        &self,
+        transaction: &Transaction,
+        host: Option<PeerId>,
+    ) -> Result<bool, Refusal> {
+        let is_protected = match transaction.stage {
+            Stage::Fresh => false,
+            Stage::Opened => true,
+            // The protector may have sent it on as it was, since its first realm needed nothing.
+            Stage::Sealed => {
+                Avps::of_message(&transaction.request).first(avp::CMS_SIGNED_DATA.id()).is_some()
+            }
+        };
+        if is_protected || self.protection.protector.is_none() {
+            return Ok(false);
+        }
+        let (draft, request) = self.as_received(transaction).ok_or_else(sender_has_left)?;
+        let mut envelope = Envelope::of(request, usize::MAX)
+            .map_err(|error| Dictionary::builtin().malformed(error))?;
+        envelope.host = host.map(|peer| self.peers.all[peer].identity.as_bytes()).or(envelope.host);
+        Ok(matches!(self.interest_in(Side::Departure, draft.sender, &envelope)?, Interest::Takes))
     }
 
     /// In place of the edits and the placing, on a node that has a protector.
@@ -161,12 +249,14 @@ impl Router {
         request: &[u8],
         envelope: &Envelope<'_>,
     ) -> Result<Decision, Refusal> {
-        if self.is_wanted(Side::Arrival, draft, envelope)? {
-            return Ok(Decision::Aside(Side::Arrival));
+        if self.asks_protector(draft)
+            && let Interest::Takes = self.interest_in(Side::Arrival, draft.sender, envelope)?
+        {
+            return Ok(Decision::Aside(Side::Arrival, None));
         }
         match self.first_edit(envelope).filter(|_| draft.sender.stage != Stage::Sealed) {
             Some(first) => self.decide_on_edited(draft, request, envelope, first),
-            None => self.place_edited(draft, envelope, request.len()),
+            None => self.place_edited(draft, envelope, request),
         }
     }
 
@@ -174,28 +264,66 @@ impl Router {
     pub(super) fn take_aside(
         &mut self,
         side: Side,
-        mut requester: Requester,
+        moved_to: Option<Box<str>>,
+        requester: Requester,
         draft: &mut Draft,
         original: &[u8],
     ) {
-        let Protection { aside, cost: held, .. } = &self.protection;
-        if aside.len() >= MAX_ASIDE
-            || !has_room(self.peers.limits.pending, *held, original.len(), draft.sender.owed)
-        {
-            let refusal =
-                Refusal::new(result::TOO_BUSY, "too many requests are being signed or verified");
-            return self.refuse(&mut requester, original, &refusal);
+        let mut request = draft.edited.as_deref().unwrap_or(original).to_vec();
+        if let Some(realm) = moved_to {
+            edit::set(&mut request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
         }
-        let way = Way {
+        let way = self.way_of(draft);
+        let transaction = self.begin(requester, draft, original);
+        self.hand_to_protector(side, transaction, request, way);
+    }
+
+    /// For a request of which [`needs_protection`](Self::needs_protection) has said so.
+    #[cold]
+    pub(super) fn take_aside_redirected(&mut self, transaction: Box<Transaction>) {
+        let Some((draft, request)) = self.as_received(&transaction) else {
+            return self.fail(transaction, &sender_has_left());
+        };
+        let mut request = request.to_vec();
+        patch::length(&mut request);
+        let way = Way { via: None, ..self.way_of(&draft) };
+        self.hand_to_protector(Side::Departure, transaction, request, way);
+    }
+
+    fn way_of(&self, draft: &Draft) -> Way {
+        Way {
             deadline: draft.deadline,
             failover: self.peers.timers.failover,
             sender: self.name_of(draft.sender).map(Arc::from),
             peer: draft.sender.peer,
             via: self.way_back,
             course: draft.course.clone(),
+        }
+    }
+
+    fn hand_to_protector(
+        &mut self,
+        side: Side,
+        transaction: Box<Transaction>,
+        request: Vec<u8>,
+        way: Way,
+    ) {
+        // What the sender's link is owed besides this request.
+        let owed = match transaction.requester {
+            Requester::Link { link, cost, .. } => {
+                let link = self.peers.links.all.get(link);
+                link.map_or(0, |link| link.owed.saturating_sub(cost as usize))
+            }
+            Requester::Program(_) => 0,
         };
-        let request = Message::from_checked(draft.edited.as_deref().unwrap_or(original).to_vec());
-        let transaction = self.begin(requester, draft, original);
+        let Protection { aside, cost: held, .. } = &self.protection;
+        if !fair_map::has_room(MAX_ASIDE, aside.len() + 1, || owed / cost(request.len()))
+            || !has_room(self.peers.limits.pending, *held, request.len(), owed)
+        {
+            let reason = "too many requests are being signed or verified";
+            return self.fail(transaction, &Refusal::new(result::TOO_BUSY, reason));
+        }
+        let request = Message::from_checked(request);
         self.tap_own(&transaction, request.as_bytes());
         let Protection { protector, aside, cost: held, last_number } = &mut self.protection;
         (*last_number, *held) = (*last_number + 1, *held + cost_aside(&transaction));
@@ -255,10 +383,7 @@ impl Router {
     fn resume(&mut self, way: Way, stage: Stage, request: &[u8], waiter: Waiter) {
         let mut requester = Requester::Program(waiter);
         let name = match way.peer.map(|peer| self.peers.all.get(peer)) {
-            Some(None) => {
-                let refusal = Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left");
-                return self.refuse(&mut requester, request, &refusal);
-            }
+            Some(None) => return self.refuse(&mut requester, request, &sender_has_left()),
             peer => peer.flatten().map(|peer| &peer.identity),
         };
         // A reload may have numbered the members anew.

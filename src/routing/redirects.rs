@@ -11,6 +11,7 @@ use super::router::Router;
 
 use crate::diameter::{Avps, Header, avp, edit, result, uri};
 use crate::dictionary::Refusal;
+use crate::fair_map::Owner;
 use crate::peer::PeerId;
 use crate::policy::Breach;
 use crate::policy::overload::Scope;
@@ -18,6 +19,15 @@ use crate::policy::overload::Scope;
 /// Of one request.
 pub(super) const MAX_REDIRECTS: u8 = 4;
 const MAX_ALTERNATIVES: usize = 8;
+
+/// What becomes of a request whose redirect is acted on.
+enum Steered {
+    To(Hop),
+    /// Its new realm needs end-to-end protection.
+    ToProtector,
+    /// It may not go there unprotected, and cannot be protected.
+    Refused(Refusal),
+}
 
 impl Router {
     /// Takes a 3006 or 3011. Gives the transaction back if the answer is to be passed on instead.
@@ -53,9 +63,11 @@ impl Router {
             .zip(answer.get(avp::ORIGIN_HOST))
             .is_some_and(|(peer, origin)| origin.eq_ignore_ascii_case(&peer.identity));
         let spans_realms = is_its_own && code == result::REDIRECT_INDICATION;
-        let terms = redirect_cache::terms(&transaction.request, answer, spans_realms);
+        let terms = redirect_cache::terms(answer, spans_realms)
+            .zip(self.table_key_of(&transaction))
+            .map(|(terms, sender)| (terms, sender, transaction.request.clone()));
 
-        let Some(hop) = self.steer(from, &mut transaction, &elsewhere) else {
+        let Some(steered) = self.steer(from, &mut transaction, &elsewhere) else {
             let refusal = match self.bar_to(&transaction, &elsewhere) {
                 Some(refusal) => refusal,
                 None if self.goes_in_circles(from, &transaction, &elsewhere) => {
@@ -69,14 +81,35 @@ impl Router {
             self.fail(transaction, &refusal);
             return None;
         };
-        if let Some((key, time)) = terms {
-            self.redirects.remember(from, key, elsewhere, self.peers.now + time);
+        if let Some(((usage, time), sender, request)) = terms {
+            let remembered = (elsewhere, self.peers.now + time);
+            self.redirects.remember(from, sender, usage, &request, remembered);
         }
-        self.totals.redirects_followed += 1;
-        if let Some(transaction) = self.unless_shed(hop, transaction) {
+        self.totals.redirects_followed += u64::from(!matches!(steered, Steered::Refused(_)));
+        if let Some((hop, transaction)) = self.unless_diverted(steered, transaction)
+            && let Some(transaction) = self.unless_shed(hop, transaction)
+        {
             self.resend(hop, transaction, Setback::Redirected);
         }
         None
+    }
+
+    /// Gives the transaction back if it is to go straight to a peer, and deals with it otherwise.
+    fn unless_diverted(
+        &mut self,
+        steered: Steered,
+        transaction: Box<Transaction>,
+    ) -> Option<(Hop, Box<Transaction>)> {
+        match steered {
+            Steered::To(hop) => return Some((hop, transaction)),
+            Steered::ToProtector => self.take_aside_redirected(transaction),
+            Steered::Refused(refusal) => self.fail(transaction, &refusal),
+        }
+        None
+    }
+
+    fn table_key_of(&self, transaction: &Transaction) -> Option<Owner> {
+        self.with_sender_of(transaction, |sender| sender.table_key())
     }
 
     /// So that the next request for a realm that has moved to one in the DNS can follow it.
@@ -87,9 +120,12 @@ impl Router {
             self.routes.discovers(realm, application)
                 && self.routes.discovered.get(realm, application).is_none()
         };
-        if let Some(realm) = realms.iter().map(String::as_bytes).find(is_unknown) {
+        if let Some(realm) = realms.iter().map(String::as_bytes).find(is_unknown)
+            && let Some((draft, request)) = self.as_received(transaction)
+        {
+            let owner = self.owner_by_link(&draft, Avps::of_message(request));
             // With too many lookups under way, a later redirect starts it.
-            let _ = self.routes.discovered.begin(realm, application, self.peers.now);
+            let _ = self.routes.discovered.begin(owner, realm, application, self.peers.now);
         }
     }
 
@@ -125,7 +161,7 @@ impl Router {
                 .find(host.as_bytes())
                 .is_some_and(|peer| peer == from || transaction.tried.contains(&peer))
         };
-        transaction.redirects >= MAX_REDIRECTS
+        transaction.course.redirects >= MAX_REDIRECTS
             || matches!(elsewhere, Elsewhere::Hosts(hosts) if !hosts.is_empty() && hosts.iter().all(has_redirected))
     }
 
@@ -133,31 +169,35 @@ impl Router {
     #[cold]
     pub(super) fn forward_by_cache(&mut self, mut hop: Hop, mut transaction: Box<Transaction>) {
         if transaction.course.pinned {
-            self.follow_move(hop.peer, &mut transaction.request);
+            self.follow_move(hop.peer, &mut transaction);
         }
-        while let Some(next) = self.steer_by_cache(hop.peer, &mut transaction) {
-            hop = next;
+        while let Some(steered) = self.steer_by_cache(hop.peer, &mut transaction) {
+            let Some(next) = self.unless_diverted(steered, transaction) else { return };
+            (hop, transaction) = next;
         }
-        if let Some(transaction) = if transaction.redirects == 0 {
-            Some(transaction)
-        } else {
-            self.unless_shed(hop, transaction)
-        } {
+        if transaction.course.redirects == 0 {
+            self.forward(hop, transaction);
+        } else if let Some(transaction) = self.unless_shed(hop, transaction) {
             self.forward(hop, transaction);
         }
     }
 
     /// A session's later request names the server that its first was redirected to, and may still
     /// have the old realm.
-    fn follow_move(&mut self, server: PeerId, request: &mut Vec<u8>) {
-        let (server, avps) = (&self.peers.all[server], Avps::of_message(request));
-        if avps
+    fn follow_move(&mut self, server: PeerId, transaction: &mut Transaction) {
+        let server = &self.peers.all[server];
+        let names_server = Avps::of_message(&transaction.request)
             .get(avp::DESTINATION_HOST)
-            .is_some_and(|host| host.eq_ignore_ascii_case(&server.identity))
-            && self.redirects.has_moved(request, &server.remote.realm)
-        {
-            self.redirects.note_move(request, &server.remote.realm);
-            edit::set(request, &[avp::DESTINATION_REALM.into()], server.remote.realm.as_bytes());
+            .is_some_and(|host| host.eq_ignore_ascii_case(&server.identity));
+        if !names_server || !self.redirects.has_moves() {
+            return;
+        }
+        let Some(sender) = self.table_key_of(transaction) else { return };
+        let (request, realm) = (&mut transaction.request, &server.remote.realm);
+        let moves = self.redirects.moves_of(sender, request);
+        if moves.iter().any(|known| known.eq_ignore_ascii_case(realm)) {
+            self.redirects.note_move(sender, request, realm);
+            edit::set(request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
         }
     }
 
@@ -188,21 +228,28 @@ impl Router {
         mut transaction: Box<Transaction>,
         refusal: &Refusal,
     ) {
-        match redirectors.iter().find_map(|from| self.steer_by_cache(*from, &mut transaction)) {
-            Some(hop) => self.forward_by_cache(hop, transaction),
-            None => self.fail(transaction, refusal),
+        let steered =
+            redirectors.iter().find_map(|from| self.steer_by_cache(*from, &mut transaction));
+        let Some(steered) = steered else { return self.fail(transaction, refusal) };
+        if let Some((hop, transaction)) = self.unless_diverted(steered, transaction) {
+            self.forward_by_cache(hop, transaction);
         }
     }
 
-    fn steer_by_cache(&mut self, from: PeerId, transaction: &mut Transaction) -> Option<Hop> {
-        let (key, elsewhere) = self.redirects.recall(from, &transaction.request, self.peers.now)?;
-        transaction.peer = PeerId::default();
-        let hop = self.steer(from, transaction, &elsewhere);
-        // Section 6.14: an entry goes with its host.
-        if hop.is_none() {
-            self.redirects.forget(from, &key);
+    fn steer_by_cache(&mut self, from: PeerId, transaction: &mut Transaction) -> Option<Steered> {
+        if !self.redirects.has_entries_of(from) {
+            return None;
         }
-        hop
+        let sender = self.table_key_of(transaction)?;
+        let (key, elsewhere) =
+            self.redirects.recall(from, sender, &transaction.request, self.peers.now)?;
+        transaction.peer = PeerId::default();
+        let steered = self.steer(from, transaction, &elsewhere);
+        // Section 6.14: an entry goes with its host.
+        if steered.is_none() {
+            self.redirects.forget(&key);
+        }
+        steered
     }
 
     /// Points the transaction elsewhere, if a peer there may take it. Otherwise leaves it as it is.
@@ -211,8 +258,8 @@ impl Router {
         from: PeerId,
         transaction: &mut Transaction,
         elsewhere: &Elsewhere,
-    ) -> Option<Hop> {
-        if transaction.redirects >= MAX_REDIRECTS {
+    ) -> Option<Steered> {
+        if transaction.course.redirects >= MAX_REDIRECTS {
             return None;
         }
         let before = (
@@ -221,29 +268,30 @@ impl Router {
             transaction.tried.clone(),
             transaction.peer,
         );
-        let hop = match elsewhere {
+        let steered = match elsewhere {
             Elsewhere::Hosts(hosts) => self.steer_to_hosts(from, transaction, hosts),
             Elsewhere::Realms(realms) => {
                 realms.iter().find_map(|realm| self.steer_to_realm(transaction, realm))
             }
         };
-        match hop {
-            Some(_) => {
-                transaction.redirects += 1;
+        match steered {
+            Some(Steered::To(_) | Steered::ToProtector) => {
+                transaction.course.redirects += 1;
                 let realms = [&before.0, &transaction.request]
                     .map(|request| Avps::of_message(request).get(avp::DESTINATION_REALM));
                 if let [Some(old), Some(new)] = realms
                     && old != new
+                    && let Some(sender) = self.table_key_of(transaction)
                 {
-                    self.redirects.note_move(&before.0, new);
+                    self.redirects.note_move(sender, &before.0, new);
                 }
             }
-            None => {
+            Some(Steered::Refused(_)) | None => {
                 (transaction.request, transaction.course, transaction.tried, transaction.peer) =
                     before
             }
         }
-        hop
+        steered
     }
 
     fn steer_to_hosts(
@@ -251,7 +299,7 @@ impl Router {
         from: PeerId,
         transaction: &mut Transaction,
         hosts: &[String],
-    ) -> Option<Hop> {
+    ) -> Option<Steered> {
         // The new server would send a request for the old one straight back.
         let redirector = &self.peers.all.get(from)?.identity;
         if Envelope::of(&transaction.request, usize::MAX)
@@ -265,20 +313,28 @@ impl Router {
         let envelope = Envelope::of(&transaction.request, usize::MAX).ok()?;
         let named =
             hosts.iter().filter_map(|host| self.peers.destination(host.as_bytes(), envelope.realm));
-        transaction.course.redirected_to = named
-            .filter(|peer| self.guard_of(*peer, &envelope, &transaction.course).is_none())
-            .collect();
-        search_again(
+        let (mut allowed, mut refusal) = (Vec::new(), None);
+        for peer in named {
+            if self.guard_of(peer, &envelope, &transaction.course).is_none() {
+                match self.needs_protection(transaction, Some(peer)) {
+                    Ok(_) => allowed.push(peer),
+                    Err(reason) => refusal = Some(reason),
+                }
+            }
+        }
+        transaction.course.redirected_to = allowed.into();
+        let hop = search_again(
             &self.peers,
             &self.pending,
             (&self.consortium, self.key_paths.as_ref()),
             transaction,
             |search| search.choose_redirected(),
-        )
+        );
+        hop.map(Steered::To).or(refusal.map(Steered::Refused))
     }
 
     /// The same peers may serve the new realm, so those tried are forgotten.
-    fn steer_to_realm(&mut self, transaction: &mut Transaction, realm: &str) -> Option<Hop> {
+    fn steer_to_realm(&mut self, transaction: &mut Transaction, realm: &str) -> Option<Steered> {
         edit::remove(&mut transaction.request, &[avp::DESTINATION_HOST.into()]);
         edit::set(&mut transaction.request, &[avp::DESTINATION_REALM.into()], realm.as_bytes());
         let course = &mut transaction.course;
@@ -293,13 +349,18 @@ impl Router {
         if self.next_proxy(&envelope, &transaction.course).is_some() {
             return None;
         }
-        search_again(
+        let hop = search_again(
             &self.peers,
             &self.pending,
             (&self.consortium, self.key_paths.as_ref()),
             transaction,
             |search| search.choose(&mut self.routes),
-        )
+        )?;
+        Some(match self.needs_protection(transaction, None) {
+            Ok(false) => Steered::To(hop),
+            Ok(true) => Steered::ToProtector,
+            Err(refusal) => Steered::Refused(refusal),
+        })
     }
 }
 

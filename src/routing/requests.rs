@@ -84,7 +84,9 @@ impl Router {
                 let transaction = self.begin(requester, &mut draft, original);
                 self.rescue_by_cache(&redirectors, transaction, &refusal);
             }
-            Ok(Decision::Aside(side)) => self.take_aside(side, requester, &mut draft, original),
+            Ok(Decision::Aside(side, moved_to)) => {
+                self.take_aside(side, moved_to, requester, &mut draft, original)
+            }
             Ok(Decision::Wait { realm }) => self.wait(requester, &draft, &realm, original),
             Ok(Decision::Redirect { route }) => {
                 self.redirect(requester, route, original, draft.edited.is_none())
@@ -120,6 +122,7 @@ impl Router {
             transaction.original = Some(original.into());
         }
         transaction.requester = requester;
+        (transaction.sender, transaction.stage) = (draft.sender.peer, draft.sender.stage);
         transaction.course = std::mem::take(&mut draft.course);
         transaction.deadline = draft.deadline;
         transaction.fail_over_at = self.fail_over_at.min(draft.deadline);

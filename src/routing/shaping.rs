@@ -137,7 +137,14 @@ impl Router {
             return;
         }
         let (avps, consortium) = (Avps::of_message(answer), &self.consortium);
-        let asked = Avps::of_message(request).get(avp::DESTINATION_REALM);
+        // Any sender can have a request for any realm sent to a peer, by naming it as the host.
+        let leads_there = |realm: &&str| {
+            let named = Avps::of_message(request).get(avp::DESTINATION_HOST);
+            named.is_none_or(|host| !host.eq_ignore_ascii_case(&peer.identity))
+                || is_in_realm(peer.identity.as_bytes(), realm)
+                || self.routes.lead_through(realm, &peer.identity, true)
+        };
+        let asked = Avps::of_message(request).get(avp::DESTINATION_REALM).filter(leads_there);
         let is_from_there = || {
             asked
                 .zip(avps.get(avp::ORIGIN_REALM))

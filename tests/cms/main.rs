@@ -6,6 +6,7 @@ pub mod support;
 mod applications;
 mod associations;
 mod certificates;
+mod destinations;
 mod meddling;
 mod policy;
 mod proxies;

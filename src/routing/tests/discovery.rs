@@ -242,3 +242,36 @@ fn a_full_table_gives_up_the_realm_that_was_used_longest_ago() {
         serve(&mut rig, nas, server);
     }
 }
+
+#[test]
+fn the_sender_with_most_realms_makes_room_for_a_new_one() {
+    let (mut rig, nas, server) = discovered();
+    let flooder = rig.let_in("flooder.visited.example");
+    for number in 0..5 {
+        let (realm, host) = (format!("r{number}.example"), format!("aaa.r{number}.example"));
+        ask_for(&mut rig, flooder, &realm);
+        resolve(&mut rig, &host);
+        reach(&mut rig, &host, &[&host, &realm]);
+    }
+    // Nor does another's realm go when all of its own are busy.
+    for number in 5..10 {
+        ask_for(&mut rig, flooder, &format!("r{number}.example"));
+    }
+    assert_eq!(std::iter::from_fn(|| rig.router.next_lookup()).count(), 2);
+    ask_for(&mut rig, nas, REALM);
+    serve(&mut rig, nas, server);
+    assert_eq!(rig.router.next_lookup(), None);
+}
+
+#[test]
+fn one_senders_slow_lookups_leave_room_for_anothers() {
+    let (mut rig, nas) = rig();
+    rig.router.routes.discovered.reconfigure(1000, &[]);
+    let flooder = rig.let_in("flooder.visited.example");
+    for number in 0..100 {
+        ask_for(&mut rig, flooder, &format!("r{number}.example"));
+    }
+    assert_eq!(std::iter::from_fn(|| rig.router.next_lookup()).count(), 56);
+    ask_for(&mut rig, nas, REALM);
+    assert_eq!(rig.router.next_lookup().unwrap().realm, REALM);
+}

@@ -191,3 +191,21 @@ fn a_nodes_own_request_follows_a_redirect_unless_that_is_switched_off() {
         assert_eq!(outcome(&answer.try_recv().unwrap()).0, if follows { 2001 } else { 3006 });
     }
 }
+
+#[test]
+fn a_redirect_of_one_senders_session_or_user_does_not_steer_anothers() {
+    let (shared, other) = (["Session-Id=s;1", "User-Name=bob"], "nas.sub.visited.example");
+    for usage in ["ALL_SESSION", "ALL_USER"] {
+        let (mut rig, [nas, a, b]) = follower();
+        // It claims the access server's names, which its link does not prove.
+        let impostor = rig.let_in(other);
+        rig.send(impostor, &aar(&shared));
+        let usage = format!("Redirect-Host-Usage={usage}");
+        rig.serve(a, A, 3006, &[TO_B, &usage, "Redirect-Max-Cache-Time=60"]);
+        rig.serve(b, B, result::SUCCESS, &[]);
+        for (sender, server) in [(nas, a), (impostor, b)] {
+            rig.send(sender, &aar(&shared));
+            rig.one_sent(server);
+        }
+    }
+}

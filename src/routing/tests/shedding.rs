@@ -191,3 +191,24 @@ fn each_peer_of_a_wildcard_has_its_limit_to_itself() {
         assert!(matches!(outcome(&rig.ask(nas, &aar(&[]))), (3004, text) if text.contains(name)));
     }
 }
+
+#[test]
+fn a_peer_that_is_named_as_the_host_cannot_report_for_a_realm_that_is_not_its_own() {
+    let peers = PEERS.replace("connect", "doic = true, connect");
+    let routes = "route = [{ realm = 'far.example', peers = ['b.home.example'] }]";
+    let mut rig = Rig::new(US, &format!("{peers}{routes}"), Vec::new());
+    let [nas, a, b] = [rig.let_in(NAS), rig.reach(A, &[1]), rig.reach(B, &[1])];
+    let realm = "Destination-Realm=far.example";
+    let report = [
+        ANNOUNCED,
+        "OC-OLR.OC-Report-Type=1",
+        "OC-OLR.OC-Sequence-Number=1",
+        "OC-OLR.OC-Reduction-Percentage=100",
+    ];
+    for (host, link, passing) in [(A, a, 10), (B, b, 0)] {
+        rig.send(nas, &aar(&[realm, &format!("Destination-Host={host}")]));
+        rig.serve(link, "server.far.example", result::SUCCESS, &report);
+        rig.one_sent(nas);
+        assert_eq!(offer(&mut rig, nas, 10, &[realm], [b]), [passing]);
+    }
+}
