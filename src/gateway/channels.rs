@@ -36,6 +36,11 @@ impl Destination {
     pub fn is_tls(&self) -> bool {
         matches!(self, Self::Tls { .. })
     }
+
+    /// How many requests can await its replies, at 256 for each channel.
+    pub(super) fn max_in_flight(&self) -> usize {
+        256 * if self.is_tls() { MAX_CONNECTIONS_TO_ONE } else { MAX_SOCKETS_TO_ONE }
+    }
 }
 
 impl fmt::Display for Destination {

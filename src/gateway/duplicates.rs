@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashlink::LinkedHashMap;
 use subtle::ConstantTimeEq;
 
 use super::Path;
+use crate::fair_map::{FairMap, Owner};
 use crate::radius::Packet;
 
 const MAX_BYTES: usize = 64 << 20;
@@ -17,6 +17,7 @@ const OVERHEAD: usize = 320;
 #[derive(Clone)]
 pub(super) struct Asked {
     pub path: Path,
+    sender: Owner,
     bytes: Arc<[u8]>,
 }
 
@@ -62,39 +63,43 @@ impl Entry {
     }
 }
 
+/// The latest requests of each RADIUS client or server.
 pub(super) struct Duplicates {
-    oldest_first: LinkedHashMap<(Path, u8), Entry>,
+    entries: FairMap<(Path, u8), Entry>,
     lifetime: Duration,
-    cost: usize,
 }
 
 impl Duplicates {
     pub fn new(lifetime: Duration) -> Self {
-        Self { oldest_first: LinkedHashMap::new(), lifetime, cost: 0 }
+        Self { entries: FairMap::default(), lifetime }
     }
 
     /// All of the packet must agree, so that no other request can collect a stored Accept.
-    pub fn look_up(&mut self, path: Path, packet: Packet<'_>, now: Instant) -> Seen<'_> {
+    pub fn look_up(
+        &mut self,
+        sender: Owner,
+        path: Path,
+        packet: Packet<'_>,
+        now: Instant,
+    ) -> Seen<'_> {
         let key = (path, packet.identifier());
         let is_same = |entry: &Entry| {
             Packet::from_checked(&entry.request).authenticator() == packet.authenticator()
                 && bool::from(entry.request.ct_eq(packet.as_bytes()))
         };
-        if !self.oldest_first.get(&key).is_some_and(is_same) {
+        if !self.entries.get(sender, &key).is_some_and(is_same) {
             let bytes: Arc<[u8]> = packet.as_bytes().into();
             let entry = Entry {
                 request: bytes.clone(),
                 stage: Stage::InHand,
                 expires: now + self.lifetime,
             };
-            self.cost += entry.cost();
-            self.cost -= self.oldest_first.insert(key, entry).map_or(0, |earlier| earlier.cost());
-            if self.cost > MAX_BYTES {
-                self.trim(now);
-            }
-            return Seen::Never(Asked { path, bytes });
+            let cost = entry.cost();
+            self.entries.insert(sender, key, entry, cost);
+            self.make_room();
+            return Seen::Never(Asked { path, sender, bytes });
         }
-        let Some(Entry { request, stage, .. }) = self.oldest_first.get_mut(&key) else {
+        let Some(Entry { request, stage, .. }) = self.entries.get_mut(sender, &key) else {
             return Seen::InHand;
         };
         match stage {
@@ -103,15 +108,15 @@ impl Duplicates {
             Stage::Failed(first_try) => {
                 let first_try = first_try.take();
                 *stage = Stage::InHand;
-                Seen::Failed(Asked { path, bytes: request.clone() }, first_try)
+                Seen::Failed(Asked { path, sender, bytes: request.clone() }, first_try)
             }
         }
     }
 
     /// Whether its sender has given its identifier to another request.
     pub fn is_superseded(&self, asked: &Asked) -> bool {
-        self.oldest_first
-            .get(&asked.key())
+        self.entries
+            .get(asked.sender, &asked.key())
             .is_some_and(|entry| !Arc::ptr_eq(&entry.request, &asked.bytes))
     }
 
@@ -125,20 +130,34 @@ impl Duplicates {
     }
 
     fn advance(&mut self, asked: &Asked, stage: Stage) {
-        let entry = self.oldest_first.get_mut(&asked.key());
+        let entry = self.entries.get_mut(asked.sender, &asked.key());
         if let Some(entry) = entry.filter(|entry| Arc::ptr_eq(&entry.request, &asked.bytes)) {
-            self.cost -= entry.cost();
             entry.stage = stage;
-            self.cost += entry.cost();
+            let cost = entry.cost();
+            self.entries.set_cost(asked.sender, &asked.key(), cost);
+            self.make_room();
         }
     }
 
-    pub fn trim(&mut self, now: Instant) {
-        while let Some((_, oldest)) = self.oldest_first.front()
-            && (oldest.expires <= now || self.cost > MAX_BYTES)
-        {
-            self.cost -= oldest.cost();
-            self.oldest_first.pop_front();
-        }
+    fn make_room(&mut self) {
+        while self.entries.cost() > MAX_BYTES && self.entries.evict().is_some() {}
     }
+
+    pub fn trim(&mut self, now: Instant) {
+        self.entries.expire(|entry| entry.expires <= now, drop);
+    }
+}
+
+#[test]
+fn one_clients_requests_push_out_only_its_own_replies() {
+    let (mut seen, now) = (Duplicates::new(Duration::from_secs(30)), Instant::now());
+    let bytes = [&[1, 0, 0, 20][..], &[0; 16]].concat();
+    let (packet, [quiet, flooder]) = (Packet::from_checked(&bytes), [1, 2].map(Owner::named));
+    let path = |number: u64| Path::Channel(slotmap::KeyData::from_ffi(number).into());
+    for (sender, number) in [(quiet, 0)].into_iter().chain((1..20_000).map(|at| (flooder, at))) {
+        let Seen::Never(asked) = seen.look_up(sender, path(number), packet, now) else { panic!() };
+        seen.replied(&asked, vec![0; 4096]);
+    }
+    assert!(matches!(seen.look_up(quiet, path(0), packet, now), Seen::Replied(_)));
+    assert!(matches!(seen.look_up(flooder, path(1), packet, now), Seen::Never(_)));
 }

@@ -8,6 +8,7 @@ use super::counts::{Dropped, count};
 use super::nas::{Arrival, Client};
 use super::{ChannelId, Destination, Gateway, Path, Services};
 use crate::diameter::values::service_type::AUTHORIZE_ONLY;
+use crate::fair_map::Owner;
 use crate::radius::attribute::{EAP_MESSAGE, ERROR_CAUSE, PROXY_STATE, SERVICE_TYPE};
 use crate::radius::codes::cause::UNSUPPORTED_EXTENSION;
 use crate::radius::{Code, Packet, PacketBuilder, Proof, SharedSecret};
@@ -126,7 +127,8 @@ impl Gateway {
             reply.finish().into_iter().for_each(|reply| self.wire.orders.send(path, &reply));
             return Ok(());
         }
-        let Some((asked, first_try)) = self.wire.admit(path, packet) else {
+        let Some((asked, first_try)) = self.wire.admit(Owner::named(&*client.name), path, packet)
+        else {
             count(&client.counts.duplicates);
             return Ok(());
         };

@@ -15,6 +15,7 @@ use super::duplicates::{Asked, Duplicates, FirstTry, Seen};
 use super::nas::Client;
 use super::{ChannelId, Destination, Errand};
 use crate::dictionary::Dictionary;
+use crate::fair_map::Owner;
 use crate::radius::Packet;
 use crate::throttle::{Throttle, warn_throttled};
 use crate::transport::Addresses;
@@ -122,13 +123,18 @@ impl Wire {
     }
 
     /// Gives the request, unless it is a retransmission that needs no more work.
-    pub fn admit(&mut self, path: Path, packet: Packet<'_>) -> Option<(Asked, Option<FirstTry>)> {
+    pub fn admit(
+        &mut self,
+        sender: Owner,
+        path: Path,
+        packet: Packet<'_>,
+    ) -> Option<(Asked, Option<FirstTry>)> {
         let seen = if packet.code().is_dynamic() {
             &mut self.dynamic_requests
         } else {
             &mut self.requests
         };
-        match seen.look_up(path, packet, self.now) {
+        match seen.look_up(sender, path, packet, self.now) {
             Seen::Never(asked) => return Some((asked, None)),
             Seen::Failed(asked, first_try) => return Some((asked, first_try)),
             Seen::Replied(reply) => self.orders.send(path, reply),

@@ -8,6 +8,7 @@ mod commands;
 mod home;
 mod logins;
 mod pool_commands;
+mod pool_senders;
 mod pools;
 mod records;
 mod security;

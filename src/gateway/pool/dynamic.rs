@@ -11,6 +11,7 @@ use super::{Link, Pools, Stay};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::{re_auth_request_type, service_type};
 use crate::diameter::{Message, MessageBuilder, avp, command, patch, result};
+use crate::fair_map::Owner;
 use crate::gateway::counts::Dropped;
 use crate::gateway::duplicates::Asked;
 use crate::gateway::intake::{Fault, verify};
@@ -25,7 +26,8 @@ use crate::radius::{Code, Packet, PacketBuilder, SharedSecret};
 use crate::routing::Router;
 
 /// What a request may have besides the attributes that name a session, and that changes nothing.
-const OF_REQUEST: [u8; 7] = [
+const OF_REQUEST: [u8; 8] = [
+    OPERATOR_NAME,
     MESSAGE_AUTHENTICATOR,
     PROXY_STATE,
     EVENT_TIMESTAMP,
@@ -41,7 +43,8 @@ const MAX_NAMESAKES: usize = 4096;
 pub(super) struct Awaited {
     asked: Asked,
     secret: Arc<SharedSecret>,
-    /// In the table of sessions.
+    /// These two are the session's key in the table of sessions.
+    owner: Owner,
     session_id: Arc<str>,
 }
 
@@ -67,9 +70,12 @@ impl Pools {
                 format!("its Event-Timestamp is {offset} s from our time"),
             ));
         }
-        let Some((asked, _)) = wire.admit(path, packet) else { return Ok(()) };
-        let sent = self.find_session(&links, packet).and_then(|(id, session_id)| {
-            let awaited = Awaited { asked: asked.clone(), secret: secret.clone(), session_id };
+        let Some((asked, _)) = wire.admit(Owner::named(sender), path, packet) else {
+            return Ok(());
+        };
+        let sent = self.find_session(&links, packet).and_then(|(id, owner, session_id)| {
+            let awaited =
+                Awaited { asked: asked.clone(), secret: secret.clone(), owner, session_id };
             self.links[id].ask_client(wire, router, id, awaited)
         });
         if let Err(cause) = sent {
@@ -108,7 +114,7 @@ impl Pools {
         &self,
         links: &[LinkId],
         packet: Packet<'_>,
-    ) -> Result<(LinkId, Arc<str>), u32> {
+    ) -> Result<(LinkId, Owner, Arc<str>), u32> {
         let marks = Marks::of(packet);
         if !marks.can_be_looked_up() {
             return Err(cause::MISSING_ATTRIBUTE);
@@ -118,7 +124,13 @@ impl Pools {
             let has_all = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS]
                 .iter()
                 .all(|kind| marks.get(*kind).is_none() || session.marks.get(*kind).is_some());
-            session.detail.is_accepted && has_all && session.marks.agree_on(&marks, &IDENTIFYING)
+            // RFC 8559 section 3.2.
+            let is_of_operator = (packet.first(OPERATOR_NAME))
+                .is_none_or(|name| name.eq_ignore_ascii_case(session.detail.operator.as_bytes()));
+            session.detail.is_accepted
+                && has_all
+                && is_of_operator
+                && session.marks.agree_on(&marks, &IDENTIFYING)
         };
         let found: Vec<_> = (links.iter())
             .flat_map(|id| {
@@ -126,15 +138,13 @@ impl Pools {
                     .sessions
                     .find_of_all_owners(&marks, MAX_NAMESAKES, fits)
                     .into_iter()
-                    .map(|(_, session)| (*id, session))
+                    .map(|(owner, session)| (*id, owner, session))
             })
             .collect();
         // A session that has logged in anew has the same Acct-Session-Id, and the latest is the one.
-        let names_one = |(id, session): &(LinkId, Arc<str>)| {
-            let own = self.links[*id]
-                .sessions
-                .get(Default::default(), session)
-                .map(|session| &session.marks);
+        // Another sender's session is never the same one, whatever names it has copied.
+        let names_one = |(id, owner, session): &(LinkId, Owner, Arc<str>)| {
+            let own = self.links[*id].sessions.get(*owner, session).map(|session| &session.marks);
             own.filter(|own| own.get(ACCT_SESSION_ID).is_some()).map(|own| {
                 [ACCT_SESSION_ID, USER_NAME, NAS_IP_ADDRESS, NAS_IDENTIFIER]
                     .map(|kind| own.get(kind))
@@ -144,8 +154,10 @@ impl Pools {
             [] => Err(cause::SESSION_CONTEXT_NOT_FOUND),
             [first, others @ ..]
                 if others.iter().all(|other| {
-                    names_one(other).is_some() && names_one(other) == names_one(first)
-                        || other.0 == first.0 && session_id_in(&other.1) == session_id_in(&first.1)
+                    let is_same = names_one(other).is_some()
+                        && names_one(other) == names_one(first)
+                        || other.0 == first.0 && session_id_in(&other.2) == session_id_in(&first.2);
+                    other.1 == first.1 && is_same
                 }) =>
             {
                 Ok(first.clone())
@@ -166,12 +178,12 @@ impl Link {
         let (packet, session_id) = (awaited.asked.packet(), &awaited.session_id);
         let user = self
             .sessions
-            .get(Default::default(), session_id)
+            .get(awaited.owner, session_id)
             .and_then(|session| str::from_utf8(session.marks.get(USER_NAME)?).ok())
             .map(str::to_owned);
         let stay = self
             .sessions
-            .detail_mut(Default::default(), session_id)
+            .detail_mut(awaited.owner, session_id)
             .ok_or(cause::SESSION_CONTEXT_NOT_FOUND)?;
         let is_abort = packet.code() == Code::DISCONNECT_REQUEST;
         let mut request = MessageBuilder::request(
@@ -210,7 +222,7 @@ impl Link {
     }
 
     pub(super) fn answer_dynamic(&mut self, wire: &mut Wire, answer: &Message) {
-        let Some(Awaited { asked, secret, session_id }) =
+        let Some(Awaited { asked, secret, owner, session_id }) =
             self.awaited.remove(&answer.header().hop_by_hop)
         else {
             return;
@@ -221,10 +233,10 @@ impl Link {
         if packet.code() == Code::DISCONNECT_REQUEST && is_done
             || code == result::UNKNOWN_SESSION_ID
         {
-            self.sessions.remove(Default::default(), &session_id);
+            self.sessions.remove(owner, &session_id);
         } else if let Some(grant) = self
             .sessions
-            .detail_mut(Default::default(), &session_id)
+            .detail_mut(owner, &session_id)
             .and_then(|stay| stay.grant.as_mut())
             .filter(|_| !is_done && packet.code() == Code::COA_REQUEST && !asks_for_login(packet))
         {

@@ -1,11 +1,12 @@
 //! AAR, DER and ACR to a RADIUS server, with failover, and its reply to their answer.
 
+use std::collections::hash_map::Entry;
 use std::time::Instant;
 
 use aws_lc_rs::digest;
 
 use super::grants::Grant;
-use super::{Link, Pools, Stay};
+use super::{Link, MAX_RECORDED, Pools, Sender, Stay};
 use crate::diameter::values::accounting_record_type::{
     EVENT_RECORD, INTERIM_RECORD, START_RECORD, STOP_RECORD,
 };
@@ -14,6 +15,7 @@ use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::values::service_type;
 use crate::diameter::{Avps, Message, MessageBuilder, avp, command, result};
 use crate::dictionary::{Dictionary, Refusal};
+use crate::fair_map::{self, Owner};
 use crate::gateway::channels::Outcome;
 use crate::gateway::sessions::Marks;
 use crate::gateway::wire::Wire;
@@ -30,10 +32,11 @@ const MAX_SESSION_ID: usize = 1024;
 
 pub(in crate::gateway) struct Forward {
     link: LinkId,
+    sender: Sender,
     request: Message,
     began: Instant,
     deadline: Instant,
-    /// The last has it now.
+    /// The servers tried so far. The last one is handling the request.
     tried: Vec<Destination>,
     /// Whether a connection that closed under it has been made anew.
     has_reconnected: bool,
@@ -47,6 +50,7 @@ impl Pools {
         wire: &mut Wire,
         router: &mut Router,
         link: LinkId,
+        sender: Sender,
         request: Message,
     ) {
         let required = [avp::SESSION_ID.id(), avp::ORIGIN_HOST.id(), avp::ORIGIN_REALM.id()];
@@ -59,8 +63,8 @@ impl Pools {
             return self.refuse(wire, router, link, &request, &wire.dictionary.missing(id));
         }
         if self.links.get_mut(link).is_some_and(|state| {
-            state.answer_duplicate(wire, router, link, &request)
-                || state.answer_from_grant(wire, router, link, &request)
+            state.answer_duplicate(wire, router, link, sender.owner, &request)
+                || state.answer_from_grant(wire, router, link, sender.owner, &request)
         }) {
             return;
         }
@@ -68,6 +72,7 @@ impl Pools {
         let (now, patience) = (wire.now, router.request_time());
         let forward = Forward {
             link,
+            sender,
             request,
             began: now,
             deadline: now + patience - patience / 16,
@@ -97,7 +102,7 @@ impl Pools {
         let mut servers = self.candidates(&pool, code, session_id.as_bytes(), now);
         let stay = link
             .sessions
-            .get(Default::default(), session_id)
+            .get(forward.sender.owner, session_id)
             .map(|session| &session.detail)
             .filter(|stay| stay.is_of(&request));
         let lacks_state = request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY)
@@ -115,10 +120,14 @@ impl Pools {
             !forward.tried.contains(&server.destination) && now < forward.deadline
         });
 
-        let mut reachable = servers
-            .iter()
-            .enumerate()
-            .filter_map(|(at, server)| Some((at, server, wire.channel_to(&server.destination)?)));
+        let owner = forward.sender.owner;
+        let mut reachable = servers.iter().enumerate().filter_map(|(at, server)| {
+            let to = &server.destination;
+            let own = || self.in_flight.get(&owner).copied().unwrap_or(0);
+            let total = wire.channels.in_flight_to(to) + 1;
+            fair_map::has_room(to.max_in_flight(), total, own).then_some(())?;
+            Some((at, server, wire.channel_to(to)?))
+        });
         let Some((at, server, channel)) = reachable.next() else {
             let refusal = match servers.is_empty() {
                 true => Refusal::new(
@@ -142,6 +151,7 @@ impl Pools {
                     &wire.dictionary,
                     packet,
                 )?;
+                packet.put(OPERATOR_NAME, forward.sender.operator.as_bytes());
                 kept_state.iter().for_each(|state| _ = packet.put(STATE, state));
                 forward.marks = Marks::of(packet.written());
                 Ok(())
@@ -149,6 +159,7 @@ impl Pools {
         match prepared {
             Ok(prepared) => {
                 self.note_request(&server.destination, now);
+                *self.in_flight.entry(owner).or_default() += 1;
                 forward.tried.push(server.destination.clone());
                 wire.ask(prepared, Errand::Forward(Forward { sent_at: now, ..forward }));
             }
@@ -163,6 +174,12 @@ impl Pools {
         mut forward: Forward,
         outcome: Outcome<'_>,
     ) {
+        if let Entry::Occupied(mut count) = self.in_flight.entry(forward.sender.owner) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
         let (Some(server), now) = (forward.tried.last().cloned(), wire.now) else { return };
         let last_heard = self.health.get(&server).and_then(|health| health.last_heard);
         let failure = match outcome {
@@ -229,6 +246,8 @@ fn write_request(
     let is_bare =
         service == Some(service_type::AUTHORIZE_ONLY) && request.get(avp::EAP_PAYLOAD) == Some(&[]);
     let written = [
+        // Only the gateway says who is asking.
+        Some(avp::OPERATOR_NAME.id()),
         is_record.then_some(avp::ACCT_DELAY_TIME.id()),
         service.map(|_| avp::SERVICE_TYPE.id()),
         is_bare.then_some(avp::EAP_PAYLOAD.id()),
@@ -304,7 +323,7 @@ impl Link {
         reply: Packet<'_>,
         cipher: Cipher<'_>,
     ) {
-        let request = &forward.request;
+        let Forward { sender, request, .. } = forward;
         let code = match reply.code() {
             Code::ACCESS_CHALLENGE => result::MULTI_ROUND_AUTH,
             Code::ACCESS_REJECT if request.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) => {
@@ -340,11 +359,17 @@ impl Link {
         };
         self.answer(wire, router, forward.link, request, fill, code);
         if reply.code() == Code::ACCOUNTING_RESPONSE {
-            self.recorded.insert(identity_of(request), ());
-            return self.follow_record(request, &forward.marks);
+            self.recorded.insert_within(MAX_RECORDED, sender.owner, identity_of(request), ());
+            return self.follow_record(sender, request, &forward.marks);
         }
         if is_passed_on {
-            self.follow_login(request, &forward.marks, (forward.tried.last(), reply), grant);
+            self.follow_login(
+                sender,
+                request,
+                &forward.marks,
+                (forward.tried.last(), reply),
+                grant,
+            );
         }
     }
 
@@ -354,10 +379,11 @@ impl Link {
         wire: &Wire,
         router: &mut Router,
         id: LinkId,
+        owner: Owner,
         request: &Message,
     ) -> bool {
         let is_duplicate = request.header().command == command::ACCOUNTING
-            && self.recorded.contains_key(&identity_of(request));
+            && self.recorded.get(owner, &identity_of(request)).is_some();
         if is_duplicate {
             self.answer(
                 wire,

@@ -7,6 +7,7 @@ use super::Link;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
 use crate::diameter::{Avp, AvpId, AvpWriter, Avps, Message, MessageBuilder, avp, result};
 use crate::dictionary::Dictionary;
+use crate::fair_map::Owner;
 use crate::gateway::wire::Wire;
 use crate::peer::LinkId;
 use crate::radius::translate::write_time_limit;
@@ -141,16 +142,14 @@ impl Link {
         wire: &Wire,
         router: &mut Router,
         id: LinkId,
+        owner: Owner,
         request: &Message,
     ) -> bool {
         if request.get(avp::AUTH_REQUEST_TYPE) != Some(AUTHORIZE_ONLY) {
             return false;
         }
         let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
-        let stay = self
-            .sessions
-            .detail_mut(Default::default(), session_id)
-            .filter(|stay| stay.is_of(request));
+        let stay = self.sessions.detail_mut(owner, session_id).filter(|stay| stay.is_of(request));
         let mut grant = stay.and_then(|stay| stay.grant.as_mut());
         let has_changed = grant.as_mut().is_some_and(|grant| {
             grant.is_about(request.get(avp::USER_NAME)) && grant.apply_changes(wire.now)
@@ -172,10 +171,8 @@ impl Link {
             self.answer(wire, router, id, request, explain, result::AUTHORIZATION_REJECTED);
             return true;
         }
-        let grant = self
-            .sessions
-            .get(Default::default(), session_id)
-            .and_then(|session| session.detail.grant.as_ref());
+        let grant =
+            self.sessions.get(owner, session_id).and_then(|session| session.detail.grant.as_ref());
         let fill = |answer: &mut MessageBuilder| {
             grant.into_iter().for_each(|grant| grant.write(wire.now, answer));
             Ok(())

@@ -6,14 +6,16 @@
 mod dynamic;
 mod forward;
 mod grants;
+mod sender;
 mod servers;
+#[cfg(test)]
+mod simulation;
 mod stays;
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use hashlink::LruCache;
 use slotmap::SecondaryMap;
 
 use super::sessions::Sessions;
@@ -22,10 +24,12 @@ use super::{Destination, Gateway};
 use crate::diameter::framer::{Frame, Framer};
 use crate::diameter::{Header, Message, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Refusal, return_proxy_info};
+use crate::fair_map::{FairMap, Owner};
 use crate::peer::{ApplicationId, Dial, LinkId, Local};
 use crate::routing::{Intake, Router};
 use crate::throttle::Throttle;
 use crate::transport::{ConnectionInfo, Protocol};
+use sender::Sender;
 use servers::Health;
 use stays::Stay;
 
@@ -38,6 +42,8 @@ pub(super) struct Pools {
     all: Vec<Arc<Pool>>,
     links: SecondaryMap<LinkId, Link>,
     health: HashMap<Destination, Health>,
+    /// How many requests of each sender await a server's reply.
+    in_flight: HashMap<Owner, usize>,
     max_sessions: usize,
     complaints: Throttle,
 }
@@ -49,8 +55,8 @@ struct Link {
     /// Our ASRs and RARs, by Hop-by-Hop id. The router answers each.
     awaited: HashMap<u32, dynamic::Awaited>,
     last_hop_by_hop: u32,
-    /// The latest records that a server has acknowledged, by which duplicates are known.
-    recorded: LruCache<[u8; 16], ()>,
+    /// Each sender's latest records that a server has acknowledged, by which duplicates are known.
+    recorded: FairMap<[u8; 16], ()>,
 }
 
 impl Pools {
@@ -59,6 +65,7 @@ impl Pools {
             all: Vec::new(),
             links: SecondaryMap::new(),
             health: HashMap::default(),
+            in_flight: HashMap::default(),
             max_sessions,
             complaints: Throttle::default(),
         };
@@ -105,20 +112,8 @@ impl Pools {
             (command::DEVICE_WATCHDOG | command::DISCONNECT_PEER, _) => local().answer(bytes, None),
             (command::AA, application::NASREQ)
             | (command::DIAMETER_EAP, application::EAP)
-            | (command::ACCOUNTING, _) => {
-                return self.forward(wire, router, id, message);
-            }
-            // RADIUS has no such request: the server learns of the end from accounting.
-            (command::SESSION_TERMINATION, _) => {
-                let session_id = message.get(avp::SESSION_ID).unwrap_or_default();
-                if link
-                    .sessions
-                    .get(Default::default(), session_id)
-                    .is_some_and(|session| session.detail.is_of(&message))
-                {
-                    link.sessions.remove(Default::default(), session_id);
-                }
-                return link.answer(wire, router, id, &message, |_| Ok(()), result::SUCCESS);
+            | (command::ACCOUNTING | command::SESSION_TERMINATION, _) => {
+                return self.serve(wire, router, id, message);
             }
             _ => {
                 return self.refuse(
@@ -131,6 +126,26 @@ impl Pools {
             }
         };
         router.receive(id, &answer.into_bytes());
+    }
+
+    /// Takes a request that concerns a session.
+    fn serve(&mut self, wire: &mut Wire, router: &mut Router, id: LinkId, request: Message) {
+        let Header { command, hop_by_hop, .. } = request.header();
+        let Some(sender) = router.with_sender_of_pending(id, hop_by_hop, Sender::of) else {
+            let refusal = Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left");
+            return self.refuse(wire, router, id, &request, &refusal);
+        };
+        if command != command::SESSION_TERMINATION {
+            return self.forward(wire, router, id, sender, request);
+        }
+        // RADIUS has no such request: the server learns of the end from accounting.
+        let Some(link) = self.links.get_mut(id) else { return };
+        let session_id = request.get(avp::SESSION_ID).unwrap_or_default();
+        let session = link.sessions.get(sender.owner, session_id);
+        if session.is_some_and(|session| session.detail.is_of(&request)) {
+            link.sessions.remove(sender.owner, session_id);
+        }
+        link.answer(wire, router, id, &request, |_| Ok(()), result::SUCCESS);
     }
 
     fn refuse(
@@ -213,7 +228,7 @@ impl Gateway {
                     sessions,
                     awaited: HashMap::default(),
                     last_hop_by_hop: 0,
-                    recorded: LruCache::new(MAX_RECORDED),
+                    recorded: FairMap::default(),
                 },
             );
         }

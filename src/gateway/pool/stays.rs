@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Link;
 use super::forward::only_authenticates;
 use super::grants::Grant;
+use super::{Link, Sender};
 use crate::diameter::values::accounting_record_type::{INTERIM_RECORD, START_RECORD, STOP_RECORD};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Message, application, avp};
+use crate::fair_map::Owner;
 use crate::gateway::Destination;
 use crate::gateway::sessions::{Marks, OF_ONE_LOGIN, Session};
 use crate::radius::attribute::{ACCT_SESSION_ID, CHARGEABLE_USER_IDENTITY, FRAMED_IP_ADDRESS};
@@ -20,6 +21,8 @@ const MAX_NAMESAKES: usize = 8;
 pub(super) struct Stay {
     pub origin_host: Box<str>,
     pub origin_realm: Box<str>,
+    /// The Operator-Name that the server has been given.
+    pub operator: Box<str>,
     /// The last agent on its way here.
     pub via: Option<Box<str>>,
     pub application: u32,
@@ -32,14 +35,14 @@ pub(super) struct Stay {
 }
 
 impl Stay {
-    /// A Session-Id gives no hold on the session of another realm.
+    /// A Session-Id gives no hold on the session of another realm, even of the same member.
     pub fn is_of(&self, request: &Message) -> bool {
         request
             .get(avp::ORIGIN_REALM)
             .is_some_and(|realm| realm.eq_ignore_ascii_case(&self.origin_realm))
     }
 
-    fn of(request: &Message) -> Self {
+    fn of(sender: &Sender, request: &Message) -> Self {
         let [origin_host, origin_realm] = [avp::ORIGIN_HOST, avp::ORIGIN_REALM]
             .map(|key| request.get(key).unwrap_or_default().into());
         let via = request.avps().get_all(avp::ROUTE_RECORD).last().map(Box::from);
@@ -47,6 +50,7 @@ impl Stay {
         Self {
             origin_host,
             origin_realm,
+            operator: sender.operator.clone(),
             via,
             application,
             server: None,
@@ -67,6 +71,7 @@ impl Link {
     /// `marks` are those of the RADIUS request.
     pub(super) fn follow_login(
         &mut self,
+        sender: &Sender,
         request: &Message,
         marks: &Marks,
         (server, reply): (Option<&Destination>, Packet<'_>),
@@ -75,19 +80,19 @@ impl Link {
         let id: Arc<str> = request.get(avp::SESSION_ID).unwrap_or_default().into();
         if self
             .sessions
-            .get(Default::default(), &id)
+            .get(sender.owner, &id)
             .is_some_and(|session| !session.detail.is_of(request))
         {
             return;
         }
         if reply.code() == Code::ACCESS_REJECT {
-            return drop(self.sessions.remove(Default::default(), &id));
+            return drop(self.sessions.remove(sender.owner, &id));
         }
         let assigned = reply
             .attributes()
             .filter(|(kind, _)| [FRAMED_IP_ADDRESS, CHARGEABLE_USER_IDENTITY].contains(kind));
         self.sessions.note(
-            Default::default(),
+            sender.owner,
             &id,
             Marks::from_attributes(assigned.chain(marks.iter())),
             |earlier| {
@@ -105,35 +110,36 @@ impl Link {
                     grant,
                     is_accepted: reply.code() != Code::ACCESS_CHALLENGE,
                     has_records,
-                    ..Stay::of(request)
+                    ..Stay::of(sender, request)
                 }
             },
         );
     }
 
-    pub(super) fn follow_record(&mut self, request: &Message, marks: &Marks) {
+    pub(super) fn follow_record(&mut self, sender: &Sender, request: &Message, marks: &Marks) {
         let id = request.get(avp::SESSION_ID).unwrap_or_default();
-        let known = self.sessions.get(Default::default(), id);
+        let known = self.sessions.get(sender.owner, id);
         if known.is_some_and(|session| !session.detail.is_of(request)) {
             return;
         }
         let own = marks.get(ACCT_SESSION_ID);
         let further = format!("{id}\0{}", hex::encode(own.unwrap_or_default()));
-        let is_further = self.sessions.get(Default::default(), &further).is_some()
+        let is_further = self.sessions.get(sender.owner, &further).is_some()
             || known.is_some_and(|session| {
                 session.detail.has_records && session.marks.get(ACCT_SESSION_ID) != own
             });
         let (is_unknown, key): (_, Arc<str>) =
             (known.is_none() && !is_further, if is_further { further.into() } else { id.into() });
         match request.get(avp::ACCOUNTING_RECORD_TYPE) {
-            Some(STOP_RECORD) => drop(self.sessions.remove(Default::default(), &key)),
+            Some(STOP_RECORD) => drop(self.sessions.remove(sender.owner, &key)),
             Some(START_RECORD | INTERIM_RECORD) => {
-                let login = is_unknown.then(|| self.take_login_of(request, marks)).flatten();
+                let login =
+                    is_unknown.then(|| self.take_login_of(sender.owner, request, marks)).flatten();
                 let marks =
                     Marks::from_attributes(marks.iter().chain(login.iter().flat_map(Marks::iter)));
-                self.sessions.note(Default::default(), &key, marks, |earlier| Stay {
+                self.sessions.note(sender.owner, &key, marks, |earlier| Stay {
                     has_records: true,
-                    ..earlier.unwrap_or_else(|| Stay::of(request))
+                    ..earlier.unwrap_or_else(|| Stay::of(sender, request))
                 });
             }
             _ => {}
@@ -141,7 +147,7 @@ impl Link {
     }
 
     /// A NAS that returns no Class has its records under another Session-Id than its login.
-    fn take_login_of(&mut self, record: &Message, marks: &Marks) -> Option<Marks> {
+    fn take_login_of(&mut self, owner: Owner, record: &Message, marks: &Marks) -> Option<Marks> {
         record.get(avp::ORIGIN_AAA_PROTOCOL).filter(|protocol| *protocol == RADIUS)?;
         let fits = |Session { marks: theirs, detail }: &Session<Stay>| {
             detail.is_of(record)
@@ -149,11 +155,7 @@ impl Link {
                 && !detail.has_records
                 && theirs.agree_on(marks, &OF_ONE_LOGIN)
         };
-        let login = self
-            .sessions
-            .find(Default::default(), marks, MAX_NAMESAKES, fits)
-            .into_iter()
-            .next()?;
-        self.sessions.remove(Default::default(), &login).map(|session| session.marks)
+        let login = self.sessions.find(owner, marks, MAX_NAMESAKES, fits).into_iter().next()?;
+        self.sessions.remove(owner, &login).map(|session| session.marks)
     }
 }
