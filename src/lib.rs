@@ -40,6 +40,7 @@ mod discovery;
 mod eap;
 mod error;
 mod fair_map;
+mod fair_queue;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;

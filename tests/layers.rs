@@ -5,7 +5,7 @@ use std::path::Path;
 /// Lowest first. A module may import only those before it, which also rules out cycles.
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
-    "testing", "error", "text", "throttle", "secret", "random", "ip", "lock", "fair_map", "tls_errors", // Shared helpers
+    "testing", "error", "text", "throttle", "secret", "random", "ip", "lock", "fair_map", "fair_queue", "tls_errors", // Shared helpers
     "diameter", "dictionary", "radius", "eap", "mip", "gprs", // Formats
     "transport", "dhcp", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol

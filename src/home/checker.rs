@@ -1,8 +1,8 @@
 //! Checks slow password hashes and computes password exchanges on threads of their own, so that no
 //! record waits behind one.
 
-use std::sync::mpsc::{self, Sender, SyncSender, TrySendError};
-use std::sync::{Arc, Mutex};
+use std::sync::mpsc::Sender;
+use std::sync::{Arc, Condvar, Mutex};
 
 use zeroize::Zeroizing;
 
@@ -11,8 +11,11 @@ use super::password_hash::Hash;
 use super::simless::Pending;
 use super::swx;
 use super::worker::{Job, Task};
-use crate::diameter::avp;
+use crate::diameter::{avp, result};
 use crate::eap::Finding;
+use crate::fair_map::Owner;
+use crate::fair_queue::FairQueue;
+use crate::lock::lock;
 use crate::routing::Request;
 
 /// For each thread: a few seconds' worth.
@@ -38,6 +41,22 @@ pub(super) enum Claimant {
 }
 
 impl Claimant {
+    fn owner(&self) -> Owner {
+        match self {
+            Self::Login(request) => request.sender().owner(),
+            Self::Eap(inquiry) => inquiry.request.sender().owner(),
+        }
+    }
+
+    /// For one that has had to make room for another sender's.
+    fn turn_away(self) {
+        let reason = "too many passwords of this sender are being checked";
+        match self {
+            Self::Login(request) => request.reject(result::TOO_BUSY, reason),
+            Self::Eap(inquiry) => inquiry.report(Report::Unavailable(reason.to_owned())),
+        }
+    }
+
     fn check(self, hash: Zeroizing<String>) -> Job {
         let password = match &self {
             Self::Login(request) => request.message().get(avp::USER_PASSWORD).unwrap_or_default(),
@@ -69,7 +88,26 @@ impl Claimant {
     }
 }
 
-pub(super) struct Checker(SyncSender<(Claimant, Chore)>);
+/// Its threads end when it is dropped.
+pub(super) struct Checker(Arc<Waiting>);
+
+struct Waiting {
+    /// `None` once the checker has been dropped.
+    queue: Mutex<Option<FairQueue<(Claimant, Chore)>>>,
+    has_changed: Condvar,
+}
+
+impl Waiting {
+    fn next(&self) -> Option<(Claimant, Chore)> {
+        let mut queue = lock(&self.queue);
+        loop {
+            if let Some(next) = queue.as_mut()?.pop() {
+                return Some(next);
+            }
+            queue = self.has_changed.wait(queue).ok()?;
+        }
+    }
+}
 
 impl Checker {
     /// One core is left to the rest.
@@ -77,14 +115,12 @@ impl Checker {
         let threads = std::thread::available_parallelism()
             .map_or(1, |cores| cores.get() - 1)
             .clamp(1, MAX_THREADS);
-        let (queue, waiting) = mpsc::sync_channel::<(Claimant, Chore)>(threads * QUEUE_LENGTH);
-        let waiting = Arc::new(Mutex::new(waiting));
+        let queue = Mutex::new(Some(FairQueue::new(threads * QUEUE_LENGTH)));
+        let checker = Self(Arc::new(Waiting { queue, has_changed: Condvar::new() }));
         for _ in 0..threads {
-            let (waiting, jobs) = (waiting.clone(), jobs.clone());
+            let (waiting, jobs) = (checker.0.clone(), jobs.clone());
             std::thread::Builder::new().name("caliper-hash".into()).spawn(move || {
-                while let Some((claimant, chore)) =
-                    waiting.lock().ok().and_then(|waiting| waiting.recv().ok())
-                {
+                while let Some((claimant, chore)) = waiting.next() {
                     match chore {
                         Chore::Check(hash) => drop(jobs.send(claimant.check(hash))),
                         Chore::Exchange(pending) => claimant.exchange(&pending),
@@ -92,13 +128,28 @@ impl Checker {
                 }
             })?;
         }
-        Ok(Self(queue))
+        Ok(checker)
     }
 
-    /// Gives the claimant back if too many are waiting.
+    /// Gives the claimant back if too many are waiting, and no other sender has more of them.
     pub fn take(&self, claimant: Claimant, chore: Chore) -> Option<Claimant> {
-        let (TrySendError::Full((claimant, _)) | TrySendError::Disconnected((claimant, _))) =
-            self.0.try_send((claimant, chore)).err()?;
-        Some(claimant)
+        let outcome = match lock(&self.0.queue).as_mut() {
+            Some(queue) => queue.push(claimant.owner(), (claimant, chore)),
+            None => Err((claimant, chore)),
+        };
+        self.0.has_changed.notify_one();
+        match outcome {
+            Ok(Some((displaced, _))) => displaced.turn_away(),
+            Ok(None) => {}
+            Err((claimant, _)) => return Some(claimant),
+        }
+        None
+    }
+}
+
+impl Drop for Checker {
+    fn drop(&mut self) {
+        *lock(&self.0.queue) = None;
+        self.0.has_changed.notify_all();
     }
 }

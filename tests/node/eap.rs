@@ -277,6 +277,75 @@ fn a_session_is_its_clients_alone_and_ends_with_a_failed_reauthentication() {
     assert_eq!(reauthorize(&mut client), result::AUTHORIZATION_REJECTED);
 }
 
+/// A client on a link of its own, from another realm than the access server's.
+fn other_client(home: &Node) -> Client {
+    let identity = "nas.other.example";
+    let script = Script { identity: identity.to_owned() };
+    Client {
+        link: Wire::open(home.address(), identity),
+        script,
+        command: (command::DIAMETER_EAP, application::EAP),
+    }
+}
+
+const OTHERS: &str = "[[peer]]\nidentity = '*.other.example'\nplain_from = ['127.0.0.1']\n";
+
+#[test]
+fn a_peer_that_claims_anothers_names_can_neither_spoil_nor_finish_its_conversation() {
+    let lab = Lab::default();
+    let (home, mut client) = start(&lab, SERVER, &format!("methods = ['md5']\n{OTHERS}"));
+    let mut impostor = other_client(&home);
+    impostor.script.identity = NAS.to_owned();
+    let last = client.begin("s", "wonderland");
+    assert_eq!(impostor.finish("s", &last), result::AUTHENTICATION_REJECTED);
+    impostor.begin("s", "wrong");
+    assert_eq!(client.finish("s", &last), result::SUCCESS);
+    assert_ne!(impostor.finish("s", &last), result::SUCCESS);
+}
+
+#[test]
+fn a_flood_of_conversations_displaces_only_its_senders_own() {
+    let lab = Lab::default();
+    let (home, mut client) =
+        start(&lab, SERVER, &format!("methods = ['md5']\nconversations = 10\n{OTHERS}"));
+    let (last, mut flooder) = (client.begin("s", "wonderland"), other_client(&home));
+    for number in 0..30 {
+        flooder.begin(&number.to_string(), "wrong");
+    }
+    home.process.wait_for_line("dropped to make room");
+    assert_eq!(client.finish("s", &last), result::SUCCESS);
+}
+
+#[test]
+fn a_radius_client_that_has_seen_anothers_state_can_neither_spoil_nor_finish_its_conversation() {
+    use crate::support::radius::{Packet, SECRET, Station, code, kind, status};
+
+    let client = |name, address| {
+        format!("[[radius.client]]\nname = '{name}'\naddress = '{address}'\nsecret = '{SECRET}'\n")
+    };
+    let sections = format!(
+        "methods = ['md5']\n[radius]\nauth = '127.0.0.1:0'\nacct = '127.0.0.1:0'\n{}{}",
+        client("a", "127.0.0.1"),
+        client("b", "127.0.0.2")
+    );
+    let lab = Lab::default();
+    let (home, _) = start(&lab, SERVER, &sections);
+    let (a, b, auth) = (Station::default(), Station::on("127.0.0.2:0"), home.radius("auth"));
+    let round = |payload: &[u8]| {
+        Packet::request(code::ACCESS_REQUEST)
+            .with(kind::USER_NAME, "alice@home.example")
+            .with(kind::EAP_MESSAGE, payload)
+    };
+    let challenge = a.ask(auth, &round(IDENTITY));
+    let last = md5_response(challenge.get(kind::EAP_MESSAGE).unwrap(), "wonderland");
+    let with_state = |payload| round(payload).echoing(kind::STATE, &challenge);
+    assert_eq!(b.ask(auth, &with_state(&last)).code, code::REJECT);
+    b.ask(auth, &with_state(IDENTITY));
+    let start = Packet::record(status::START, "alice@home.example", "1");
+    b.ask(home.radius("acct"), &start.with(kind::CLASS, challenge.get(kind::STATE).unwrap()));
+    assert_eq!(a.ask(auth, &with_state(&last)).code, code::ACCEPT);
+}
+
 #[test]
 fn wrong_passwords_are_throttled_as_they_are_without_eap() {
     let lab = Lab::default();

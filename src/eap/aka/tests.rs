@@ -30,3 +30,13 @@ fn only_a_sim_may_leave_out_the_checkcode() {
     });
     assert_eq!(is_admitted, [true, false]);
 }
+
+impl Resumption {
+    /// One with made-up keys, for the tests of the table that keeps them.
+    pub fn of_imsi(imsi: &str) -> Self {
+        let vector = Card::new(&[0; 16], &[0; 16]).unwrap().vector(1, None);
+        let source = Source { card: None, is_simless: false, at: 0 };
+        let (keys, _) = Keys::derive(Kind::Aka, imsi.as_bytes(), &vector);
+        Self { imsi: imsi.to_owned(), source, keys, counter: 1, network: None }
+    }
+}

@@ -15,7 +15,6 @@ use std::sync::mpsc::Sender;
 
 use aws_lc_rs::digest;
 
-use super::sessions::nas_of;
 use super::worker;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
 use crate::diameter::{Message, avp, command};
@@ -74,7 +73,7 @@ impl EapServer {
 
     /// If the thread has gone, dropping the request answers it.
     pub fn handle(&self, request: Request) {
-        let key = conversation_of(request.message());
+        let key = conversation_of(&request);
         let _ = self.talkers[key as usize % self.talkers.len()].send(Job::Serve(key, request));
     }
 
@@ -87,16 +86,19 @@ impl EapServer {
     }
 }
 
-/// By Session-Id (section 2.8.5) and by client, so that another cannot step in for the last round
-/// and collect the key. A RADIUS client may come through any gateway of its realm.
-fn conversation_of(request: &Message) -> u128 {
-    let radius_client = nas_of(request.avps()).client;
-    let host = request.get(avp::ORIGIN_HOST).filter(|_| radius_client.is_empty());
-    let names = [request.get(avp::ORIGIN_REALM), host, Some(&radius_client)];
+/// The key of a request's conversation: its Session-Id (section 2.8.5) and its verified sender, so
+/// that another cannot step in for the last round and collect the key. A RADIUS client may come
+/// through any gateway of its realm.
+fn conversation_of(request: &Request) -> u128 {
+    let sender = request.sender();
+    let host = sender.radius_client().is_none().then(|| sender.host());
+    let names = [sender.member(), Some(sender.realm()), host, sender.radius_client()];
     let mut hash = digest::Context::new(&digest::SHA256);
-    for name in names.map(|name| name.unwrap_or_default().to_ascii_lowercase() + "\0") {
+    hash.update(&[sender.is_proved().into()]);
+    for name in names.map(|name| name.unwrap_or_default().to_ascii_lowercase()) {
+        hash.update(&name.len().to_be_bytes());
         hash.update(name.as_bytes());
     }
-    hash.update(request.get(avp::SESSION_ID).unwrap_or_default().as_bytes());
+    hash.update(request.message().get(avp::SESSION_ID).unwrap_or_default().as_bytes());
     hash.finish().as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes)
 }

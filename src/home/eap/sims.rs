@@ -1,11 +1,10 @@
 //! Vectors from our own store, pseudonyms, and what is kept for fast re-authentication.
 
-use hashlink::LruCache;
-
 use super::Report;
 use super::supply::{Fetched, Supply};
 use crate::eap::Finding;
 use crate::eap::aka::{Card, Holder, Masker, Order, Resumption, Resync, Vector};
+use crate::fair_map::{Owner, SharedFairMap};
 use crate::home::login::reject;
 use crate::home::outcome::{Context, Failure};
 
@@ -19,16 +18,12 @@ const RESUMPTION_SECONDS: i64 = 8 * 3600;
 /// annex C.3). This moves on both the index and the number above it.
 const SEQUENCE_STEP: u64 = 33;
 
+#[derive(Default)]
 pub(super) struct Sims {
     masker: Option<Masker>,
     /// In memory alone, since they are keys. A peer that meets another server logs in in full.
-    resumptions: LruCache<String, Resumption>,
-}
-
-impl Default for Sims {
-    fn default() -> Self {
-        Self { masker: None, resumptions: LruCache::new(MAX_RESUMPTIONS) }
-    }
+    /// Each counts against its subscriber.
+    resumptions: SharedFairMap<String, Resumption>,
 }
 
 impl Sims {
@@ -62,7 +57,8 @@ impl Sims {
     }
 
     pub fn keep(&mut self, name: String, resumption: Resumption) {
-        self.resumptions.insert(name, resumption);
+        let owner = Owner::named(&resumption.imsi);
+        self.resumptions.insert_within(MAX_RESUMPTIONS, owner, name, resumption);
     }
 
     /// It ends with the card that it came from.
@@ -103,4 +99,14 @@ pub(in crate::home) fn draw_vectors(
         .rev()
         .map(|before| card.vector(last - before * SEQUENCE_STEP, network))
         .collect())
+}
+
+#[test]
+fn one_subscribers_logins_push_out_only_its_own_resumptions() {
+    let (mut sims, flooder) = (Sims::default(), Resumption::of_imsi("001010000000002"));
+    sims.keep("quiet".to_owned(), Resumption::of_imsi("001010000000001"));
+    for number in 0..MAX_RESUMPTIONS {
+        sims.keep(number.to_string(), flooder.clone());
+    }
+    assert_eq!(["quiet", "0"].map(|name| sims.resumptions.get(name).is_some()), [true, false]);
 }

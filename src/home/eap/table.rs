@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use hashlink::LinkedHashMap;
 use zeroize::Zeroizing;
 
 use crate::eap::Conversation;
+use crate::fair_map::{Owner, SharedFairMap};
 use crate::routing::Request;
 
 /// On average. A peer's certificates take about half of this.
@@ -14,9 +14,13 @@ const BYTES_OF_CONVERSATION: usize = 8 << 10;
 const LIFETIME: u32 = 5;
 /// As long as a NAS goes on repeating a request.
 const LAST_ANSWER_KEPT: Duration = Duration::from_secs(30);
+/// How often the table is searched for silent conversations.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Entry {
     pub conversation: Conversation,
+    /// The sender that it counts against.
+    pub owner: Owner,
     /// Tells it from a later one of the same session.
     pub serial: u64,
     /// Set while the store or an HSS is being asked. It holds the repeats that came meanwhile.
@@ -40,10 +44,10 @@ struct Finished {
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// The longest silent first.
-    running: LinkedHashMap<u128, Box<Entry>>,
-    bytes: usize,
-    finished: LinkedHashMap<u128, Finished>,
+    /// Each sender's longest silent first. An entry costs the average size and what it has received.
+    running: SharedFairMap<u128, Box<Entry>>,
+    finished: SharedFairMap<u128, Finished>,
+    swept: Option<Instant>,
 }
 
 impl Table {
@@ -56,33 +60,36 @@ impl Table {
     }
 
     pub fn take(&mut self, key: u128) -> Option<Box<Entry>> {
-        let entry = self.running.remove(&key)?;
-        self.bytes -= entry.conversation.received();
-        Some(entry)
+        self.running.remove(&key)
     }
 
     pub fn put(&mut self, key: u128, entry: Box<Entry>) {
-        self.bytes += entry.conversation.received();
-        self.running.insert(key, entry);
+        let cost = BYTES_OF_CONVERSATION + entry.conversation.received();
+        self.running.insert(entry.owner, key, entry, cost);
     }
 
-    /// Takes the longest silent, if there are too many. A flood of logins that never go on thus
-    /// pushes out its own, and not those that are under way.
+    /// If there are too many, takes the longest silent of the sender that has most. A flood of
+    /// logins that never go on thus pushes out only its own.
     pub fn take_excess(&mut self, most: usize, others_have_room: bool) -> Option<Box<Entry>> {
+        let received = self.running.cost() - self.len() * BYTES_OF_CONVERSATION;
         let is_over = self.len() > most && !others_have_room
-            || self.bytes > most.max(32) * BYTES_OF_CONVERSATION;
-        self.take(*self.running.front().filter(|_| is_over)?.0)
+            || received > most.max(32) * BYTES_OF_CONVERSATION;
+        is_over.then(|| self.running.evict())?
     }
 
-    pub fn take_silent(&mut self, timeout: Duration, now: Instant) -> Option<Box<Entry>> {
-        while self.finished.front().is_some_and(|(_, old)| now - old.at >= LAST_ANSWER_KEPT) {
-            self.finished.pop_front();
+    #[expect(clippy::vec_box, reason = "the table holds them in boxes")]
+    pub fn take_silent(&mut self, timeout: Duration, now: Instant) -> Vec<Box<Entry>> {
+        if self.swept.is_some_and(|swept| now - swept < SWEEP_INTERVAL) {
+            return Vec::new();
         }
-        self.take(*self.running.front().filter(|(_, entry)| now - entry.heard >= timeout)?.0)
+        self.swept = Some(now);
+        self.finished.take_expired(|old| now - old.at >= LAST_ANSWER_KEPT);
+        self.running.take_expired(|entry| now - entry.heard >= timeout)
     }
 
     pub fn finish(
         &mut self,
+        owner: Owner,
         key: u128,
         last_response: &[u8],
         answer: &[u8],
@@ -90,10 +97,8 @@ impl Table {
         at: Instant,
     ) {
         let last_response = Conversation::digest_of(last_response);
-        self.finished.insert(key, Finished { last_response, answer: answer.to_vec().into(), at });
-        while self.finished.len() > most {
-            self.finished.pop_front();
-        }
+        let finished = Finished { last_response, answer: answer.to_vec().into(), at };
+        self.finished.insert_within(most, owner, key, finished);
     }
 
     /// The last response of some methods can be guessed, so a new peer must not find its answer.

@@ -96,7 +96,7 @@ impl Talker {
     }
 
     fn trim(&mut self) {
-        while let Some(entry) = self.table.take_silent(self.policy.settings.timeout, self.now) {
+        for entry in self.table.take_silent(self.policy.settings.timeout, self.now) {
             self.counts.add_in_progress(-1);
             self.abandon(&entry, "its peer fell silent");
         }
@@ -153,12 +153,12 @@ impl Talker {
             }
             Some(entry) if entry.conversation.is_restarted_by(payload) => {
                 self.abandon(&entry, "its peer began anew");
-                self.begin(key, message)
+                self.begin(key, &request)
             }
             Some(entry) => entry,
             None => {
                 match (self.table.last_answer(key, payload), Conversation::check_opening(payload)) {
-                    (_, Ok(true)) => self.begin(key, message),
+                    (_, Ok(true)) => self.begin(key, &request),
                     (Some(avps), _) => {
                         let mut answer = MessageBuilder::answer(message.header());
                         Avps::new(avps).iter().for_each(|avp| _ = answer.copy(avp));
@@ -179,16 +179,17 @@ impl Talker {
         self.act(key, entry, request, reply);
     }
 
-    fn begin(&mut self, key: u128, request: &Message) -> Box<Entry> {
+    fn begin(&mut self, key: u128, request: &Request) -> Box<Entry> {
+        let user = request.message().avps().first(avp::USER_NAME.id());
         self.table.forget_last_answer(key);
         self.serial += 1;
         Box::new(Entry {
             conversation: Conversation::new(self.policy.offer.clone()),
+            owner: request.sender().owner(),
             serial: self.serial,
             parked: None,
             is_condemned: false,
-            user: kept_text(request.avps().first(avp::USER_NAME.id()).map(|name| name.data()))
-                .to_owned(),
+            user: kept_text(user.map(|name| name.data())).to_owned(),
             link_mtu: None,
             began: self.now,
             heard: self.now,
@@ -333,7 +334,8 @@ impl Talker {
 
     fn finish(&mut self, key: u128, request: Request, answer: MessageBuilder) {
         let response = request.message().get(avp::EAP_PAYLOAD).unwrap_or_default();
-        self.table.finish(key, response, answer.avps().as_bytes(), self.capacity(), self.now);
+        let (owner, avps) = (request.sender().owner(), answer.avps().as_bytes());
+        self.table.finish(owner, key, response, avps, self.capacity(), self.now);
         request.reply(answer);
     }
 
