@@ -29,6 +29,7 @@ pub(super) enum End {
     Replaced,
     SgsnRestarted,
     TimedOut,
+    Idle,
     NotRenewed,
     Disconnected,
     /// Its login was accepted, and yet it could not be activated.
@@ -42,6 +43,7 @@ impl End {
         match self {
             Self::Deleted => 1,
             Self::Replaced | Self::SgsnRestarted => 2,
+            Self::Idle => 4,
             Self::TimedOut => 5,
             Self::Disconnected => 6,
             Self::Shutdown => 7,
@@ -50,13 +52,16 @@ impl End {
     }
 
     fn is_ours(self) -> bool {
-        matches!(self, Self::TimedOut | Self::NotRenewed | Self::Disconnected | Self::Shutdown)
+        matches!(
+            self,
+            Self::TimedOut | Self::Idle | Self::NotRenewed | Self::Disconnected | Self::Shutdown
+        )
     }
 }
 
 pub(super) struct Context {
     pub ggsn: Arc<Ggsn>,
-    teid: u32,
+    pub teid: u32,
     pub activation: Activation,
     pub description: Attributes,
     orders: watch::Receiver<Orders>,
@@ -186,8 +191,12 @@ impl Context {
         {
             let mut table = self.ggsn.table();
             let entry = table.contexts.get_mut(&self.teid).ok_or_else(has_ended)?;
-            entry.active =
-                Some(Active { status, prefixes: grant.prefixes.clone(), marks: self.marks() });
+            entry.active = Some(Active {
+                status,
+                prefixes: grant.prefixes.clone(),
+                marks: self.marks(),
+                last_traffic: Instant::now().into_std(),
+            });
             *table.activations.entry(cause).or_default() += 1;
         }
         self.started = Instant::now();
@@ -221,6 +230,10 @@ impl Context {
                 },
                 Some(()) = futures_util::future::OptionFuture::from(report.as_mut()) => (*report = None, false).1,
                 () = at(ends) => return End::TimedOut,
+                () = at(self.idle_deadline()) => match self.idle_deadline() {
+                    Some(deadline) if deadline <= Instant::now() => return End::Idle,
+                    _ => false,
+                },
                 () = at(due) => {
                     let mut watcher = orders.clone();
                     tokio::select! {
@@ -235,6 +248,13 @@ impl Context {
                 (*report, reported) = (Some(self.report(INTERIM_UPDATE, |_| {})), Instant::now());
             }
         }
+    }
+
+    /// When its Idle-Timeout runs out, unless the mobile sends a packet before.
+    fn idle_deadline(&self) -> Option<Instant> {
+        let timeout = self.grant.idle_timeout?;
+        let last = self.ggsn.table().contexts.get(&self.teid)?.active.as_ref()?.last_traffic;
+        Some(Instant::from_std(last) + timeout)
     }
 
     async fn conclude(&self, end: End, unsent: Option<Report>) {

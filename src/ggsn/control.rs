@@ -125,6 +125,7 @@ impl Ggsn {
             apn: activation.apn.clone(),
             orders: sender,
             active: None,
+            held: Vec::new(),
         });
         let description =
             attributes::of_context(request, &activation, (regime.settings.listen, teid));

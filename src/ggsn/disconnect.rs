@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use hashlink::LruCache;
 use tokio::net::UdpSocket;
 
 use super::attributes::{all_in, standard};
@@ -13,6 +12,7 @@ use super::servers::Apn;
 use super::table::Entry;
 use super::{Ggsn, Regime};
 use crate::diameter::{AvpId, avp};
+use crate::fair_map::{FairMap, Owner};
 use crate::ip::octets_of;
 use crate::radius::attribute::*;
 use crate::radius::codes::cause::{
@@ -46,16 +46,17 @@ pub(super) fn usual_address(regime: &Regime) -> anyhow::Result<SocketAddr> {
 
 impl Ggsn {
     pub(super) async fn serve_disconnects(self: Arc<Self>, socket: UdpSocket) {
-        let (mut room, mut replies) = (vec![0; MAX_PACKET_LEN], LruCache::new(MAX_REPLIES));
+        let (mut room, mut replies) = (vec![0; MAX_PACKET_LEN], FairMap::default());
         loop {
             let Ok((length, from)) = socket.recv_from(&mut room).await else { continue };
             let outcome = Packet::parse(&room[..length]).map_err(Into::into).and_then(|request| {
                 let key = (from, request.identifier(), request.authenticator());
+                let server = Owner::named(from.ip());
                 let reply = replies
-                    .get(&key)
+                    .get(server, &key)
                     .cloned()
                     .map_or_else(|| self.disconnect(request, from), Ok)?;
-                replies.insert(key, reply.clone());
+                replies.insert_within(MAX_REPLIES, server, key, reply.clone());
                 anyhow::Ok(reply)
             });
             match outcome {

@@ -3,17 +3,44 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 use tokio::time::Instant;
 
-use super::attributes::{Attributes, all_in, standard};
+use super::attributes::{Attributes, FRAMED, all_in, standard};
 use crate::diameter::{AvpId, avp};
 use crate::ip;
 use crate::radius::attribute::*;
 use crate::radius::codes::{LEAST_INTERIM, RADIUS_REQUEST};
+use crate::radius::translate::confines_traffic;
 use crate::radius::{Packet, prefix_in};
 
 const MAX_PREFIXES: usize = 8;
+/// Framed-Pool and Framed-IPv6-Pool, by which a server has the NAS choose from a pool of its own.
+const FRAMED_POOL: u8 = 88;
+const FRAMED_IPV6_POOL: u8 = 100;
+
+/// What an Accept demands that a GGSN without user traffic cannot do. It must then be treated as
+/// a Reject: RFC 2865 section 1.1 and RFC 5080 section 2.5.
+pub(super) fn unmet_restriction(accept: Packet<'_>) -> Option<String> {
+    accept.attributes().find_map(|(kind, value)| match kind {
+        SERVICE_TYPE if value != FRAMED.to_be_bytes() => {
+            Some("the Accept is for another service than Framed".to_owned())
+        }
+        SESSION_TIMEOUT | IDLE_TIMEOUT if value.len() != 4 => {
+            Some(format!("the Accept's time limit in attribute {kind} is not valid"))
+        }
+        _ if confines_traffic(kind) => Some(format!(
+            "the Accept has a filter, tunnel or VLAN in attribute {kind}, which we cannot apply"
+        )),
+        _ => None,
+    })
+}
+
+/// The shortest of an Accept's time limits of one kind. Zero is no limit.
+fn shortest(accept: Packet<'_>, kind: u8) -> Option<u32> {
+    let all = accept.all(kind).filter_map(|value| value.try_into().ok()).map(u32::from_be_bytes);
+    all.filter(|seconds| *seconds > 0).min()
+}
 
 /// A time that runs out, and when to ask for more.
 #[derive(Clone, Copy)]
@@ -49,9 +76,13 @@ pub(super) struct Grant {
     pub address: Option<Ipv4Addr>,
     pub prefixes: Vec<Ipv6Net>,
     pub delegated: Vec<Ipv6Net>,
+    /// Whether the server leaves the IPv4 address, and the IPv6 prefix, to the mobile.
+    pub leaves_address: bool,
+    pub leaves_prefix: bool,
     pub interface_id: Option<u64>,
     pub name_servers: Vec<IpAddr>,
     pub term: Option<Term>,
+    pub idle_timeout: Option<Duration>,
     pub interim: Option<Duration>,
     pub state: Option<Vec<u8>>,
     /// For its records.
@@ -91,6 +122,10 @@ impl Grant {
                 .filter_map(prefix_in)
                 .take(MAX_PREFIXES)
                 .collect(),
+            // RFC 2865 section 5.8.
+            leaves_address: !accept.has(FRAMED_POOL)
+                && accept.all(FRAMED_IP_ADDRESS).all(|address| address == [0xff; 4]),
+            leaves_prefix: !accept.has(FRAMED_IPV6_POOL) && !accept.has(FRAMED_IPV6_PREFIX),
             interface_id: accept
                 .first(FRAMED_INTERFACE_ID)
                 .and_then(|id| id.try_into().ok())
@@ -102,7 +137,9 @@ impl Grant {
                 .filter_map(ip::bare_address)
                 .take(4)
                 .collect(),
-            term: Term::new(asked, accept.integer(SESSION_TIMEOUT).unwrap_or(0), is_renewable),
+            term: Term::new(asked, shortest(accept, SESSION_TIMEOUT).unwrap_or(0), is_renewable),
+            idle_timeout: shortest(accept, IDLE_TIMEOUT)
+                .map(|seconds| Duration::from_secs(seconds.into())),
             interim: accept
                 .integer(ACCT_INTERIM_INTERVAL)
                 .filter(|seconds| *seconds > 0)
@@ -111,6 +148,19 @@ impl Grant {
             user: accept.first(USER_NAME).map(Vec::from),
             classes,
         }
+    }
+
+    /// Its address and all its prefixes.
+    pub fn networks(&self) -> Vec<IpNet> {
+        let prefixes = self.prefixes.iter().chain(&self.delegated).copied().map(IpNet::V6);
+        self.address.map(|address| IpNet::V4(address.into())).into_iter().chain(prefixes).collect()
+    }
+
+    /// Takes these out of it.
+    pub fn give_up(&mut self, networks: &[IpNet]) {
+        self.address = self.address.filter(|own| !networks.contains(&IpNet::V4((*own).into())));
+        self.prefixes.retain(|own| !networks.contains(&IpNet::V6(*own)));
+        self.delegated.retain(|own| !networks.contains(&IpNet::V6(*own)));
     }
 
     /// An IPv6 session is known by its prefixes alone.

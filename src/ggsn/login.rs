@@ -2,13 +2,13 @@
 
 use std::net::Ipv4Addr;
 
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 use tokio::time::Instant;
 
 use super::activation::Denial;
-use super::attributes::{Attributes, FRAMED, standard};
+use super::attributes::{Attributes, standard};
 use super::context::Context;
-use super::grant::{Grant, Term};
+use super::grant::{Grant, Term, unmet_restriction};
 use super::servers::WAITS;
 use crate::dhcp::{Client, Denied};
 use crate::diameter::avp;
@@ -21,6 +21,16 @@ const MAX_PASSWORD_LEN: usize = 128;
 
 fn unauthentic(reason: impl std::fmt::Display) -> Denial {
     Denial::new(cause::AUTHENTICATION_FAILED, reason)
+}
+
+/// Whether a mobile can have this as its static address.
+fn is_of_a_host(address: &Ipv4Addr) -> bool {
+    (1..224).contains(&address.octets()[0]) && !address.is_loopback()
+}
+
+/// Whether a mobile can have this as its static prefix.
+fn is_of_a_link(prefix: &Ipv6Net) -> bool {
+    !prefix.addr().is_multicast() && !prefix.addr().is_unicast_link_local()
 }
 
 impl Context {
@@ -59,11 +69,12 @@ impl Context {
         ]
     }
 
+    /// Gives the grant of an Accept, and the restriction in it that we cannot meet, if any.
     async fn ask(
         &self,
         Credentials { user, proof }: &Credentials,
         named: &Attributes,
-    ) -> Result<Grant, Denial> {
+    ) -> Result<(Grant, Option<String>), Denial> {
         let ([v4, v6], place, asked) =
             (self.wants_of_radius().map(u8::from), self.sgsn().place, Instant::now());
         let fill = |request: &mut PacketBuilder<'_>| {
@@ -92,13 +103,7 @@ impl Context {
             .map_err(|error| Denial::new(cause::NO_RESOURCES, error))?;
         let reply = Packet::from_checked(&reply);
         match reply.code() {
-            // RFC 5080 section 2.5.
-            Code::ACCESS_ACCEPT
-                if reply.integer(SERVICE_TYPE).is_some_and(|service| service != FRAMED) =>
-            {
-                Err(unauthentic("the Accept is for another service than Framed"))
-            }
-            Code::ACCESS_ACCEPT => Ok(Grant::read(reply, asked)),
+            Code::ACCESS_ACCEPT => Ok((Grant::read(reply, asked), unmet_restriction(reply))),
             _ => Err(unauthentic(reply.text(REPLY_MESSAGE).unwrap_or("authentication failed"))),
         }
     }
@@ -129,10 +134,14 @@ impl Context {
             );
         }
         let wishes = Grant { address, prefixes: prefix.into_iter().collect(), ..Grant::default() };
-        self.grant = self.ask(&credentials, &wishes.addresses()).await?;
+        let restriction;
+        (self.grant, restriction) = self.ask(&credentials, &wishes.addresses()).await?;
         let (user, [_, wants_prefixes]) =
             (String::from_utf8_lossy(&credentials.user).into_owned(), self.wants_of_radius());
         self.credentials = Some(credentials);
+        if let Some(restriction) = restriction {
+            return Err(unauthentic(restriction));
+        }
 
         let grant = &mut self.grant;
         grant.address =
@@ -144,7 +153,13 @@ impl Context {
         if wanted.v4.is_some() {
             self.lease_from_dhcp(user, self.grant.address.or(address)).await?;
         }
-        let grant = &self.grant;
+        let grant = &mut self.grant;
+        if grant.address.is_none() && grant.leaves_address {
+            grant.address = address.filter(is_of_a_host);
+        }
+        if grant.prefixes.is_empty() && grant.leaves_prefix {
+            grant.prefixes.extend(prefix.filter(is_of_a_link));
+        }
         match (
             address.filter(|wish| grant.address != Some(*wish)),
             prefix.filter(|wish| !grant.prefixes.contains(wish)),
@@ -155,8 +170,30 @@ impl Context {
                 cause::NO_ADDRESS,
                 "the server has given no address of the PDP type",
             )),
-            _ => Ok(()),
+            _ => self.hold_addresses(),
         }
+    }
+
+    /// Refuses the context if another has any of its addresses, or may be given one by soliciting.
+    fn hold_addresses(&mut self) -> Result<(), Denial> {
+        let (mut table, wanted) = (self.ggsn.table(), self.grant.networks());
+        let solicited = table.early.as_ref().map(|early| IpNet::V6(early.settings.prefixes.0));
+        let is_taken = |net: &IpNet| {
+            let is_solicited =
+                solicited.is_some_and(|range| range.contains(net) || net.contains(&range));
+            table.is_held(&self.activation.apn, *net) || is_solicited && self.early_prefix.is_none()
+        };
+        let taken: Vec<_> = wanted.iter().copied().filter(is_taken).collect();
+        let Some(first) = taken.first() else {
+            table.hold(self.teid, &wanted);
+            return Ok(());
+        };
+        // Our Stop must not name it, or the server might take it from its holder.
+        self.grant.give_up(&taken);
+        Err(Denial::new(
+            cause::NO_ADDRESS,
+            format_args!("{first} is another context's, or overlaps ggsn.solicit_first"),
+        ))
     }
 
     async fn lease_from_dhcp(
@@ -213,19 +250,21 @@ impl Context {
             (self.grant.addresses(), self.wants_of_radius(), &self.grant);
         named.put(standard(STATE), old.state.as_deref().unwrap_or_default());
         // A server that does not repeat an address has not changed it.
+        let keeps = |old: &[Ipv6Net], new: &[Ipv6Net]| {
+            !of_v6 || new.is_empty() || old.iter().all(|prefix| new.contains(prefix))
+        };
         let is_same = |new: &Grant| {
             new.address.is_none_or(|address| {
                 !address.is_unspecified()
                     && (!of_v4 || old.address.is_none_or(|ours| ours == address))
-            }) && (!of_v6
-                || new.prefixes.is_empty()
-                || old.prefixes.iter().all(|prefix| new.prefixes.contains(prefix)))
+            }) && keeps(&old.prefixes, &new.prefixes)
+                && keeps(&old.delegated, &new.delegated)
         };
         match self.ask(credentials, &named).await {
-            Ok(new) if is_same(&new) => {
+            Ok((new, None)) if is_same(&new) => {
                 // Its records keep the Class that they began with, and so stay one session's.
-                (self.grant.term, self.grant.state, self.grant.interim) =
-                    (new.term, new.state, new.interim);
+                (self.grant.term, self.grant.state) = (new.term, new.state);
+                (self.grant.idle_timeout, self.grant.interim) = (new.idle_timeout, new.interim);
             }
             Err(Denial(cause::NO_RESOURCES, reason)) => {
                 ggsn.complain(format_args!("a renewal has had no answer: {reason}"));

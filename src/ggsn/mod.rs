@@ -8,6 +8,7 @@ mod control;
 mod disconnect;
 mod early;
 mod grant;
+mod holders;
 mod login;
 mod servers;
 mod settings;

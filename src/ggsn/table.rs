@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hashlink::{LinkedHashMap, LruCache};
-use ipnet::Ipv6Net;
+use hashlink::LruCache;
+use ipnet::{IpNet, Ipv6Net};
 use jiff::Timestamp;
 use serde::Serialize;
 use tokio::sync::{oneshot, watch};
@@ -17,13 +17,16 @@ use super::activation::Sgsn;
 use super::attributes::Attributes;
 use super::context::End;
 use super::early::EarlyPrefixes;
+use super::holders::Holders;
 use super::servers::Apn;
 use super::settings::SolicitFirst;
+use crate::fair_map::{FairMap, Owner};
 use crate::random;
 
 /// Longer than an SGSN goes on repeating a request.
 const RESPONSES_KEPT: Duration = Duration::from_secs(30);
 const MAX_RESPONSES: usize = 131_072;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_SGSNS: usize = 4096;
 
 /// A request's sender, and a hash of all of it.
@@ -54,6 +57,8 @@ pub(super) struct Entry {
     pub orders: watch::Sender<Orders>,
     /// `None` until it is accepted.
     pub active: Option<Active>,
+    /// Its address and prefixes, as they stand in the table's holders.
+    pub held: Vec<IpNet>,
 }
 
 pub(super) struct Active {
@@ -61,14 +66,18 @@ pub(super) struct Active {
     pub prefixes: Vec<Ipv6Net>,
     /// What its records have.
     pub marks: Attributes,
+    /// When its mobile last sent a packet, or else when it was activated.
+    pub last_traffic: Instant,
 }
 
 pub(super) struct Table {
     /// By our TEID, which is also the charging id.
     pub contexts: HashMap<u32, Entry>,
     by_subscriber: HashMap<(String, u8), u32>,
-    /// Each with when it came, and `None` while it is being served.
-    responses: LinkedHashMap<Asked, (Instant, Option<Vec<u8>>)>,
+    holders: Holders,
+    /// Each SGSN's requests, with when they came. The response is `None` while one is being served.
+    responses: FairMap<Asked, (Instant, Option<Vec<u8>>)>,
+    responses_swept: Instant,
     /// Our Deletes, by SGSN and sequence number.
     pub deletions: HashMap<(IpAddr, u16), oneshot::Sender<()>>,
     pub last_sequence: u16,
@@ -88,7 +97,9 @@ impl Table {
         Self {
             contexts,
             by_subscriber,
+            holders: Holders::default(),
             responses,
+            responses_swept: Instant::now(),
             deletions,
             last_sequence,
             recoveries: LruCache::new(MAX_SGSNS),
@@ -118,9 +129,27 @@ impl Table {
         self.by_subscriber.get(subscriber).copied()
     }
 
+    /// Whether a context has any part of this address or prefix.
+    pub fn is_held(&self, apn: &Apn, wanted: IpNet) -> bool {
+        self.holders.is_held(&apn.settings.name, wanted)
+    }
+
+    /// Gives a context addresses and prefixes that no other has, until it ends.
+    pub fn hold(&mut self, teid: u32, wanted: &[IpNet]) {
+        let Some(entry) = self.contexts.get_mut(&teid) else { return };
+        // A context's /64 may lie within the prefix that is delegated to it.
+        entry.held = IpNet::aggregate(&wanted.to_vec());
+        for held in &entry.held {
+            self.holders.add(&entry.apn.settings.name, *held);
+        }
+    }
+
     pub fn end(&mut self, teid: u32, why: End) {
         if let Some(entry) = self.contexts.remove(&teid) {
             self.by_subscriber.remove(&entry.subscriber);
+            for held in &entry.held {
+                self.holders.remove(&entry.apn.settings.name, *held);
+            }
             entry.orders.send_modify(|orders| orders.end = Some(why));
         }
     }
@@ -153,20 +182,25 @@ impl Table {
 
     /// For a request that has come before, its response if that is ready.
     pub fn repeat_of(&mut self, asked: Asked) -> Option<Option<Vec<u8>>> {
-        while self.responses.front().is_some_and(|(_, (came, _))| {
-            came.elapsed() > RESPONSES_KEPT || self.responses.len() >= MAX_RESPONSES
-        }) {
-            self.responses.pop_front();
+        if self.responses_swept.elapsed() >= SWEEP_INTERVAL {
+            self.responses_swept = Instant::now();
+            self.responses.expire(|(came, _)| came.elapsed() > RESPONSES_KEPT, drop);
         }
-        let known = self.responses.get(&asked).map(|(_, response)| response.clone());
+        let known = self.responses.get(Owner::named(asked.0.ip()), &asked);
+        let known = known.map(|(_, response)| response.clone());
         if known.is_none() {
-            self.responses.insert(asked, (Instant::now(), None));
+            self.note_request(asked, None);
         }
         known
     }
 
     pub fn keep_response(&mut self, asked: Asked, response: &[u8]) {
-        self.responses.insert(asked, (Instant::now(), Some(response.to_vec())));
+        self.note_request(asked, Some(response.to_vec()));
+    }
+
+    fn note_request(&mut self, asked: Asked, response: Option<Vec<u8>>) {
+        let sgsn = Owner::named(asked.0.ip());
+        self.responses.insert_within(MAX_RESPONSES, sgsn, asked, (Instant::now(), response));
     }
 
     pub fn statuses(&self) -> Vec<ContextStatus> {
@@ -190,4 +224,16 @@ impl Table {
             dropped: self.dropped,
         }
     }
+}
+
+#[test]
+fn one_sgsns_requests_push_out_only_its_own_responses() {
+    let mut table = Table::new(None);
+    let [quiet, flooder] = [1, 2].map(|host| SocketAddr::from(([192, 0, 2, host], 2123)));
+    table.keep_response((quiet, 0), b"kept");
+    for hash in 0..MAX_RESPONSES as u64 {
+        table.keep_response((flooder, hash), b"");
+    }
+    assert_eq!(table.repeat_of((quiet, 0)), Some(Some(b"kept".to_vec())));
+    assert_eq!(table.repeat_of((flooder, 0)), None);
 }

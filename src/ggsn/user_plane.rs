@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Ggsn;
 use super::control::MAX_DATAGRAM;
@@ -30,7 +31,7 @@ impl Ggsn {
     fn reply_to(&self, message: Message<'_>, from: SocketAddr) -> Option<(SocketAddr, Vec<u8>)> {
         let (settings, mut table) = (&self.regime().settings, self.table());
         let at_port = |address| SocketAddr::new(address, settings.user_port);
-        match (message.kind, table.contexts.get(&message.teid)) {
+        match (message.kind, table.contexts.get_mut(&message.teid)) {
             (kind::ECHO, _) => Some((
                 from,
                 Builder::new(kind::ECHO + 1, 0, message.sequence)
@@ -38,8 +39,9 @@ impl Ggsn {
                     .finish(),
             )),
             (kind::USER_DATA, Some(entry)) => {
-                let (sgsn, prefixes) =
-                    (&entry.orders.borrow().sgsn, &entry.active.as_ref()?.prefixes);
+                let active = entry.active.as_mut()?;
+                active.last_traffic = Instant::now();
+                let (sgsn, prefixes) = (&entry.orders.borrow().sgsn, &active.prefixes);
                 let mobile = router::solicitor(message.body).filter(|_| !prefixes.is_empty())?;
                 Some((
                     at_port(sgsn.user),
@@ -53,8 +55,8 @@ impl Ggsn {
                 let (mobile, early) = (router::solicitor(message.body)?, table.early.as_mut()?);
                 let imsi = gtp::digits(&mobile.octets()[8..])
                     .filter(|imsi| (LEAST_IMSI_LEN..=15).contains(&imsi.len()))?;
-                let prefixes =
-                    Some(early.reserve(&imsi)).filter(|prefixes| !prefixes.is_empty())?;
+                let prefixes = Some(early.reserve(from.ip(), &imsi))
+                    .filter(|prefixes| !prefixes.is_empty())?;
                 Some((
                     from,
                     gtp::user_data(

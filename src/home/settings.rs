@@ -234,11 +234,13 @@ impl Policy {
 
     /// A prefix among reply attributes must not be one that a pool may give to another.
     pub(super) fn check_prefixes(&self, reply: &[u8]) -> Result<(), String> {
-        fixed_prefixes(reply).try_for_each(|prefix| {
-            let pool = self.pools.iter().find(|pool| pool.overlaps(prefix));
-            pool.map_or(Ok(()), |pool| {
-                Err(format!("{prefix} is in the pool {:?}, which must exclude it", pool.name))
-            })
+        fixed_prefixes(reply).try_for_each(|prefix| self.check_outside_pools(prefix))
+    }
+
+    pub fn check_outside_pools(&self, prefix: ipnet::IpNet) -> Result<(), String> {
+        let pool = self.pools.iter().find(|pool| pool.overlaps(prefix));
+        pool.map_or(Ok(()), |pool| {
+            Err(format!("{prefix} is in the pool {:?}, which must exclude it", pool.name))
         })
     }
 

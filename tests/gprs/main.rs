@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod accepts;
 mod contexts;
 mod dhcp;
 mod leases;

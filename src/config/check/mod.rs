@@ -95,10 +95,15 @@ impl Settings {
 
     pub(super) fn check_home(&self, dictionary: &Dictionary) -> Result<(), Problem> {
         let policy = self.home.as_ref().map(|home| Policy::new(home, &self.node.realm, dictionary));
-        policy
+        let policy = policy
             .transpose()
-            .map(drop)
-            .map_err(|(key, message)| Problem { path: format!("home.{key}"), message })
+            .map_err(|(key, message)| Problem { path: format!("home.{key}"), message })?;
+        let solicited = self.ggsn.as_ref().and_then(|ggsn| ggsn.solicit_first);
+        let Some((policy, solicited)) = policy.zip(solicited) else { return Ok(()) };
+        policy.check_outside_pools(solicited.prefixes.0.into()).map_err(|problem| Problem {
+            path: "ggsn.solicit_first".to_owned(),
+            message: format!("solicit_first overlaps a pool: {problem}"),
+        })
     }
 
     fn check_numbers(&self) -> Result<(), Problem> {
