@@ -1,7 +1,7 @@
 //! What both agents work with: the time, the log, and the way out.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -11,6 +11,7 @@ use super::MobilityCounts;
 use super::reports::Reports;
 use crate::diameter::MessageBuilder;
 use crate::dictionary::Origin;
+use crate::fair_map;
 use crate::mip::code;
 use crate::routing::Errand;
 use crate::text::Printable;
@@ -18,6 +19,17 @@ use crate::throttle::{Throttle, warn_throttled};
 
 /// Requests of one agent that await the home network.
 pub(super) const MAX_PENDING: usize = 4096;
+
+/// Whether another request from `source` may join the `count` that wait, which are from `waiting`.
+/// A request proves nothing until it is answered, so its address is all that it can count against.
+pub(super) fn may_wait(
+    source: IpAddr,
+    count: usize,
+    waiting: impl Iterator<Item = SocketAddr>,
+) -> bool {
+    let own = || waiting.filter(|other| other.ip() == source).count();
+    fair_map::has_room(MAX_PENDING, count + 1, own)
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Clock {

@@ -1,6 +1,7 @@
 //! The signalling of Mobile IPv4's foreign agent and home agent, as clients of RFC 4004. They
 //! carry no user traffic. This module has no socket and no clock.
 
+mod backlog;
 mod desk;
 mod expiring;
 mod foreign;
@@ -9,6 +10,8 @@ mod partners;
 mod reports;
 mod senders;
 mod settings;
+#[cfg(test)]
+mod simulation;
 mod status;
 
 use std::net::SocketAddr;

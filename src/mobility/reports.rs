@@ -1,10 +1,11 @@
 //! An agent's accounting records and STRs: RFC 4004 sections 4.1.3 and 11.2. A record is kept here
 //! until it is acknowledged. An STR only waits for its turn, and is then the router's to repeat.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
+use super::backlog::Backlog;
 use super::{Binding, Clock, Role};
 use crate::diameter::values::accounting_record_type::{START_RECORD, STOP_RECORD};
 use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
@@ -16,8 +17,6 @@ use crate::routing::{Errand, RepeatCount};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
-const MAX_KEPT: usize = 500_000;
-const MAX_IN_FLIGHT: usize = 256;
 const REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_secs(30);
 /// A day's worth.
@@ -65,6 +64,10 @@ impl Service {
         }
     }
 
+    fn session(&self) -> (String, String) {
+        (self.server.realm.clone(), self.session_id.clone())
+    }
+
     pub fn binding(
         &self,
         role: Role,
@@ -88,19 +91,18 @@ impl Service {
 
 struct Report {
     request: MessageBuilder,
-    server: String,
+    server: Host,
     attempts: u32,
 }
 
 pub(super) struct Reports {
     origin: Origin,
-    fresh: VecDeque<Report>,
-    /// Each with when it may go again.
-    resting: VecDeque<(Instant, Report)>,
+    backlog: Backlog<Report>,
     in_flight: HashMap<u64, Report>,
     last_number: u64,
-    /// The sessions whose STR is still wanted, and has not been sent.
-    ending: HashSet<String>,
+    /// The sessions whose STR is still wanted, and has not been sent. Each is a realm and a
+    /// Session-Id, since a server picks the Session-Id of its HAR.
+    ending: HashSet<(String, String)>,
     /// The STRs that have been sent and not answered.
     terminations: RepeatCount,
     complaints: Throttle,
@@ -108,11 +110,10 @@ pub(super) struct Reports {
 
 impl Reports {
     pub fn new(origin: Origin) -> Self {
-        let (fresh, resting, in_flight, last_number, ending, complaints) = Default::default();
+        let (backlog, in_flight, last_number, ending, complaints) = Default::default();
         Self {
             origin,
-            fresh,
-            resting,
+            backlog,
             in_flight,
             last_number,
             ending,
@@ -123,17 +124,13 @@ impl Reports {
 
     pub fn unacknowledged(&self) -> usize {
         let records = self.in_flight.values().filter(|report| report.terminates().is_none());
-        self.fresh.len() + self.resting.len() + records.count() + self.terminations.get()
-    }
-
-    fn len(&self) -> usize {
-        self.fresh.len() + self.resting.len() + self.in_flight.len()
+        self.backlog.waiting() + records.count() + self.terminations.get()
     }
 
     /// Reports `new`, unless it only extends `old`.
     pub fn begin(&mut self, new: &mut Service, old: Option<Service>, cause: i32, clock: Clock) {
         let place = |service: &Service| (service.multi_session_id.clone(), service.home_address);
-        self.ending.remove(&new.session_id);
+        self.ending.remove(&new.session());
         match old {
             Some(old) if old.session_id != new.session_id => self.end(&old, cause, clock),
             Some(old) if place(&old) != place(new) => self.record(&old, Some(cause), clock),
@@ -155,7 +152,7 @@ impl Reports {
             request
                 .put(avp::AUTH_APPLICATION_ID, application::MOBILE_IPV4)
                 .put(avp::TERMINATION_CAUSE, cause);
-            self.ending.insert(service.session_id.clone());
+            self.ending.insert(service.session());
             self.add(request, service, clock);
         }
     }
@@ -195,29 +192,17 @@ impl Reports {
     }
 
     fn add(&mut self, request: MessageBuilder, service: &Service, clock: Clock) {
-        self.fresh.push_back(Report {
-            request,
-            server: service.server.identity.clone(),
-            attempts: 0,
-        });
-        if self.len() > MAX_KEPT
-            && let Some(oldest) = self
-                .resting
-                .pop_front()
-                .map(|(_, oldest)| oldest)
-                .or_else(|| self.fresh.pop_front())
-        {
+        let report = Report { request, server: service.server.clone(), attempts: 0 };
+        if let Some(oldest) = self.backlog.add(&service.server.realm, report) {
             self.give_up(&oldest, "too many are waiting", clock.now);
         }
     }
 
     /// The next to send, with its number.
     pub fn next(&mut self, now: Instant) -> Option<(u64, Errand)> {
-        while self.in_flight.len() < MAX_IN_FLIGHT {
-            let rested =
-                self.resting.pop_front_if(|(due, _)| *due <= now).map(|(_, report)| report);
-            let report = rested.or_else(|| self.fresh.pop_front())?;
-            if report.terminates().is_some_and(|id| !self.ending.remove(id)) {
+        while let Some(report) = self.backlog.next(now) {
+            if report.terminates().is_some_and(|session| !self.ending.remove(&session)) {
+                self.backlog.settle(&report.server.realm, None);
                 continue;
             }
             let mut request = report.request.clone();
@@ -226,7 +211,7 @@ impl Reports {
             }
             // Every other time, any server of the realm may have it.
             if report.attempts % 2 == 0 {
-                request.put(avp::DESTINATION_HOST, &report.server);
+                request.put(avp::DESTINATION_HOST, &report.server.identity);
             }
             let repeat = report.terminates().map(|_| self.terminations.clone());
             self.last_number += 1;
@@ -238,30 +223,26 @@ impl Reports {
 
     pub fn answered(&mut self, number: u64, answer: &Message, now: Instant) {
         let Some(mut report) = self.in_flight.remove(&number) else { return };
-        if report.terminates().is_some() {
-            return;
-        }
+        let (realm, mut again) = (report.server.realm.clone(), None);
         report.attempts += 1;
         match answer.result_code().unwrap_or(0) {
+            _ if report.terminates().is_some() => {}
             2000..3000 | result::UNKNOWN_SESSION_ID => {}
             3000..5000
             | result::UNABLE_TO_COMPLY
             | result::INVALID_CMS_DATA..=result::NO_DSA_RECIPIENT
                 if report.attempts < MAX_ATTEMPTS =>
             {
-                let due = now + MAX_REST.min(REST * report.attempts);
-                self.resting.insert(
-                    self.resting.partition_point(|(other, _)| *other <= due),
-                    (due, report),
-                );
+                again = Some((now + MAX_REST.min(REST * report.attempts), report));
             }
             code => self.give_up(&report, &Dictionary::builtin().result_name(code), now),
         }
+        self.backlog.settle(&realm, again);
     }
 
     fn give_up(&mut self, report: &Report, reason: &str, now: Instant) {
-        if let Some(id) = report.terminates() {
-            self.ending.remove(id);
+        if let Some(session) = report.terminates() {
+            self.ending.remove(&session);
         }
         let (avps, header) = (report.request.avps(), report.request.header());
         warn_throttled!(
@@ -277,8 +258,10 @@ impl Reports {
 }
 
 impl Report {
-    fn terminates(&self) -> Option<&str> {
+    /// The session that it ends, if it is an STR.
+    fn terminates(&self) -> Option<(String, String)> {
         let is_termination = self.request.header().command == command::SESSION_TERMINATION;
-        self.request.avps().get(avp::SESSION_ID).filter(|_| is_termination)
+        let id = self.request.avps().get(avp::SESSION_ID).filter(|_| is_termination)?;
+        Some((self.server.realm.clone(), id.to_owned()))
     }
 }

@@ -32,11 +32,13 @@ impl ForeignAgent {
             self.relayed.remove(&(sender, reply.home_address, reply.identification as u32));
         let Relayed { pending, home_agent, spi } = relayed.ok_or("it answers no request")?;
         let is_proved = match reply.extensions.seal(Kind::FOREIGN_HOME) {
-            Some(seal) => self.partners.maker_of(home_agent, &seal, desk.clock.now).is_some(),
+            Some(seal) => {
+                self.partners.maker_of(&pending.nai, home_agent, &seal, desk.clock.now).is_some()
+            }
             None => spi.is_none(),
         };
         if let Some(spi) = spi.filter(|_| reply.code == code::HA_FOREIGN_AGENT_UNPROVED) {
-            self.partners.forget(home_agent, spi);
+            self.partners.forget(&pending.nai, home_agent, spi);
         }
         if !is_proved {
             self.deny(&pending, code::FA_HOME_AGENT_UNPROVED, "", desk);
@@ -141,7 +143,7 @@ impl ForeignAgent {
         if let Some(key) = keys.home_agent {
             let expires = key_lifetime(answer)
                 .map_or(service.authorized_until, |seconds| desk.clock.after(seconds));
-            self.partners.add(reply.home_agent, key, expires);
+            self.partners.add(&pending.nai, reply.home_agent, key, expires);
         }
         // The answer to a retransmission has overtaken this one.
         if self.visitors.get(&pending.nai).is_some_and(|visitor| visitor.ticket > ticket) {

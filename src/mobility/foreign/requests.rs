@@ -7,7 +7,7 @@ use crate::diameter::name::{is_identity, split_nai};
 use crate::diameter::{avp, identifiers};
 use crate::mip::avps::{Petition, feature};
 use crate::mip::{DECAPSULATES, Kind, Request, Writer, code, new_spi};
-use crate::mobility::desk::{Desk, MAX_PENDING};
+use crate::mobility::desk::{Desk, MAX_PENDING, may_wait};
 use crate::mobility::{Role, canonical};
 
 /// RFC 5944 section 3.7.1.
@@ -110,12 +110,21 @@ impl ForeignAgent {
             && settings.home_agent_port.get() == listen.port();
         require(!is_us, code::INVALID_HOME_AGENT)?;
         let has_room = visitor.is_some() || self.visitors.len() < settings.mobile_nodes.get();
-        let waiting = if pending.key.is_some() && asks_home.is_none() {
-            self.relayed.len()
-        } else {
-            self.asked.len().max(self.relayed.len())
+        let source = pending.mobile.ip();
+        let may_relay = may_wait(
+            source,
+            self.relayed.len(),
+            self.relayed.iter().map(|(_, other)| other.pending.mobile),
+        );
+        let may_ask = || {
+            may_wait(
+                source,
+                self.asked.len(),
+                self.asked.values().map(|other| other.pending.mobile),
+            )
         };
-        require(has_room && waiting < MAX_PENDING, code::FA_NO_RESOURCES)
+        let is_only_relayed = pending.key.is_some() && asks_home.is_none();
+        require(has_room && may_relay && (is_only_relayed || may_ask()), code::FA_NO_RESOURCES)
     }
 
     /// Whether its authorisation and its keys still hold: RFC 4004 section 3.1.
@@ -140,7 +149,10 @@ impl ForeignAgent {
     fn relay(&mut self, request: &Request<'_>, pending: Pending, desk: &mut Desk) {
         let Request { home_agent, home_address, identification, .. } = *request;
         let mut out = Writer(request.extensions.end_to_end().to_vec());
-        let key = self.partners.latest(home_agent).filter(|_| self.vouches_for(request));
+        let key = self
+            .partners
+            .latest(&pending.nai, home_agent, desk.clock.now)
+            .filter(|_| self.vouches_for(request));
         key.into_iter().for_each(|key| _ = out.seal(Kind::FOREIGN_HOME, key));
         desk.send(Role::Foreign, (home_agent, self.settings.home_agent_port.get()).into(), out.0);
         self.relayed.insert(

@@ -9,7 +9,7 @@ use crate::diameter::{Message, avp, identifiers, result};
 use crate::dictionary::Dictionary;
 use crate::mip::avps::{Petition, feature};
 use crate::mip::{Association, DECAPSULATES, Kind, Reply, Request, Seal, Writer, code};
-use crate::mobility::desk::{Desk, MAX_PENDING};
+use crate::mobility::desk::{Desk, may_wait};
 use crate::mobility::reports::Service;
 use crate::mobility::{Role, canonical};
 
@@ -72,10 +72,11 @@ impl HomeAgent {
     ) -> Result<(), String> {
         let (node, clock) = (self.nodes.get(nai).ok_or("its mobile node has gone")?, desk.clock);
         let foreign_seal = request.extensions.seal(Kind::FOREIGN_HOME);
-        let foreign =
-            foreign_seal.and_then(|seal| self.partners.maker_of(request.care_of, &seal, clock.now));
+        let foreign = foreign_seal
+            .and_then(|seal| self.partners.maker_of(nai, request.care_of, &seal, clock.now));
         let needs_foreign = foreign_seal.is_some()
-            || request.lifetime > 0 && self.partners.latest(request.care_of).is_some();
+            || request.lifetime > 0
+                && self.partners.latest(nai, request.care_of, clock.now).is_some();
         let (mobile, foreign) = (node.key.clone(), foreign.cloned());
         let verdict = match () {
             () if !mobile.has_made(seal) => Err(request.reply(code::HA_MOBILE_NODE_UNPROVED)),
@@ -114,7 +115,8 @@ impl HomeAgent {
         let checked = self
             .check_timestamp(nai, request, desk.clock)
             .and(self.check_fields(nai, request, desk.clock));
-        let room = if self.asked.len() < MAX_PENDING {
+        let waiting = self.asked.values().map(|asked| asked.from);
+        let room = if may_wait(from.ip(), self.asked.len(), waiting) {
             Ok(())
         } else {
             Err(request.reply(code::HA_NO_RESOURCES))

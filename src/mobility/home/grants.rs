@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use super::datagrams::{finish_reply, start_reply};
 use super::{HomeAgent, Node};
+use crate::diameter::name::split_nai;
 use crate::diameter::values::termination_cause::{ADMINISTRATIVE, USER_MOVED};
 use crate::diameter::{self, Avps, MessageBuilder, avp, identifiers, kind, result};
 use crate::dictionary::Refusal;
@@ -180,7 +181,7 @@ impl HomeAgent {
                 if let Some(foreign) = keys.foreign.clone() {
                     let expires = key_lifetime(grant)
                         .map_or(service.authorized_until, |seconds| clock.after(seconds));
-                    self.partners.add(request.care_of, foreign, expires);
+                    self.partners.add(nai, request.care_of, foreign, expires);
                 }
                 let (service, bindings) = self.succeed(service, request, desk);
                 let node = Node {
@@ -252,8 +253,11 @@ impl HomeAgent {
             address_in(grant, avp::MIP_MOBILE_NODE_ADDRESS),
             Some(request.home_address).filter(is_assigned),
         );
-        // Our own realm's server has the last word on its addresses.
-        let is_decreed = given.is_some() && server.realm.eq_ignore_ascii_case(&desk.origin.realm);
+        // Our own realm's server has the last word on its addresses. An AMA can claim any
+        // Origin-Realm, but only our realm's is asked about our own mobile nodes.
+        let is_ours = |realm: &str| realm.eq_ignore_ascii_case(&desk.origin.realm);
+        let is_decreed =
+            given.is_some() && is_ours(&server.realm) && split_nai(nai).1.is_none_or(is_ours);
         let Some(address) = given.or(wish).or(present) else {
             return self.free_address().map(Some).ok_or(request.reply(code::HA_NO_RESOURCES));
         };
