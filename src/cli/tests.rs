@@ -76,6 +76,23 @@ fn each_configuration_in_the_manual_has_only_keys_and_values_that_we_take() {
     assert!(count > 20, "{count}");
 }
 
+#[test]
+fn each_decision_and_table_of_the_threat_model_names_tests_that_exist() {
+    let code = [files_in("src", "rs"), files_in("tests", "rs")].concat();
+    let tests: BTreeSet<_> =
+        code.iter().flat_map(|(_, text)| captured(r"#\[test\]\s+fn (\w+)\(", text)).collect();
+    let model = include_str!("../../docs/threat-model.md");
+    let tables = captured(r"(?m)\| Tests \|\n\| ---.*\n((?:\|.*\n)+)", model);
+    assert!(tables.len() >= 2);
+    for row in tables.into_iter().flat_map(str::lines) {
+        let named = captured(r"`([^`]*)`", row.rsplit('|').nth(1).unwrap());
+        assert!(!named.is_empty(), "no test is named for {row}");
+        for name in named {
+            assert!(tests.contains(name), "there is no test {name}");
+        }
+    }
+}
+
 /// Those of the types that refuse unknown keys, which the settings all do.
 fn keys_in_the_code() -> BTreeSet<String> {
     let of_other_files = ["src/dictionary", "src/pki", "src/admin", "src/trace"];
