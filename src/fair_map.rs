@@ -2,6 +2,7 @@
 //! sender that uses most of it loses its oldest entry. So a flood pushes out only its own.
 
 use std::borrow::Borrow;
+use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hash};
 use std::sync::LazyLock;
 
@@ -27,6 +28,34 @@ impl Owner {
 #[inline]
 pub(crate) fn has_room(limit: usize, total: usize, own: impl FnOnce() -> usize) -> bool {
     total <= limit - limit / 8 || (total <= limit && own() <= limit / 256)
+}
+
+/// How much of a shared limit each owner holds, for [`has_room`].
+#[derive(Default)]
+pub(crate) struct Usage(HashMap<Owner, usize>);
+
+impl Usage {
+    pub fn of(&self, owner: Owner) -> usize {
+        self.0.get(&owner).copied().unwrap_or(0)
+    }
+
+    pub fn add(&mut self, owner: Owner, amount: usize) {
+        *self.0.entry(owner).or_default() += amount;
+    }
+
+    pub fn subtract(&mut self, owner: Owner, amount: usize) {
+        if let Entry::Occupied(mut held) = self.0.entry(owner) {
+            *held.get_mut() = held.get().saturating_sub(amount);
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+    }
+
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
 }
 
 /// One owner's entries, oldest first, each with its cost.

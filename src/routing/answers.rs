@@ -145,7 +145,7 @@ impl Router {
                     &mut link.complaints,
                 ))
             }
-            Requester::Program(Waiter::Ticket(_)) => None,
+            Requester::Program(Waiter::Ticket(..)) => None,
             Requester::Program(Waiter::Repeat(sent)) if !sent.has_caller() => None,
             Requester::Program(_) => Some(("this node", &mut self.own_complaints)),
         };
@@ -269,7 +269,10 @@ impl Router {
                 self.peers.tap(link, (Carried::Decrypted, true), answer);
                 drop(task.send(Message::from_checked(answer.to_vec())));
             }
-            Waiter::Ticket(ticket) => self.own_answers.push_back((ticket, answer.to_vec())),
+            Waiter::Ticket(ticket, client, cost) => {
+                self.owed_to_clients.subtract(client, cost as usize);
+                self.own_answers.push_back((ticket, answer.to_vec()));
+            }
             Waiter::Repeat(sent) => self.repeats.answered(*sent, answer, self.peers.now),
         }
     }

@@ -124,7 +124,7 @@ impl Router {
         let sender = draft.sender;
         self.overload.arrivals += 1;
         let ticket = match requester {
-            Requester::Program(Waiter::Ticket(ticket)) => Some(u128::from(ticket)),
+            Requester::Program(Waiter::Ticket(ticket, ..)) => Some(u128::from(ticket)),
             _ => None,
         };
         let is_by_role = ticket.is_some()

@@ -6,7 +6,8 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::decision::Draft;
-use super::pending::{Requester, Waiter};
+use super::pending::{Requester, Waiter, cost};
+use super::relayed::radius_client_of;
 use super::repeats::RepeatCount;
 use super::requests::Sender;
 use super::router::Router;
@@ -45,7 +46,9 @@ impl Router {
     /// For a role on the I/O thread. [`next_own_answer`](Self::next_own_answer) gives exactly one
     /// answer with this ticket. The role logs its own failures, and tells its own duplicates.
     pub fn originate_with_ticket(&mut self, request: &[u8], ticket: u64) {
-        self.route_own(Waiter::Ticket(ticket), request);
+        let (client, cost) = (radius_client_of(Avps::of_message(request)), cost(request.len()));
+        self.owed_to_clients.add(client, cost);
+        self.route_own(Waiter::Ticket(ticket, client, cost as u32), request);
     }
 
     pub fn next_own_answer(&mut self) -> Option<(u64, Vec<u8>)> {
@@ -79,7 +82,23 @@ impl Router {
             return self.refuse(&mut requester, request, &refusal);
         }
         self.repeats.note_sent(request, self.deadline);
-        self.route_drafted(Draft::new(Sender::default(), self.deadline), requester, request);
+        let sender = Sender { owed: self.owed_besides(&requester), ..Sender::default() };
+        self.route_drafted(Draft::new(sender, self.deadline), requester, request);
+    }
+
+    /// The cost of the other requests in hand that have come by the same link, or from the same
+    /// RADIUS client of ours.
+    pub(super) fn owed_besides(&self, requester: &Requester) -> usize {
+        let (owed, cost) = match *requester {
+            Requester::Link { link, cost, .. } => {
+                (self.peers.links.all.get(link).map_or(0, |link| link.owed), cost)
+            }
+            Requester::Program(Waiter::Ticket(_, client, cost)) => {
+                (self.owed_to_clients.of(client), cost)
+            }
+            Requester::Program(_) => (0, 0),
+        };
+        owed.saturating_sub(cost as usize)
     }
 
     /// Has a server's request to a session's client leave by the agent that brought the session.

@@ -12,7 +12,7 @@ use super::repeats::Transmission;
 use super::routes::Proxy;
 use crate::diameter::{Header, Message};
 use crate::dictionary::Refusal;
-use crate::fair_map;
+use crate::fair_map::{self, Owner};
 use crate::peer::{LinkId, MemberId, PeerId};
 
 const MIN_SLOTS: usize = 64;
@@ -47,7 +47,8 @@ pub(super) enum Waiter {
     Task(oneshot::Sender<Message>),
     /// A protector, for a request that has come by this link.
     Opener(oneshot::Sender<Message>, LinkId),
-    Ticket(u64),
+    /// A role on the I/O thread. The cost has been added to what the owner is owed.
+    Ticket(u64, Owner, u32),
     /// An STR or ASR that is sent again unless this settles it.
     Repeat(Box<Transmission>),
 }

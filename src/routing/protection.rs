@@ -125,6 +125,20 @@ impl Protection {
     }
 }
 
+impl Transaction {
+    /// Whether our protector has signed it, or has opened it.
+    pub fn is_protected(&self) -> bool {
+        match self.stage {
+            Stage::Fresh => false,
+            Stage::Opened => true,
+            // The protector may have sent it on as it was, since its realm needed nothing.
+            Stage::Sealed => {
+                Avps::of_message(&self.request).first(avp::CMS_SIGNED_DATA.id()).is_some()
+            }
+        }
+    }
+}
+
 pub(super) fn sender_has_left() -> Refusal {
     Refusal::new(result::UNABLE_TO_DELIVER, "the sender has left")
 }
@@ -223,15 +237,7 @@ impl Router {
         transaction: &Transaction,
         host: Option<PeerId>,
     ) -> Result<bool, Refusal> {
-        let is_protected = match transaction.stage {
-            Stage::Fresh => false,
-            Stage::Opened => true,
-            // The protector may have sent it on as it was, since its first realm needed nothing.
-            Stage::Sealed => {
-                Avps::of_message(&transaction.request).first(avp::CMS_SIGNED_DATA.id()).is_some()
-            }
-        };
-        if is_protected || self.protection.protector.is_none() {
+        if self.protection.protector.is_none() || transaction.is_protected() {
             return Ok(false);
         }
         let (draft, request) = self.as_received(transaction).ok_or_else(sender_has_left)?;
@@ -308,14 +314,7 @@ impl Router {
         request: Vec<u8>,
         way: Way,
     ) {
-        // What the sender's link is owed besides this request.
-        let owed = match transaction.requester {
-            Requester::Link { link, cost, .. } => {
-                let link = self.peers.links.all.get(link);
-                link.map_or(0, |link| link.owed.saturating_sub(cost as usize))
-            }
-            Requester::Program(_) => 0,
-        };
+        let owed = self.owed_besides(&transaction.requester);
         let Protection { aside, cost: held, .. } = &self.protection;
         if !fair_map::has_room(MAX_ASIDE, aside.len() + 1, || owed / cost(request.len()))
             || !has_room(self.peers.limits.pending, *held, request.len(), owed)

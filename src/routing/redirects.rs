@@ -6,6 +6,7 @@ use super::choice::{Hop, Search};
 use super::envelope::{Envelope, same_name};
 use super::failover::{Setback, search_again};
 use super::pending::Transaction;
+use super::protection::Stage;
 use super::redirect_cache::{self, Elsewhere};
 use super::router::Router;
 
@@ -281,6 +282,8 @@ impl Router {
                     .map(|request| Avps::of_message(request).get(avp::DESTINATION_REALM));
                 if let [Some(old), Some(new)] = realms
                     && old != new
+                    // A broker's unsigned word must not take a session out of a required realm.
+                    && !(transaction.stage == Stage::Sealed && transaction.is_protected())
                     && let Some(sender) = self.table_key_of(transaction)
                 {
                     self.redirects.note_move(sender, &before.0, new);

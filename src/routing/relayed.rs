@@ -18,6 +18,12 @@ impl VerifiedSender<'_> {
     }
 }
 
+/// For a request of this node's own: the client that our gateway has named in the first
+/// Route-Record. All requests without one have the same owner.
+pub(super) fn radius_client_of(request: Avps<'_>) -> Owner {
+    Owner::named(request.first(avp::ROUTE_RECORD.id()).map(|record| record.data()))
+}
+
 impl Router {
     /// Shows `inspect` the sender of a request that awaits its answer on `link`. `None` if the
     /// request has been given up, or its sender is no longer a peer.
@@ -59,10 +65,10 @@ impl Router {
     }
 
     /// Whom a request counts against where nothing that it claims may matter: its member, else its
-    /// link, else the RADIUS client that our gateway has named in the first Route-Record.
+    /// link, else its RADIUS client.
     pub(super) fn owner_by_link(&self, draft: &Draft, request: Avps<'_>) -> Owner {
         match (draft.sender.peer, draft.course.source) {
-            (None, _) => Owner::named(request.get(avp::ROUTE_RECORD)),
+            (None, _) => radius_client_of(request),
             (Some(_), Some(member)) => Owner::named(self.consortium.shared_name(member)),
             (Some(peer), None) => Owner::named(peer),
         }

@@ -19,6 +19,7 @@ use super::totals::Totals;
 use crate::diameter::framer::Frame;
 use crate::diameter::{Header, Malformed};
 use crate::dictionary::Dictionary;
+use crate::fair_map::Usage;
 use crate::peer::{Carried, Dial, LinkId, PeerId, Peers, Tap, is_link_command};
 use crate::policy::mobility::{ForeignServer, KeyPaths};
 use crate::policy::{Consortium, Hiding};
@@ -78,6 +79,8 @@ pub(crate) struct Router {
     pub(super) own_complaints: Throttle,
     /// By ticket. Their number is bounded by the requests in hand.
     pub(super) own_answers: VecDeque<(u64, Vec<u8>)>,
+    /// For each RADIUS client of this node, the cost of its requests in hand.
+    pub(super) owed_to_clients: Usage,
     pub(super) repeats: Repeats,
     /// For the request that is being routed, the peer to try before its route.
     pub(super) way_back: Option<PeerId>,
@@ -120,6 +123,7 @@ impl Router {
             totals: Totals::default(),
             own_complaints: Throttle::default(),
             own_answers: VecDeque::new(),
+            owed_to_clients: Usage::default(),
             way_back: None,
             dry_run: None,
             observer,

@@ -94,6 +94,22 @@ fn a_later_request_of_a_redirected_session_is_protected_too() {
 }
 
 #[test]
+fn a_brokers_redirect_takes_no_session_out_of_a_required_realm() {
+    let mut rig = Rig::established(REQUIRED, REQUIRED);
+    let first = good_login(&rig.nas);
+    rig.nas.send(&first);
+    redirect(&mut rig.near, result::REALM_REDIRECT_INDICATION, |answer| {
+        answer.put(avp::REDIRECT_REALM, "broker.example");
+    });
+    assert!(is_signed(&rig.near.serve(result::UNABLE_TO_COMPLY)));
+    rig.nas.receive();
+    let later = Parts::of(&first).with(|avps| _ = avps.put(avp::DESTINATION_HOST, BROKER));
+    rig.nas.send(&later.join());
+    let seen = rig.near.receive();
+    assert!(is_setup(&seen) && seen.get(avp::DESTINATION_REALM) == Some("home.example"));
+}
+
+#[test]
 fn our_own_request_is_protected_after_a_redirect() {
     let (mut rig, mut agent) = with_redirect_agent(&format!(
         "require = 'home.example'\n[radius]\nauth = '127.0.0.1:0'\n\

@@ -117,3 +117,17 @@ fn a_disconnect_is_not_drawn_to_a_sender_that_has_copied_the_sessions_names() {
     assert_eq!(server.reply_to(&request).code, code::DISCONNECT_ACK);
     other.assert_quiet();
 }
+
+#[test]
+fn another_sender_cannot_go_on_with_a_conversation_by_its_state() {
+    let server = Station::default();
+    let mut isp = Isp::of(&server);
+    let challenge = |request: &Packet| request.reply(code::CHALLENGE).with(kind::STATE, "7");
+    isp.exchange(isp.login("s"), &server, challenge);
+    let mut response = isp.login("s");
+    response.put(avp::STATE, b"7");
+    let mut other = Wire::open(isp.node.address(), OTHER);
+    let stolen = other.ask(&response.clone().build().unwrap());
+    assert_eq!(stolen.result_code(), Some(result::AUTHORIZATION_REJECTED));
+    assert_eq!(isp.exchange(response, &server, accept).1.result_code(), Some(result::SUCCESS));
+}

@@ -1,6 +1,5 @@
 //! AAR, DER and ACR to a RADIUS server, with failover, and its reply to their answer.
 
-use std::collections::hash_map::Entry;
 use std::time::Instant;
 
 use aws_lc_rs::digest;
@@ -61,6 +60,16 @@ impl Pools {
         ];
         if let Some((id, _)) = required.into_iter().zip(is_sound).find(|(_, is_sound)| !is_sound) {
             return self.refuse(wire, router, link, &request, &wire.dictionary.missing(id));
+        }
+        let is_anothers = |state: &[u8]| {
+            self.links.get(link).is_some_and(|link| link.states.is_anothers(sender.owner, state))
+        };
+        if request.header().command != command::ACCOUNTING
+            && request.avps().get_all(avp::STATE).any(is_anothers)
+        {
+            let reason = "its State was given to another sender";
+            let refusal = Refusal::new(result::AUTHORIZATION_REJECTED, reason);
+            return self.refuse(wire, router, link, &request, &refusal);
         }
         if self.links.get_mut(link).is_some_and(|state| {
             state.answer_duplicate(wire, router, link, sender.owner, &request)
@@ -123,7 +132,7 @@ impl Pools {
         let owner = forward.sender.owner;
         let mut reachable = servers.iter().enumerate().filter_map(|(at, server)| {
             let to = &server.destination;
-            let own = || self.in_flight.get(&owner).copied().unwrap_or(0);
+            let own = || self.in_flight.of(owner);
             let total = wire.channels.in_flight_to(to) + 1;
             fair_map::has_room(to.max_in_flight(), total, own).then_some(())?;
             Some((at, server, wire.channel_to(to)?))
@@ -159,7 +168,7 @@ impl Pools {
         match prepared {
             Ok(prepared) => {
                 self.note_request(&server.destination, now);
-                *self.in_flight.entry(owner).or_default() += 1;
+                self.in_flight.add(owner, 1);
                 forward.tried.push(server.destination.clone());
                 wire.ask(prepared, Errand::Forward(Forward { sent_at: now, ..forward }));
             }
@@ -174,12 +183,7 @@ impl Pools {
         mut forward: Forward,
         outcome: Outcome<'_>,
     ) {
-        if let Entry::Occupied(mut count) = self.in_flight.entry(forward.sender.owner) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
-        }
+        self.in_flight.subtract(forward.sender.owner, 1);
         let (Some(server), now) = (forward.tried.last().cloned(), wire.now) else { return };
         let last_heard = self.health.get(&server).and_then(|health| health.last_heard);
         let failure = match outcome {
@@ -363,6 +367,9 @@ impl Link {
             return self.follow_record(sender, request, &forward.marks);
         }
         if is_passed_on {
+            if let Some(state) = reply.first(STATE) {
+                self.states.note(sender.owner, state);
+            }
             self.follow_login(
                 sender,
                 request,

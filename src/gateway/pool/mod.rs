@@ -10,6 +10,7 @@ mod sender;
 mod servers;
 #[cfg(test)]
 mod simulation;
+mod states;
 mod stays;
 
 use std::net::Ipv4Addr;
@@ -24,13 +25,14 @@ use super::{Destination, Gateway};
 use crate::diameter::framer::{Frame, Framer};
 use crate::diameter::{Header, Message, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Refusal, return_proxy_info};
-use crate::fair_map::{FairMap, Owner};
+use crate::fair_map::{FairMap, Usage};
 use crate::peer::{ApplicationId, Dial, LinkId, Local};
 use crate::routing::{Intake, Router};
 use crate::throttle::Throttle;
 use crate::transport::{ConnectionInfo, Protocol};
 use sender::Sender;
 use servers::Health;
+use states::States;
 use stays::Stay;
 
 pub(super) use forward::Forward;
@@ -43,7 +45,7 @@ pub(super) struct Pools {
     links: SecondaryMap<LinkId, Link>,
     health: HashMap<Destination, Health>,
     /// How many requests of each sender await a server's reply.
-    in_flight: HashMap<Owner, usize>,
+    in_flight: Usage,
     max_sessions: usize,
     complaints: Throttle,
 }
@@ -52,6 +54,7 @@ struct Link {
     /// It outlasts a reload that removes it, until the router has drained the link.
     pool: Arc<Pool>,
     sessions: Sessions<Stay>,
+    states: States,
     /// Our ASRs and RARs, by Hop-by-Hop id. The router answers each.
     awaited: HashMap<u32, dynamic::Awaited>,
     last_hop_by_hop: u32,
@@ -65,7 +68,7 @@ impl Pools {
             all: Vec::new(),
             links: SecondaryMap::new(),
             health: HashMap::default(),
-            in_flight: HashMap::default(),
+            in_flight: Usage::default(),
             max_sessions,
             complaints: Throttle::default(),
         };
@@ -226,6 +229,7 @@ impl Gateway {
                 Link {
                     pool: pool.clone(),
                     sessions,
+                    states: States::default(),
                     awaited: HashMap::default(),
                     last_hop_by_hop: 0,
                     recorded: FairMap::default(),

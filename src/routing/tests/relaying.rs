@@ -221,3 +221,17 @@ fn a_peer_cannot_make_series_without_end_by_its_result_codes() {
     let totals = rig.router.snapshot().totals;
     assert_eq!((totals.relayed().len(), totals.relayed_otherwise), (512, 88));
 }
+
+#[test]
+fn one_radius_clients_requests_leave_room_for_anothers() {
+    let (mut rig, [_, a, _]) = Rig::with_route("['a.home.example']", "[limits]\npending = '1MiB'");
+    let mut is_taken = |client: &str| {
+        let request = aar(&[&format!("Route-Record={client}.radius.broker.example")]);
+        rig.router.originate_with_ticket(request.as_bytes(), 0);
+        rig.router.next_own_answer().is_none()
+    };
+    assert!((0..10_000).any(|_| !is_taken("flooder")));
+    assert!(is_taken("quiet"));
+    rig.router.closed(a, "reset");
+    assert!(rig.router.owed_to_clients.is_empty());
+}
