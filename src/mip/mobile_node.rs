@@ -97,6 +97,8 @@ pub(crate) struct MobileNode {
 
 struct Sent {
     identification: u64,
+    /// The offset that it was made with, so that a repeated denial corrects the clock only once.
+    clock_offset: u64,
     /// The SPIs that we have asked for, if we have asked for keys.
     spis: Option<[u32; 2]>,
 }
@@ -177,7 +179,7 @@ impl MobileNode {
                 )
             }
         };
-        self.last = Some(Sent { identification, spis });
+        self.last = Some(Sent { identification, clock_offset: self.clock_offset, spis });
         out.0
     }
 
@@ -186,7 +188,8 @@ impl MobileNode {
         let reply = Reply::parse(datagram).map_err(|error| error.to_string())?;
         reply.extensions.check_known().map_err(|error| error.to_string())?;
         let sent = self.last.as_ref().filter(|sent| reply.answers(sent.identification));
-        let Sent { identification, spis } = *sent.ok_or("it answers another request")?;
+        let Sent { identification, clock_offset, spis } =
+            *sent.ok_or("it answers another request")?;
         let own_error = reply.extensions.get(Kind::FOREIGN_AGENT_ERROR).and_then(<[u8]>::first);
         let mut verdict = Verdict {
             code: own_error.copied().unwrap_or(reply.code),
@@ -207,7 +210,7 @@ impl MobileNode {
         if verdict.code == code::IDENTIFICATION_MISMATCH && !verdict.verified.is_empty() {
             let is_nonce = spis.is_none() && self.memory.replay == Replay::Nonces;
             let ahead = reply.identification.wrapping_sub(identification);
-            self.clock_offset = self.clock_offset.wrapping_add(if is_nonce { 0 } else { ahead });
+            self.clock_offset = clock_offset.wrapping_add(if is_nonce { 0 } else { ahead });
         }
         if let Some(challenge) = reply.extensions.get(Kind::CHALLENGE) {
             self.memory.challenge = Some((self.wish.agent, hex::encode(challenge)));

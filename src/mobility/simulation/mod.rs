@@ -63,23 +63,23 @@ fn no_memory() -> Memory {
     Memory::new(Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED)
 }
 
+fn start_mobile(mobile: usize) -> MobileNode {
+    let nai = nai_of(mobile);
+    let key = key_of(if mobile == IMPOSTOR { "a guess" } else { &nai });
+    let credentials = Credentials { nai, spi: AAA_SPI, algorithm: Algorithm::HmacSha1, key };
+    MobileNode::new(credentials, Simulation::wish(mobile, 0, 0), no_memory())
+}
+
 impl Simulation {
     fn new(seed: u64) -> Self {
         let clock = Clock { now: Instant::now(), date: "2030-01-01T00:00:00Z".parse().unwrap() };
-        let mobile = |mobile| {
-            let nai = nai_of(mobile);
-            let key = key_of(if mobile == IMPOSTOR { "a guess" } else { &nai });
-            let credentials =
-                Credentials { nai, spi: AAA_SPI, algorithm: Algorithm::HmacSha1, key };
-            MobileNode::new(credentials, Self::wish(mobile, 0, 0), no_memory())
-        };
         Self {
             rng: fastrand::Rng::with_seed(seed),
             clock,
             is_lossy: false,
             agents: [0, 1, HOME_AGENT].map(|index| Agent::new(index, clock)),
             servers: Servers::default(),
-            mobiles: (0..=IMPOSTOR).map(mobile).collect(),
+            mobiles: (0..=IMPOSTOR).map(start_mobile).collect(),
             verdicts: (0..=IMPOSTOR).map(|_| None).collect(),
             events: BTreeMap::new(),
             serial: 0,
@@ -193,6 +193,11 @@ impl Simulation {
         let Ok(verdict) = node.receive(reply, self.clock.date) else { return };
         assert!(mobile != IMPOSTOR || !code::is_accepted(verdict.code), "the impostor is accepted");
         match verdict.code {
+            // A long delay has misled it about the time, and no unsigned denial can correct that.
+            code::IDENTIFICATION_MISMATCH if verdict.verified.is_empty() => {
+                let former = std::mem::replace(node, start_mobile(mobile));
+                (node.wish, node.memory) = (former.wish, former.memory);
+            }
             code::ACCEPTED | code::IDENTIFICATION_MISMATCH => {}
             code::MISSING_CHALLENGE | code::STALE_CHALLENGE | code::UNKNOWN_CHALLENGE => {}
             code::HA_PROHIBITED => node.memory = no_memory(),
@@ -366,4 +371,21 @@ fn requests_from_one_address_leave_room_for_anothers() {
     let orders = std::iter::from_fn(|| home_agent.agents.next_order());
     assert_eq!(orders.filter(|order| matches!(order, Order::Ask(..))).count(), 3584);
     assert_eq!(simulation.register(2, HOME_AGENT).unwrap().code, code::ACCEPTED);
+}
+
+#[test]
+fn a_repeated_denial_corrects_a_mobile_nodes_clock_only_once() {
+    let mut simulation = Simulation::new(0);
+    simulation.register(0, HOME_AGENT);
+    simulation.wait(1);
+    let (node, home_agent) =
+        (&mut simulation.mobiles[0], &mut simulation.agents[HOME_AGENT].agents);
+    let own_time = simulation.clock.date - Duration::from_secs(100);
+    for expected in [code::IDENTIFICATION_MISMATCH, code::ACCEPTED] {
+        home_agent.receive(Role::Home, (address_of(0), PORT).into(), &node.request(own_time));
+        let Some(Order::Send(_, _, reply)) = home_agent.next_order() else { panic!("no reply") };
+        for _ in 0..2 {
+            assert_eq!(node.receive(&reply, own_time).unwrap().code, expected);
+        }
+    }
 }
