@@ -51,4 +51,4 @@ groups:
         expr: caliper_tls_expiry_days < 14 or caliper_peer_certificate_expiry_days < 14
         for: 1h
         labels: {severity: warning}
-        annotations: {summary: "A certificate or CRL at {{ $labels.instance }} has {{ $value }} days left"}
+        annotations: {summary: "The certificate or CRL of {{ $labels.file }}{{ $labels.peer }} at {{ $labels.instance }} has {{ $value }} days left"}

@@ -48,7 +48,7 @@ impl ClientBuilder {
         Self { peer: Some(identity.to_owned()), ..self }
     }
 
-    /// PEM files for a `tls://` or `sctp+tls://` URL: our certificate, its key, and the authorities to trust.
+    /// The files for a `tls://` or `sctp+tls://` URL: our certificate, its key, and the authorities to trust.
     pub fn tls(
         self,
         cert: impl Into<PathBuf>,
@@ -58,9 +58,9 @@ impl ClientBuilder {
         Self {
             tls: Some(TlsSettings {
                 cert: cert.into(),
-                key: key.into(),
+                key: Some(key.into()),
                 ca: ca.into(),
-                crl: Vec::new(),
+                ..TlsSettings::default()
             }),
             ..self
         }

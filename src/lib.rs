@@ -68,6 +68,7 @@ mod throttle;
 mod tls_errors;
 mod trace;
 mod transport;
+mod x509;
 
 #[doc(hidden)]
 pub use cli::main as cli_main;

@@ -2,7 +2,6 @@
 
 use std::io;
 
-use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription as Alert, CertificateError as Problem, Error, PeerIncompatible};
 
 use crate::text::Printable;
@@ -19,7 +18,10 @@ pub(crate) fn explain(error: io::Error) -> io::Error {
 
 pub(crate) fn words(error: &Error) -> String {
     match error {
-        Error::InvalidCertificate(problem) => their_certificate(problem),
+        // The verifier keeps the reason for any other refusal of a certificate.
+        Error::InvalidCertificate(Problem::BadSignature) => {
+            "the peer has not signed the handshake with the key of its certificate".to_owned()
+        }
         Error::AlertReceived(alert) => their_complaint(*alert),
         Error::NoCertificatesPresented => "the peer sent no certificate".to_owned(),
         Error::InvalidMessage(_) => format!("the peer does not seem to speak TLS ({error})"),
@@ -33,70 +35,26 @@ pub(crate) fn words(error: &Error) -> String {
     }
 }
 
-fn their_certificate(problem: &Problem) -> String {
-    let what = match problem {
-        Problem::NotValidForNameContext { expected, presented } => {
-            // They come as `DnsName("name")`.
-            let names: Vec<_> =
-                presented.iter().filter_map(|name| name.split('"').nth(1)).collect();
-            return wrong_name(&names.join(", "), &expected.to_str());
-        }
-        Problem::UnknownIssuer | Problem::BadSignature => "comes from an unknown CA".to_owned(),
-        Problem::ExpiredContext { not_after, .. } => format!("expired at {}", date(*not_after)),
-        Problem::NotValidYetContext { not_before, .. } => {
-            format!("is not valid until {}; check both clocks", date(*not_before))
-        }
-        Problem::Revoked => "is revoked".to_owned(),
-        Problem::UnknownRevocationStatus => {
-            "comes from a CA whose CRL is not among those configured".to_owned()
-        }
-        Problem::InvalidPurpose | Problem::InvalidPurposeContext { .. } => {
-            "lacks the extended key usage for its end: serverAuth or clientAuth".to_owned()
-        }
-        Problem::UnsupportedSignatureAlgorithmContext { .. } => {
-            "is signed with an algorithm that we do not accept, such as SHA-1".to_owned()
-        }
-        Problem::Other(other)
-            if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) =>
-        {
-            "is marked as a CA's; a node needs one that a CA has issued to it".to_owned()
-        }
-        other => format!("cannot be accepted: {other}"),
-    };
-    format!("the peer's certificate {what}")
-}
-
 fn their_complaint(alert: Alert) -> String {
     match alert {
-        Alert::UnknownCA | Alert::DecryptError => {
-            "the peer does not trust the CA of our certificate".to_owned()
+        Alert::UnknownCA => "the peer does not trust the CA of our certificate".to_owned(),
+        Alert::DecryptError => {
+            "the peer cannot verify a signature of ours; it may know another key for our CA"
+                .to_owned()
+        }
+        Alert::UnsupportedCertificate => {
+            "the peer refused our certificate for its type of key or its key usage".to_owned()
         }
         Alert::CertificateExpired => {
             "the peer says that our certificate has expired or is not valid yet".to_owned()
         }
         Alert::CertificateRevoked => "the peer says that our certificate is revoked".to_owned(),
-        Alert::BadCertificate
-        | Alert::CertificateUnknown
-        | Alert::UnsupportedCertificate
-        | Alert::AccessDenied => {
-            format!("the peer refused our certificate, perhaps for its name ({alert:?})")
+        Alert::BadCertificate | Alert::CertificateUnknown | Alert::AccessDenied => {
+            format!("the peer refused our certificate, and only its log says why ({alert:?})")
         }
         Alert::ProtocolVersion | Alert::HandshakeFailure | Alert::InsufficientSecurity => {
             format!("the peer accepts no TLS version or cipher suite that we offer ({alert:?})")
         }
         other => format!("the peer ended the connection with the alert {other:?}"),
     }
-}
-
-pub(crate) fn wrong_name(names: &str, wanted: &str) -> String {
-    match (names, Printable::of(wanted)) {
-        ("", wanted) => {
-            format!("the certificate has no DNS name in subjectAltName, so not {wanted}")
-        }
-        (names, wanted) => format!("the certificate is for {}, not {wanted}", Printable::of(names)),
-    }
-}
-
-fn date(time: UnixTime) -> jiff::Timestamp {
-    jiff::Timestamp::from_second(time.as_secs() as i64).unwrap_or_default()
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", "secret", "random", "ip", "lock", "fair_map", "fair_queue", "tls_errors", // Shared helpers
-    "diameter", "dictionary", "radius", "eap", "mip", "gprs", // Formats
+    "diameter", "dictionary", "radius", "x509", "eap", "mip", "gprs", // Formats
     "transport", "dhcp", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
     "home", "gateway", "mobility", "cms", "ggsn", // Applications

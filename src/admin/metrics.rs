@@ -12,7 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use crate::cms::AssociationStatus;
-use crate::gateway::GatewayStatus;
+use crate::gateway::{GatewayStatus, TlsPeer};
 use crate::ggsn::Ggsn;
 use crate::home::{HomeHandle, Usage};
 use crate::mobility::{MobilityCounts, Role};
@@ -73,7 +73,7 @@ pub(super) fn render(
         );
     }
 
-    add_expiries(snapshot, expiries, &mut metrics);
+    add_expiries(snapshot, radius, expiries, &mut metrics);
 
     add_results(snapshot, &mut metrics);
     add_radius(radius, &mut metrics);
@@ -272,7 +272,12 @@ fn add_radius(
 }
 
 /// In whole days, rounded down, so that a certificate is negative once it has expired.
-fn add_expiries(snapshot: &Snapshot, own: &[(String, Timestamp)], metrics: &mut Metrics) {
+fn add_expiries(
+    snapshot: &Snapshot,
+    radius: &GatewayStatus,
+    own: &[(String, Timestamp)],
+    metrics: &mut Metrics,
+) {
     let days =
         |time: Timestamp| (time.as_second() - Timestamp::now().as_second()).div_euclid(86_400);
     let own = own.iter().map(|(file, time)| (vec![("file", file.to_string())], days(*time)));
@@ -281,15 +286,21 @@ fn add_expiries(snapshot: &Snapshot, own: &[(String, Timestamp)], metrics: &mut 
         "Until the first certificate or CRL of this setting runs out",
         own,
     );
-    let mut first: HashMap<&String, Timestamp> = HashMap::new();
-    for (peer, expires) in snapshot
-        .peers
-        .iter()
-        .filter_map(|peer| Some((&peer.configured_as, peer.certificate_expires?)))
-    {
-        first.entry(peer).and_modify(|first| *first = expires.min(*first)).or_insert(expires);
+    let of_diameter = (snapshot.peers.iter()).filter_map(|peer| {
+        Some((vec![("peer", peer.configured_as.clone())], peer.certificate_expires?))
+    });
+    let of_radius = radius.expiries.iter().map(|(peer, expires)| {
+        let (name, role) = match peer {
+            TlsPeer::Client(name) => (name, "radius-client"),
+            TlsPeer::Server(address) => (address, "radius-server"),
+        };
+        (vec![("peer", name.clone()), ("role", role.to_owned())], *expires)
+    });
+    let mut first: HashMap<Labels, Timestamp> = HashMap::new();
+    for (labels, expires) in of_diameter.chain(of_radius) {
+        first.entry(labels).and_modify(|first| *first = expires.min(*first)).or_insert(expires);
     }
-    let peers = first.into_iter().map(|(peer, time)| (vec![("peer", peer.clone())], days(time)));
+    let peers = first.into_iter().map(|(labels, time)| (labels, days(time)));
     metrics.gauges(
         "peer_certificate_expiry_days",
         "Until a connected peer's certificate runs out",

@@ -99,7 +99,7 @@ pub(super) fn write(dir: &Path, role: Role, text: &str) -> anyhow::Result<Vec<Pa
         made.push(pki::create_authority(&certs, None)?);
     }
     if text.contains("[tls]") && !Files::of(&certs, &identity).cert.exists() {
-        made.push(pki::issue(&certs, &identity, &[], None)?);
+        made.push(pki::Authority::open(&certs, None)?.issue(&identity, &[], None)?);
     }
     let secret = Some(dir.join(RADIUS_SECRET_FILE))
         .filter(|path| text.contains(RADIUS_SECRET_FILE) && !path.exists());

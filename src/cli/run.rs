@@ -18,14 +18,16 @@ pub(super) struct Check {
 
 impl Check {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let loaded = match self.file.load().and_then(Loaded::new) {
-            Ok(checked) => checked,
-            Err(error) => {
-                output
-                    .report_json_only(&json!({ "valid": false, "error": format!("{error:#}") }))?;
-                return Err(error);
-            }
-        };
+        let loaded =
+            match self.file.load().and_then(Loaded::new).and_then(Loaded::check_own_certificates) {
+                Ok(checked) => checked,
+                Err(error) => {
+                    output.report_json_only(
+                        &json!({ "valid": false, "error": format!("{error:#}") }),
+                    )?;
+                    return Err(error);
+                }
+            };
         let (settings, warnings) = (&loaded.settings, loaded.warnings());
         warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
         let (identity, peers, routes) =

@@ -12,6 +12,7 @@ use crate::diameter::name::{Name, likely_realm};
 use crate::dictionary::{Dictionary, Draft, Origin};
 use crate::peer::direct::Target;
 use crate::peer::{ApplicationId, Local};
+use crate::secret::Secret;
 use crate::text::parse_duration;
 use crate::transport::{Credentials, Endpoint, Protocol, Stack, TlsSettings};
 
@@ -25,14 +26,20 @@ pub(super) struct OwnEnd {
     #[arg(long)]
     realm: Option<Name>,
     /// Our certificate, for TLS
-    #[arg(long, value_name = "PEM", requires_all = ["key", "ca"])]
+    #[arg(long, value_name = "FILE", requires = "ca")]
     cert: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "PEM", requires = "cert")]
+    /// Its private key, unless that is in the same file
+    #[arg(long, value_name = "FILE", requires = "cert")]
     key: Option<PathBuf>,
     /// The authorities to trust
-    #[arg(long, value_name = "PEM", requires = "cert")]
+    #[arg(long, value_name = "FILE", requires = "cert")]
     ca: Option<PathBuf>,
+    /// Has the password of an encrypted key or a PKCS #12 file
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    tls_password_file: Option<PathBuf>,
+    /// Let a certificate without subjectAltName name its host in the common name
+    #[arg(long, requires = "cert")]
+    accept_common_name: bool,
 }
 
 impl OwnEnd {
@@ -48,8 +55,14 @@ impl OwnEnd {
     }
 
     pub fn stack(&self, file: Option<&Settings>, tls: bool) -> anyhow::Result<Stack> {
-        let given = (self.cert.clone().zip(self.key.clone()).zip(self.ca.clone()))
-            .map(|((cert, key), ca)| TlsSettings { cert, key, ca, crl: Vec::new() });
+        let given = self.cert.clone().zip(self.ca.clone()).map(|(cert, ca)| TlsSettings {
+            cert,
+            key: self.key.clone(),
+            ca,
+            crl: Vec::new(),
+            password: self.tls_password_file.clone().map(Secret::File),
+            accept_common_name: self.accept_common_name,
+        });
         let credentials = match given.or(file.and_then(|file| file.tls.clone())) {
             _ if !tls => None,
             Some(tls) => Some(Credentials::load(&tls)?),

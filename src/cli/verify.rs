@@ -8,13 +8,14 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::Output;
+use super::pki::Password;
 use crate::cms::evidence::{self, Attested};
 use crate::diameter::AvpId;
 use crate::dictionary::Dictionary;
 use crate::home::export;
-use crate::pki::Trust;
 use crate::store::StoredRecord;
 use crate::text::Printable;
+use crate::x509::Trust;
 
 const MAX_LINE: u64 = 128 << 20;
 /// What the home server adds, and nobody has signed.
@@ -38,12 +39,16 @@ pub(super) struct Verify {
     /// Count the records that came without protection, and do not fail for them
     #[arg(long)]
     allow_unsigned: bool,
+    #[command(flatten)]
+    password: Password,
 }
 
 impl Verify {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let (trust, dictionary) =
-            (Trust::load(&self.ca, &self.crl)?, Dictionary::with_files(&self.dictionary)?);
+        let (trust, dictionary) = (
+            Trust::load(&self.ca, &self.crl, self.password.secret().as_ref())?,
+            Dictionary::with_files(&self.dictionary)?,
+        );
         let name = self.export.display();
         let input: Box<dyn Read> = match self.export.to_str() {
             Some("-") => Box::new(std::io::stdin()),

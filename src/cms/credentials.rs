@@ -1,17 +1,21 @@
 //! Our own keys and certificates, and the authorities that we trust.
 
+use std::path::Path;
+
 use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
 
-use super::settings::{CmsSettings, KeyFiles};
+use super::settings::CmsSettings;
 use super::syntax::{Decrypter, Signer};
 use super::vetting::check_strict_name;
 use super::{CmsPolicy, lies_in, no_association};
 use crate::dictionary::{Origin, Refusal};
-use crate::pki::{Cert, Chain, Trust};
-use crate::transport::{Expiries, TlsFiles};
+use crate::x509::{Cert, CertFile, Expiries, Identity, Purpose, Review, Trust};
 
 const MAX_RECIPIENTS: usize = 6;
+
+/// From a certificate's issuer up to one of our authorities.
+pub(super) type Chain = Vec<Cert>;
 
 pub(super) struct Credentials {
     pub signer: Signer,
@@ -20,6 +24,7 @@ pub(super) struct Credentials {
     /// All that we present, the signer's first.
     pub own: Vec<(Cert, Chain)>,
     pub expiries: Expiries,
+    pub review: Review,
 }
 
 impl Credentials {
@@ -27,12 +32,10 @@ impl Credentials {
         settings: &CmsSettings,
         Origin { host, realm }: &Origin,
     ) -> anyhow::Result<Option<Self>> {
-        let (Some(cert), Some(key), Some(ca)) = (&settings.cert, &settings.key, &settings.ca)
-        else {
-            return Ok(None);
-        };
-        let (files, trust) =
-            (TlsFiles::read(cert, key, Some(ca), &settings.crl)?, Trust::load(ca, &settings.crl)?);
+        let (Some(cert), Some(ca)) = (&settings.cert, &settings.ca) else { return Ok(None) };
+        let password = settings.password.as_ref();
+        let trust = Trust::load(ca, &settings.crl, password)?;
+        let signing = Identity::load(cert, settings.key.as_deref(), password, &trust)?;
         ensure!(
             lies_in(host, realm),
             "{host} can speak only for a realm that it lies in, and {realm} is none"
@@ -40,57 +43,73 @@ impl Credentials {
         if settings.strict_names {
             check_strict_name(host, realm).map_err(|problem| anyhow!(problem))?;
         }
-        let validated = |path: &std::path::Path, is_ours: bool| {
-            let (all, name) = (Cert::read_all(path)?, path.display());
-            let chain = trust
-                .validate(&all[0], &all[1..], Timestamp::now())
+        let validated = |file: &Path, leaf: &Cert, others: &[Cert]| {
+            let name = file.display();
+            let path = trust
+                .validate(leaf, others, &Purpose::Cms, Timestamp::now())
                 .map_err(|problem| anyhow!("{name} {problem}"))?;
             ensure!(
-                !is_ours || all[0].names_host(host),
-                "{name} does not have {host} among its DNS names"
-            );
-            ensure!(
-                all[0].names().iter().any(|name| lies_in(name, realm)),
+                leaf.names().iter().any(|name| lies_in(name, realm)),
                 "{name} has no name in {realm}"
             );
-            Ok((all[0].clone(), chain))
+            Ok((leaf.clone(), path.issuers().to_vec()))
         };
-        let mut own = vec![validated(cert, true)?];
-        let signer = Signer::new(own[0].0.clone(), &files.key).context(files.mismatch.clone())?;
+        let validated_as_ours = |Identity { file, leaf, chain, .. }: &Identity| {
+            ensure!(
+                leaf.names_host(host),
+                "{} does not have {host} among its DNS names",
+                file.display()
+            );
+            validated(file, leaf, chain)
+        };
+        let unusable = |ours: &Identity| format!("cannot use the key of {}", ours.file.display());
+        let mut own = vec![validated_as_ours(&signing)?];
+        let signer =
+            Signer::new(signing.leaf.clone(), &signing.key).with_context(|| unusable(&signing))?;
         ensure!(
             signer.cert.is_rsa() || !settings.uses_legacy(),
             "the legacy suite needs an RSA key"
         );
-        let other_files = settings.decryption.as_ref().map(|KeyFiles { cert, key }| {
-            own.push(validated(cert, true)?);
-            TlsFiles::read(cert, key, None, &[])
+        let decrypting = settings.decryption.as_ref().map(|files| {
+            Identity::load(
+                &files.cert,
+                files.key.as_deref(),
+                files.password.as_ref().or(password),
+                &trust,
+            )
         });
-        let other_files = other_files.transpose()?;
-        let (receiver, its_files) =
-            (own[own.len() - 1].0.clone(), other_files.as_ref().unwrap_or(&files));
+        let decrypting = decrypting.transpose()?;
+        own.extend(decrypting.as_ref().map(validated_as_ours).transpose()?);
+        let receiving = decrypting.as_ref().unwrap_or(&signing);
+        let receiver = receiving.leaf.clone();
         ensure!(
             receiver.may_receive_keys(),
             "only an RSA certificate for key encipherment can receive keys; give one as decryption = {{ cert, key }}"
         );
         ensure!(
-            other_files.is_none() || !signer.cert.may_receive_keys() || signer.cert == receiver,
+            decrypting.is_none() || !signer.cert.may_receive_keys() || signer.cert == receiver,
             "cert can receive keys itself, so leave decryption out"
         );
         let decrypter =
-            Decrypter::new(receiver, &its_files.key).context(its_files.mismatch.clone())?;
+            Decrypter::new(receiver, &receiving.key).with_context(|| unusable(receiving))?;
         ensure!(
             settings.recipients.len() <= MAX_RECIPIENTS,
             "there may be {MAX_RECIPIENTS} recipients at most"
         );
         for path in &settings.recipients {
-            own.push(validated(path, false)?);
+            let all = CertFile::read(path, password)?.certificates()?;
+            let leaf = all.iter().find(|cert| !cert.is_authority()).unwrap_or(&all[0]);
+            own.push(validated(path, leaf, &all)?);
             ensure!(
                 own[own.len() - 1].0.may_receive_keys(),
                 "{} cannot receive keys",
                 path.display()
             );
         }
-        Ok(Some(Self { signer, decrypter, trust, own, expiries: files.expiries }))
+        let sent = own.iter().flat_map(|(cert, chain)| [cert].into_iter().chain(between(chain)));
+        let (expiries, mut review) = (Expiries::new(sent, &trust), Review::default());
+        review.add_trust(&trust, "cms");
+        Ok(Some(Self { signer, decrypter, trust, own, expiries, review }))
     }
 
     /// Those between our certificates and their authorities.

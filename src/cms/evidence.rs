@@ -11,7 +11,7 @@ use super::wire::{Sealed, digest_of, is_unsigned};
 use super::{CmsPolicy, Suite, lies_in, unable};
 use crate::diameter::{AvpId, AvpWriter, Message, avp, command};
 use crate::dictionary::Refusal;
-use crate::pki::{Cert, Standing, Trust};
+use crate::x509::{Cert, Standing, Trust};
 
 pub(super) fn make(
     policy: &CmsPolicy,

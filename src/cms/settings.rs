@@ -1,6 +1,6 @@
 //! `[cms]`, and the policy that is made of it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,14 +15,18 @@ use crate::diameter::{Header, application, command};
 use crate::dictionary::{Dictionary, Origin};
 use crate::pki::Directory;
 use crate::pki::ocsp::Responder;
+use crate::secret::Secret;
 use crate::text::{duration, one_or_many};
-use crate::transport::Expiries;
+use crate::x509::{Expiries, Review};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct CmsSettings {
     pub cert: Option<PathBuf>,
+    /// Needed unless `cert` has the key too.
     pub key: Option<PathBuf>,
+    /// For those of the files that are encrypted.
+    pub password: Option<Secret>,
     pub ca: Option<PathBuf>,
     #[serde(deserialize_with = "one_or_many")]
     pub crl: Vec<PathBuf>,
@@ -68,6 +72,7 @@ impl Default for CmsSettings {
         Self {
             cert,
             key,
+            password: None,
             ca,
             crl,
             decryption,
@@ -98,7 +103,9 @@ impl Default for CmsSettings {
 #[serde(deny_unknown_fields)]
 pub(crate) struct KeyFiles {
     pub cert: PathBuf,
-    pub key: PathBuf,
+    pub key: Option<PathBuf>,
+    /// In place of that of `[cms]`.
+    pub password: Option<Secret>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -137,10 +144,21 @@ pub(super) enum Need {
 }
 
 impl CmsSettings {
-    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let decryption = self.decryption.iter_mut().flat_map(|KeyFiles { cert, key }| [cert, key]);
+    /// Makes its paths relative to `folder`.
+    pub fn locate(&mut self, folder: &Path) {
         let single = [&mut self.cert, &mut self.key, &mut self.ca].into_iter().flatten();
-        single.chain(&mut self.crl).chain(&mut self.recipients).chain(decryption)
+        let mut paths: Vec<_> = single.chain(&mut self.crl).chain(&mut self.recipients).collect();
+        let mut passwords = vec![&mut self.password];
+        if let Some(KeyFiles { cert, key, password }) = &mut self.decryption {
+            paths.extend([cert].into_iter().chain(key));
+            passwords.push(password);
+        }
+        for path in paths {
+            *path = folder.join(&*path);
+        }
+        for password in passwords.into_iter().flatten() {
+            password.locate(folder);
+        }
     }
 
     pub fn uses_legacy(&self) -> bool {
@@ -208,6 +226,10 @@ impl CmsPolicy {
 
     pub fn expiries(&self) -> Expiries {
         self.credentials.as_ref().map(|ours| ours.expiries.clone()).unwrap_or_default()
+    }
+
+    pub fn review(&self) -> Review {
+        self.credentials.as_ref().map(|ours| ours.review.clone()).unwrap_or_default()
     }
 
     pub(super) fn need(&self, realm: &str) -> Need {

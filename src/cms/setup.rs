@@ -80,7 +80,7 @@ impl CmsPolicy {
         let ours = self.ours()?;
         for authority in &ours.trust.authorities {
             message.group(avp::LOCAL_CA_INFO, |info| {
-                info.put(avp::CA_NAME, &authority.fields().subject().to_string())
+                info.put(avp::CA_NAME, &authority.subject().to_string())
                     .put(avp::KEY_HASH, &authority.key_hash());
             });
         }

@@ -3,15 +3,16 @@
 
 use jiff::Timestamp;
 
-use super::credentials::between;
+use super::credentials::{Chain, between};
 use super::settings::OcspDemand;
 use super::syntax::{Signature, Suite};
 use super::wire::{Fault, Sealed};
 use super::{CmsPolicy, lies_in, no_association};
 use crate::diameter::{avp, result};
 use crate::dictionary::Refusal;
-use crate::pki::{Cert, Chain, Distrust, ocsp};
+use crate::pki::ocsp;
 use crate::random;
+use crate::x509::{Cert, Purpose};
 
 const MAX_CERTIFICATES: usize = 8;
 
@@ -59,10 +60,13 @@ impl Partner {
         })?;
         let (trust, now) = (&policy.ours()?.trust, Timestamp::now());
         let validate = |cert: &Cert| {
-            trust.validate(cert, &others, now).map_err(|problem| {
-                let is_unknown = matches!(problem, Distrust::UnknownIssuer);
-                let code =
-                    if is_unknown { result::NO_COMMON_TRUST } else { result::NO_DSA_ESTABLISHED };
+            let path = trust.validate(cert, &others, &Purpose::Cms, now);
+            path.map(|path| path.issuers().to_vec()).map_err(|problem| {
+                let code = if problem.is_unknown_issuer() {
+                    result::NO_COMMON_TRUST
+                } else {
+                    result::NO_DSA_ESTABLISHED
+                };
                 Refusal::new(code, format!("a certificate of {host} {problem}"))
             })
         };
@@ -180,7 +184,12 @@ async fn gather(
             cert.names_host(sealed.host)
                 && policy.ours().is_ok_and(|ours| {
                     ours.trust
-                        .validate(cert, &[&found[..], &others].concat(), Timestamp::now())
+                        .validate(
+                            cert,
+                            &[&found[..], &others].concat(),
+                            &Purpose::Cms,
+                            Timestamp::now(),
+                        )
                         .is_ok()
                 })
         };

@@ -30,6 +30,7 @@ use crate::text;
 use crate::transport::{
     Credentials, Endpoint, Protocol, SctpSettings, Stack, TlsSettings, check_sctp_support,
 };
+use crate::x509::Purpose;
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
 const MIN_SECRET_LENGTH: usize = 16;
@@ -196,17 +197,16 @@ impl Settings {
             anyhow!("{file}:{}: {}", problem.line_in(text), problem.message)
         };
         settings.check().map_err(placed)?;
-        let tls_files = settings.tls.iter_mut().flat_map(|tls| {
-            [&mut tls.cert, &mut tls.key, &mut tls.ca].into_iter().chain(&mut tls.crl)
-        });
-        let eap_files =
-            settings.home.iter_mut().flat_map(|home| &mut home.eap).flat_map(EapSettings::files);
-        for path in tls_files
-            .chain(eap_files)
-            .chain(settings.cms.iter_mut().flat_map(CmsSettings::files))
-            .chain(&mut settings.node.dictionaries)
-            .chain([&mut settings.node.state_dir])
-        {
+        if let Some(tls) = &mut settings.tls {
+            tls.locate(folder);
+        }
+        if let Some(eap) = settings.home.as_mut().and_then(|home| home.eap.as_mut()) {
+            eap.locate(folder);
+        }
+        if let Some(cms) = &mut settings.cms {
+            cms.locate(folder);
+        }
+        for path in settings.node.dictionaries.iter_mut().chain([&mut settings.node.state_dir]) {
             *path = folder.join(&*path);
         }
         let keys = settings.members.iter_mut().map(|member| &mut member.hide_with_key);
@@ -312,8 +312,28 @@ impl Settings {
     pub fn credentials(&self) -> anyhow::Result<Option<Credentials>> {
         let Some(tls) = &self.tls else { return Ok(None) };
         let credentials = Credentials::load(tls)?;
-        let named = credentials.certificate().check_names(&self.node.identity);
-        named.map_err(|reason| anyhow!(reason)).with_context(|| tls.cert.display().to_string())?;
+        credentials.check_own_name(&self.node.identity)?;
         Ok(Some(credentials))
+    }
+
+    /// The ends of TLS that the certificate of `[tls]` is used for.
+    pub fn tls_purposes(&self) -> Vec<Purpose> {
+        let Self { node, peers, radius, routes, .. } = self;
+        let accepts = node.listen.iter().any(|endpoint| endpoint.tls)
+            || !radius.tls.is_empty()
+            || !node.listen.is_empty()
+                && peers.iter().any(|peer| peer.inband_tls && peer.connect.is_none());
+        let dials = peers
+            .iter()
+            .any(|peer| peer.connect.as_ref().is_some_and(|url| url.tls || peer.inband_tls))
+            || radius
+                .pools
+                .iter()
+                .flat_map(|pool| &pool.servers)
+                .any(|server| server.tls.is_some())
+            || routes.iter().any(|route| route.action == Action::Discover);
+        // A file that does neither serves commands such as `caliper send`, which dial.
+        let ends = [(accepts, Purpose::TlsServer), (dials || !accepts, Purpose::TlsClient)];
+        ends.into_iter().filter_map(|(is_used, purpose)| is_used.then_some(purpose)).collect()
     }
 }

@@ -64,7 +64,7 @@ fn paths_are_relative_to_the_file() {
     assert_eq!(settings.node.state_dir, Path::new("/etc/caliper/state"));
     let tls = settings.tls.unwrap();
     assert_eq!(
-        (tls.cert.to_str(), tls.key.to_str()),
+        (tls.cert.to_str(), tls.key.as_ref().unwrap().to_str()),
         (Some("/etc/caliper/a.pem"), Some("/keys/a.key"))
     );
 }

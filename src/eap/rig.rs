@@ -3,34 +3,27 @@
 use std::io::{Read, Write};
 use std::sync::{Arc, LazyLock};
 
-use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig};
+use rustls::pki_types::PrivateKeyDer;
+use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::aka::{Card, Delivery, Source};
 use super::*;
+use crate::x509::{Cert, Identity, TlsEnd, Trust, crypto_provider};
 
-static CONFIGS: LazyLock<(Arc<ServerConfig>, Arc<ClientConfig>)> = LazyLock::new(|| {
+/// Both ends have one self-signed certificate.
+static ENDS: LazyLock<(Identity, Arc<ClientConfig>)> = LazyLock::new(|| {
     let made = rcgen::generate_simple_self_signed(["server".to_owned()]).unwrap();
     let (der, mut roots) = (made.cert.der().clone(), RootCertStore::empty());
     roots.add(der.clone()).unwrap();
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
-    let server = ServerConfig::builder_with_provider(provider.clone())
+    let key = PrivateKeyDer::try_from(made.signing_key.serialize_der()).unwrap();
+    let (certs, file) = (vec![Cert::parse(&der).unwrap()], "".as_ref());
+    let server = Identity::new(file, certs, file, vec![key.clone_key().into()], &Trust::default());
+    let client = ClientConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()
         .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![der], key.into());
-    let mut server = server.unwrap();
-    server.send_tls13_tickets = 0;
-    (
-        server.into(),
-        ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_root_certificates(roots)
-            .with_no_client_auth()
-            .into(),
-    )
+        .with_root_certificates(roots)
+        .with_client_auth_cert(vec![der], key);
+    (server.unwrap(), client.unwrap().into())
 });
 
 /// The far end of a conversation, at whose server every password is wrong but "right".
@@ -43,7 +36,10 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(kind: Kind) -> Self {
-        let tls = Some(TlsOffer { tunnel: CONFIGS.0.clone(), mutual: Some(CONFIGS.0.clone()) });
+        let tls = Some(TlsOffer {
+            end: TlsEnd::new(&ENDS.0, None, rustls::DEFAULT_VERSIONS),
+            trust: Trust::new(vec![ENDS.0.leaf.clone()], Vec::new()).into(),
+        });
         let inner = vec![Inner::Gtc, Inner::Mschapv2, Inner::Md5, Inner::Pap, Inner::Chap];
         let mut server = Conversation::new(Arc::new(Offer {
             methods: vec![kind],
@@ -58,7 +54,7 @@ impl Peer {
             server,
             kind,
             last,
-            tls: ClientConnection::new(CONFIGS.1.clone(), "server".try_into().unwrap()).unwrap(),
+            tls: ClientConnection::new(ENDS.1.clone(), "server".try_into().unwrap()).unwrap(),
         }
     }
 

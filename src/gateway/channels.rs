@@ -8,11 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use jiff::Timestamp;
 use slotmap::SlotMap;
 
 use super::nas::Client;
 use super::{Errand, Orders, Path};
 use crate::dictionary::Refusal;
+use crate::fair_map::{FairMap, Owner};
 use crate::radius::{Cipher, Code, Packet, PacketBuilder, SharedSecret};
 use crate::transport::{ConnectionInfo, Endpoint};
 
@@ -52,6 +54,14 @@ impl fmt::Display for Destination {
     }
 }
 
+/// The far end of a RADIUS/TLS connection.
+pub(crate) enum TlsPeer {
+    /// The name of its `[[radius.client]]`.
+    Client(String),
+    /// Its address in the configuration.
+    Server(String),
+}
+
 /// How a request of ours has ended.
 pub(super) enum Outcome<'a> {
     Reply(Packet<'a>, Cipher<'a>),
@@ -82,6 +92,8 @@ pub(super) struct Channel {
     /// `None` for a connection that a client has made.
     pub destination: Option<Destination>,
     pub client: Option<Arc<Client>>,
+    /// The client whose share of the connections it counts against.
+    owner: Owner,
     /// For a connection that is up.
     pub info: Option<ConnectionInfo>,
     pub attempts: HashMap<u8, Attempt>,
@@ -93,7 +105,15 @@ pub(super) struct Channel {
 impl Channel {
     fn new(destination: Option<Destination>, now: Instant) -> Self {
         let (attempts, free) = (HashMap::default(), (0..=u8::MAX).collect());
-        Self { destination, client: None, info: None, attempts, free, last_used: now }
+        Self {
+            destination,
+            client: None,
+            owner: Owner::default(),
+            info: None,
+            attempts,
+            free,
+            last_used: now,
+        }
     }
 
     pub fn is_tls(&self) -> bool {
@@ -109,7 +129,8 @@ impl Channel {
 pub(super) struct Channels {
     all: SlotMap<ChannelId, Channel>,
     by_destination: HashMap<Destination, Vec<ChannelId>>,
-    accepted: usize,
+    /// The connections that clients have made.
+    accepted: FairMap<ChannelId, ()>,
 }
 
 /// A request with its identifier, which nothing else may be sent before.
@@ -141,20 +162,35 @@ impl Channels {
         ids.map(|id| self.all[*id].attempts.len()).sum()
     }
 
-    /// The connection that must go before another is accepted.
-    pub fn victim(&self) -> Option<ChannelId> {
-        let accepted = self.all.iter().filter(|(_, channel)| channel.client.is_some());
-        let idlest = || accepted.min_by_key(|(_, channel)| channel.last_used).map(|(id, _)| id);
-        (self.accepted >= MAX_ACCEPTED).then(idlest)?
+    /// The connection that must go before another is accepted: the oldest of the client that has
+    /// most.
+    pub fn victim(&mut self) -> Option<ChannelId> {
+        if self.accepted.len() < MAX_ACCEPTED {
+            return None;
+        }
+        self.accepted.evict().map(|(id, ())| id)
     }
 
     pub fn accept(&mut self, info: ConnectionInfo, client: Arc<Client>, now: Instant) -> ChannelId {
-        self.accepted += 1;
-        self.all.insert(Channel {
-            info: Some(info),
-            client: Some(client),
-            ..Channel::new(None, now)
-        })
+        let owner = Owner::named(&client.name);
+        let channel =
+            Channel { info: Some(info), client: Some(client), owner, ..Channel::new(None, now) };
+        let id = self.all.insert(channel);
+        self.accepted.insert(owner, id, (), 1);
+        id
+    }
+
+    /// When the certificate at the far end of each TLS connection expires.
+    pub fn expiries(&self) -> Vec<(TlsPeer, Timestamp)> {
+        let expiry = |channel: &Channel| {
+            let expires = channel.info.as_ref()?.certificate.as_ref()?.expires();
+            let peer = match &channel.destination {
+                Some(destination) => TlsPeer::Server(destination.to_string()),
+                None => TlsPeer::Client(channel.client.as_ref()?.name.to_string()),
+            };
+            Some((peer, expires))
+        };
+        self.all.values().filter_map(expiry).collect()
     }
 
     /// The connection of this client that has been used last, among those from `address`.
@@ -180,7 +216,7 @@ impl Channels {
             return Some(*id);
         }
         let most = if destination.is_tls() { MAX_CONNECTIONS_TO_ONE } else { MAX_SOCKETS_TO_ONE };
-        if open.len() >= most || self.all.len() - self.accepted >= MAX_OPENED {
+        if open.len() >= most || self.all.len() - self.accepted.len() >= MAX_OPENED {
             return None;
         }
         let id = self.all.insert(Channel::new(Some(destination.clone()), now));
@@ -245,7 +281,7 @@ impl Channels {
         let channel = self.all.remove(id)?;
         orders.close.push(id);
         let Some(destination) = &channel.destination else {
-            self.accepted -= 1;
+            self.accepted.remove(channel.owner, &id);
             return Some(channel);
         };
         if let Some(open) = self.by_destination.get_mut(destination) {

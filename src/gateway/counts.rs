@@ -86,6 +86,9 @@ pub(crate) struct GatewayStatus {
     /// Those remembered for Disconnect and CoA.
     pub sessions: usize,
     pub pending: usize,
+    /// When the certificate of each TLS connection expires. It is only for the metrics.
+    #[serde(skip)]
+    pub expiries: Vec<(super::TlsPeer, jiff::Timestamp)>,
 }
 
 #[derive(Deserialize, Serialize)]

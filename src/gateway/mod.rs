@@ -29,7 +29,7 @@ use nas::{Clients, NasSide};
 use pool::{Pool, Pools};
 use wire::Wire;
 
-pub(crate) use channels::{ChannelId, Destination};
+pub(crate) use channels::{ChannelId, Destination, TlsPeer};
 pub(crate) use counts::GatewayStatus;
 pub(crate) use settings::{ClientSettings, PoolSettings, RadiusSettings, ServerSettings};
 pub(crate) use wire::{Orders, Path, Services};
@@ -135,8 +135,8 @@ impl Gateway {
             self.wire.drop_packet(info.remote, counts::Dropped::UnknownClient, None, reason);
             return None;
         };
-        if let Some(idlest) = self.wire.channels.victim() {
-            self.closed(router, idlest, "too many clients are connected");
+        if let Some(oldest) = self.wire.channels.victim() {
+            self.closed(router, oldest, "too many clients are connected");
         }
         tracing::debug!(client = %client.name, from = %info.remote, "RADIUS connection open");
         Some(self.wire.channels.accept(info, client, self.wire.now))
@@ -187,6 +187,7 @@ impl Gateway {
             dropped: self.wire.dropped.clone(),
             sessions: self.nas.session_count() + self.pools.session_count(),
             pending: self.nas.pending() + self.wire.channels.in_flight(),
+            expiries: self.wire.channels.expiries(),
         }
     }
 }

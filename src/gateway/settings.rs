@@ -14,6 +14,7 @@ use crate::peer::{ApplicationId, PeerSettings};
 use crate::secret::Secret;
 use crate::text::{deserialize_from_str, duration, one_or_many};
 use crate::transport::{Endpoint, Network, Protocol};
+use crate::x509::HostName;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -122,8 +123,8 @@ pub(crate) struct ClientSettings {
     pub address: Vec<Network>,
     /// For UDP.
     pub secret: Option<Secret>,
-    /// For TLS: the name in its certificate.
-    pub identity: Option<Name>,
+    /// For TLS: the name or address in its certificate.
+    pub identity: Option<HostName>,
     /// Whether it may leave Message-Authenticator out.
     #[serde(default)]
     pub legacy: bool,
@@ -174,7 +175,7 @@ pub(crate) struct ServerSettings {
     /// In place of those three.
     pub tls: Option<TlsAddress>,
     /// The name in its certificate, where `tls` does not give that.
-    pub identity: Option<Name>,
+    pub identity: Option<HostName>,
     /// Whether its replies may lack Message-Authenticator.
     #[serde(default)]
     pub legacy: bool,

@@ -22,7 +22,8 @@ use crate::peer::ApplicationId;
 use crate::routing::{Explanation, Regime, RouteSettings, Router, Snapshot};
 use crate::secret::Secret;
 use crate::trace::live::{Hub, Order, Tracer};
-use crate::transport::{Credentials, Expiries};
+use crate::transport::Credentials;
+use crate::x509::Expiries;
 
 #[derive(Clone)]
 pub(crate) struct Controller {

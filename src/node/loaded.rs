@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use anyhow::ensure;
+
 use crate::cms::CmsPolicy;
 use crate::config::Settings;
 use crate::dictionary::Dictionary;
 use crate::discovery::Finder;
 use crate::home::{EapPolicy, HomeRegime};
 use crate::store::Location;
-use crate::transport::{Expiries, HandshakeLimits, Stack};
+use crate::transport::{HandshakeLimits, Stack};
+use crate::x509::{Expiries, Review};
 
 /// A configuration, with all the files and variables that it names read.
 pub(crate) struct Loaded {
@@ -50,8 +53,24 @@ impl Loaded {
             .warnings()
             .into_iter()
             .chain(is_exposed.then(|| exposed.to_owned()))
+            .chain(self.reviews().flat_map(|review| [review.faults, review.warnings].concat()))
             .chain(self.expiries().flat_map(|(section, expiries)| expiries.warnings(section)))
             .collect()
+    }
+
+    /// Fails if a peer would refuse one of our certificates. A node only warns of that, since it
+    /// may have other work, and must be able to reload a CRL.
+    pub fn check_own_certificates(self) -> anyhow::Result<Self> {
+        let faults: Vec<_> = self.reviews().flat_map(|review| review.faults).collect();
+        ensure!(faults.is_empty(), faults.join("; "));
+        Ok(self)
+    }
+
+    fn reviews(&self) -> impl Iterator<Item = Review> {
+        let of_tls =
+            self.stack.credentials.iter().map(|ours| ours.review(&self.settings.tls_purposes()));
+        let of_eap = self.home.iter().flat_map(|home| &home.eap).map(|eap| eap.review.clone());
+        of_tls.chain(of_eap).chain(self.cms.iter().map(|cms| cms.review()))
     }
 
     /// By the section that names the files.

@@ -4,9 +4,10 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use jiff::Timestamp;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use slotmap::SecondaryMap;
@@ -20,7 +21,7 @@ use crate::gateway::{ChannelId, Destination, Gateway, Path, RadiusSettings, Serv
 use crate::radius::{HEADER_LEN, MAX_PACKET_LEN, Packet};
 use crate::routing::Router;
 use crate::throttle::{Throttle, warn_throttled};
-use crate::transport::{Connection, DatagramSocket, connect_udp};
+use crate::transport::{Connection, ConnectionInfo, DatagramSocket, connect_udp};
 
 /// Below the mailbox's token, and above any link's.
 const FIRST_TOKEN: usize = usize::MAX - (1 << 17);
@@ -28,6 +29,8 @@ const FIRST_TOKEN: usize = usize::MAX - (1 << 17);
 const QUEUE_LENGTH: usize = 1024;
 /// What one socket is read before the links have their turn.
 const BATCHES_PER_TURN: usize = 8;
+/// The longest that a connection waits before it reads the clock again, which may have been set.
+const EXPIRY_CHECK: Duration = Duration::from_secs(60);
 
 pub(super) struct Radius {
     pub gateway: Gateway,
@@ -255,6 +258,7 @@ async fn stream(
     mut packets: mpsc::Receiver<Vec<u8>>,
     mailbox: &Arc<Mailbox>,
 ) -> io::Result<()> {
+    let expiry = until_expiry(connection.info.clone());
     let (reader, mut writer) = tokio::io::split(connection);
     let mut reader = BufReader::new(reader);
     let reading = async {
@@ -273,6 +277,21 @@ async fn stream(
     tokio::select! {
         ended = reading => ended,
         ended = writing => ended,
+        error = expiry => Err(error),
+    }
+}
+
+/// Waits until the peer's certificate has expired, and gives that as the connection's error.
+async fn until_expiry(ConnectionInfo { certificate, remote, .. }: ConnectionInfo) -> io::Error {
+    let Some(certificate) = certificate else { return std::future::pending().await };
+    loop {
+        let now = Timestamp::now();
+        if let Err(reason) = certificate.check_expiry(now) {
+            tracing::warn!(%remote, names = certificate.names(), "RADIUS connection closed: {reason}");
+            return io::Error::other(reason);
+        }
+        let left = certificate.expires().duration_since(now).unsigned_abs();
+        tokio::time::sleep(left.clamp(Duration::from_millis(100), EXPIRY_CHECK)).await;
     }
 }
 

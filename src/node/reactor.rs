@@ -20,6 +20,7 @@ use crate::transport::{ConnectionInfo, Progress, Protocol, Stream, TlsRole};
 
 pub(super) const MAILBOX: Token = Token(usize::MAX);
 const TICK: Duration = Duration::from_millis(50);
+const EXPIRY_CHECK: Duration = Duration::from_secs(1);
 /// Also the most that one link is read before the others have their turn.
 const READ_SIZE: usize = 128 << 10;
 const LETTERS_PER_TURN: usize = 4096;
@@ -89,7 +90,7 @@ impl Reactor {
         let mut events = Events::with_capacity(1024);
         let mut scratch = vec![0; READ_SIZE];
         let mut now = Instant::now();
-        let mut next_tick = now;
+        let (mut next_tick, mut next_expiry_check) = (now, now);
         while !self.router.has_stopped() {
             let idle = self.sockets.readable.is_empty() && !self.radius.has_input();
             let patience =
@@ -126,6 +127,10 @@ impl Reactor {
             if now >= next_tick {
                 next_tick = now + TICK;
                 self.tick(now);
+                if now >= next_expiry_check {
+                    next_expiry_check = now + EXPIRY_CHECK;
+                    self.router.end_expired_links(jiff::Timestamp::now());
+                }
             }
             self.flush_all(now);
         }

@@ -281,6 +281,22 @@ impl Peers {
         }
     }
 
+    /// Ends the links whose peer's certificate has expired. Such a peer has not failed, and may
+    /// have a new certificate by now, so it is dialled at once and need not prove itself again.
+    pub fn end_expired_links(&mut self, date: jiff::Timestamp) {
+        for (link, certificate) in self.certificates() {
+            let Err(reason) = certificate.check_expiry(date) else { continue };
+            let Some(id) = self.links.all.get(link).and_then(|link| link.peer) else { continue };
+            self.disconnect(link, &reason);
+            if let Some(peer) = self.all.get_mut(id).filter(|peer| peer.state == State::Closed) {
+                peer.failed = false;
+                if peer.connect.is_some() {
+                    peer.dial_at(self.now);
+                }
+            }
+        }
+    }
+
     /// The links that have one, with the peer's certificate.
     pub fn certificates(&self) -> Vec<(LinkId, Certificate)> {
         self.links

@@ -6,7 +6,7 @@ use anyhow::Context;
 use ldap3::{LdapConnAsync, Scope, SearchEntry, SearchOptions, ldap_escape};
 use serde::Deserialize;
 
-use super::Cert;
+use crate::x509::Cert;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_CERTIFICATES: usize = 8;

@@ -2,48 +2,33 @@
 
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use aws_lc_rs::digest;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use x509_parser::pem::Pem;
 use x509_parser::prelude::{
     ASN1Time, CertificateRevocationList, FromDer, GeneralName, ParsedExtension,
     SubjectPublicKeyInfo, X509Certificate, X509CertificationRequest,
 };
 use x509_parser::public_key::PublicKey;
 
-use crate::text;
-
-const MAX_FILE_SIZE: u64 = 64 << 20;
+use crate::secret::Secret;
+use crate::x509::{CertFile, Item};
 
 /// One object for each. Of a private key it says only that it is one.
-pub(crate) fn show(path: &Path) -> anyhow::Result<Vec<Value>> {
-    let bytes = zeroize::Zeroizing::new(text::read_bytes(path, MAX_FILE_SIZE)?);
-    let unreadable = || format!("{} holds no certificate, CRL or request", path.display());
-    let blocks: Vec<_> = Pem::iter_from_buffer(&bytes).map_while(Result::ok).collect();
-    if blocks.is_empty() {
-        return describe(&bytes).map(|only| vec![only]).with_context(unreadable);
-    }
-    let key =
-        |block: &Pem| block.label.contains("PRIVATE KEY").then(|| json!({ "kind": "private key" }));
-    let all: Vec<_> = blocks
-        .iter()
-        .filter_map(|block| key(block).or_else(|| describe(&block.contents)))
-        .collect();
-    ensure!(!all.is_empty(), unreadable());
+pub(crate) fn show(path: &Path, password: Option<&Secret>) -> anyhow::Result<Vec<Value>> {
+    let all: Vec<_> = CertFile::read(path, password)?.items.iter().filter_map(describe).collect();
+    ensure!(!all.is_empty(), "{} holds no certificate, CRL or request", path.display());
     Ok(all)
 }
 
-fn describe(der: &[u8]) -> Option<Value> {
-    let crl = || CertificateRevocationList::from_der(der).ok().map(|(_, list)| of_crl(&list));
-    let request =
-        || X509CertificationRequest::from_der(der).ok().map(|(_, request)| of_request(&request));
-    X509Certificate::from_der(der)
-        .ok()
-        .map(|(_, cert)| of_certificate(&cert, der))
-        .or_else(crl)
-        .or_else(request)
+fn describe(item: &Item) -> Option<Value> {
+    Some(match item {
+        Item::Certificate(der) => of_certificate(&X509Certificate::from_der(der).ok()?.1, der),
+        Item::Crl(der) => of_crl(&CertificateRevocationList::from_der(der).ok()?.1),
+        Item::Request(der) => of_request(&X509CertificationRequest::from_der(der).ok()?.1),
+        Item::Key(_) => json!({ "kind": "private key" }),
+    })
 }
 
 fn of_certificate(cert: &X509Certificate<'_>, der: &[u8]) -> Value {

@@ -18,6 +18,7 @@ use crate::routing::{
     Application, Applications, Intake, Regime, Reply, ReplySink, RouteSettings, Router, Routes,
 };
 use crate::transport::{Certificate, ConnectionInfo, Protocol};
+use crate::x509::{Cert, CertPath};
 
 pub const US: &str = "relay.broker.example";
 pub const NAS: &str = "nas.visited.example";
@@ -99,8 +100,9 @@ pub fn connection() -> ConnectionInfo {
 pub fn certified(names: &[&str]) -> ConnectionInfo {
     let names: Vec<_> = names.iter().map(|name| name.to_string()).collect();
     let certificate = rcgen::generate_simple_self_signed(names).unwrap().cert.der().clone();
+    let path = CertPath::unverified(Cert::parse(&certificate).unwrap());
     ConnectionInfo {
-        certificate: Some(Certificate::new(vec![certificate]).unwrap()),
+        certificate: Some(Certificate::new(path, connection().remote.ip(), false)),
         ..connection()
     }
 }

@@ -208,6 +208,11 @@ impl Router {
         open
     }
 
+    pub fn end_expired_links(&mut self, date: jiff::Timestamp) {
+        self.peers.end_expired_links(date);
+        self.settle();
+    }
+
     pub fn certificates(&self) -> Vec<(LinkId, Certificate)> {
         self.peers.certificates()
     }

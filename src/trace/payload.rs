@@ -4,7 +4,7 @@ use crate::cms;
 use crate::diameter::avp;
 use crate::dictionary::Field;
 use crate::mip::{self, Extensions, Kind};
-use crate::pki::Cert;
+use crate::x509::Cert;
 
 type Facts = Vec<(&'static str, String)>;
 
@@ -167,7 +167,7 @@ fn of_mobile_ip(
 fn certificate(cert: &Cert) -> Facts {
     vec![
         ("names", cert.names().join(", ")),
-        ("issuer", cert.fields().issuer().to_string()),
+        ("issuer", cert.issuer().to_string()),
         ("expires", cert.expires().to_string()),
     ]
 }

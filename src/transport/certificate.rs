@@ -1,75 +1,63 @@
-//! What a certificate says of its holder.
+//! The certificate of a connection's peer.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use rustls::pki_types::{CertificateDer, ServerName};
 
-use crate::text::Printable;
-use crate::tls_errors::wrong_name;
+use crate::x509::{CertPath, HostNames};
 
-/// The certificate of one end of a connection, with the intermediates that came with it.
+/// A peer's certificate, with the path by which its handshake was accepted.
 #[derive(Clone, Debug)]
-pub(crate) struct Certificate(Arc<Parsed>);
+pub(crate) struct Certificate(Arc<Validated>);
 
 #[derive(Debug)]
-struct Parsed {
-    chain: Vec<CertificateDer<'static>>,
-    /// The DNS names in subjectAltName.
-    names: Vec<String>,
+struct Validated {
+    path: CertPath,
+    names: HostNames,
     expires: Timestamp,
-    seen_at: Timestamp,
 }
 
 impl Certificate {
-    pub fn new(chain: Vec<CertificateDer<'static>>) -> Result<Self, String> {
-        let leaf = chain.first().ok_or("there is no certificate")?;
-        let parsed = webpki::EndEntityCert::try_from(leaf)
-            .map_err(|error| format!("the certificate cannot be read: {error}"))?;
-        let names = parsed.valid_dns_names().map(str::to_owned).collect();
-        // The others prove nothing: a peer may send any, beside those that were verified.
-        let expires = expiry(leaf).unwrap_or(Timestamp::MAX);
-        Ok(Self(Arc::new(Parsed { chain, names, expires, seen_at: Timestamp::now() })))
+    pub fn new(path: CertPath, remote: IpAddr, accept_common_name: bool) -> Self {
+        let names = HostNames::of_peer(&path, remote, accept_common_name);
+        Self(Arc::new(Validated { expires: path.expires(), names, path }))
     }
 
-    /// The leaf, then the others.
-    pub(super) fn chain(&self) -> (&CertificateDer<'static>, &[CertificateDer<'static>]) {
-        (&self.0.chain[0], &self.0.chain[1..])
+    pub(super) fn path(&self) -> &CertPath {
+        &self.0.path
     }
 
-    /// Just after its handshake.
-    pub(super) fn seen_at(&self) -> Timestamp {
-        self.0.seen_at
-    }
-
-    /// For a message.
+    /// Lists its names for a message.
     pub fn names(&self) -> String {
-        Printable::of(&self.0.names.join(", ")).to_string()
+        self.0.names.to_string()
     }
 
+    /// The last second in which it and all its issuers are valid.
     pub fn expires(&self) -> Timestamp {
         self.0.expires
     }
 
-    /// Passes if one of its names covers `identity`, as a wildcard may.
-    pub fn check_names(&self, identity: &str) -> Result<(), String> {
-        if let Ok(name @ ServerName::DnsName(_)) = ServerName::try_from(identity)
-            && let Ok(leaf) = webpki::EndEntityCert::try_from(self.chain().0)
-            && leaf.verify_is_valid_for_subject_name(&name).is_ok()
-        {
+    /// Once it has expired, gives the reason for closing its connection.
+    pub fn check_expiry(&self, now: Timestamp) -> Result<(), String> {
+        let (path, expires) = (self.path(), self.expires());
+        if now.as_second() <= expires.as_second() {
             return Ok(());
         }
-        Err(wrong_name(&self.0.names.join(", "), identity))
+        Err(match path.issuers().iter().find(|issuer| issuer.expires() < path.leaf().expires()) {
+            Some(_) => format!("the certificate of a CA in its chain expired at {expires}"),
+            None => format!("its certificate expired at {expires}"),
+        })
+    }
+
+    /// Passes if one of its names or addresses covers `identity`, as a wildcard may.
+    pub fn check_names(&self, identity: &str) -> Result<(), String> {
+        self.0.names.check(identity)
     }
 
     /// Whether it has the realm itself among its names: RFC 6733 section 5.2. A wildcard or a
     /// host within the realm is not enough, since any access server has such a certificate.
     pub fn speaks_for(&self, realm: &[u8]) -> bool {
-        self.0.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(realm))
+        self.path().leaf().names().iter().any(|name| name.as_bytes().eq_ignore_ascii_case(realm))
     }
-}
-
-pub(super) fn expiry(certificate: &CertificateDer<'_>) -> Option<Timestamp> {
-    let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
-    Timestamp::from_second(parsed.validity().not_after.timestamp()).ok()
 }

@@ -6,11 +6,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-
+use jiff::Timestamp;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, timeout_at};
-use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use tokio_rustls::TlsStream;
 
 use super::socket::{AsyncSocket, Socket, watch};
 use super::{Certificate, Endpoint, Protocol, Stack, Stream, dial};
@@ -98,24 +97,9 @@ impl Connection {
         let socket = AsyncSocket(watch(socket)?);
         let Some(role) = tls else { return Ok(Self { layers: Layers::Clear(socket), info }) };
         let loaded = stack.credentials()?.current();
-        let stream: TlsStream<_> = match role {
-            TlsRole::Client(identity) => {
-                let name = ServerName::try_from(identity).map_err(io::Error::other)?;
-                TlsConnector::from(loaded.client.clone())
-                    .connect(name, socket)
-                    .await
-                    .map_err(explain)?
-                    .into()
-            }
-            TlsRole::Server => TlsAcceptor::from(loaded.server.clone())
-                .accept(socket)
-                .await
-                .map_err(explain)?
-                .into(),
-        };
-        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+        let (stream, certificate) = loaded.handshake(socket, &role, info.remote.ip()).await?;
         info.verified_with = loaded.serial;
-        info.certificate = Some(Certificate::new(chain).map_err(io::Error::other)?);
+        info.certificate = Some(certificate);
         Ok(Self { layers: Layers::Tls(Box::new(stream)), info })
     }
 
@@ -214,6 +198,10 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        // The library's client has no timer, so this is what ends its link.
+        if let Some(certificate) = &self.info.certificate {
+            certificate.check_expiry(Timestamp::now()).map_err(io::Error::other)?;
+        }
         self.io().poll_write(cx, bytes)
     }
 

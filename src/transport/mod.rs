@@ -9,7 +9,6 @@ mod endpoint;
 mod http;
 mod listener;
 mod network;
-mod pem;
 mod radius;
 mod sctp;
 mod socket;
@@ -25,7 +24,6 @@ pub(crate) use listener::{
     Greeting, HandshakeLimits, Listener, MAX_FIRST_MESSAGE, accept_with, bind_tcp,
 };
 pub(crate) use network::{AddressRange, Network, PrefixRange};
-pub(crate) use pem::{Expiries, TlsFiles, read_certificates, read_newest_crls};
 pub(crate) use radius::ask_radius;
 pub(crate) use sctp::{SctpSettings, check_sctp_support};
 pub(crate) use stream::{Progress, Stream};

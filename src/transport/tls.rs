@@ -1,31 +1,54 @@
 //! Mutual TLS: RFC 6733 section 13.1.
 
-use std::path::PathBuf;
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
-use anyhow::{Context, anyhow};
-use rustls::client::WebPkiServerVerifier;
-use rustls::client::danger::ServerCertVerifier;
-use rustls::pki_types::{ServerName, UnixTime};
-use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{CertificateError, ClientConfig, ServerConfig};
+use anyhow::anyhow;
+use jiff::Timestamp;
+use rustls::pki_types::ServerName;
 use serde::Deserialize;
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::{Certificate, ConnectionInfo, Expiries, TlsFiles};
+use super::socket::AsyncSocket;
+use super::{Certificate, ConnectionInfo, TlsRole};
+use crate::secret::Secret;
+use crate::tls_errors::explain;
+use crate::x509::{Expiries, HostNames, Identity, Purpose, Review, TlsEnd, Trust, Verifier};
 
 static LOADINGS: AtomicU64 = AtomicU64::new(0);
 
 /// `[tls]`
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct TlsSettings {
     pub cert: PathBuf,
-    pub key: PathBuf,
+    /// Needed unless `cert` has the key too.
+    pub key: Option<PathBuf>,
     pub ca: PathBuf,
     #[serde(default, deserialize_with = "crate::text::one_or_many")]
     pub crl: Vec<PathBuf>,
+    /// For those of the files that are encrypted.
+    pub password: Option<Secret>,
+    /// Whether a certificate without subjectAltName may name its host in the common name.
+    #[serde(default)]
+    pub accept_common_name: bool,
+}
+
+impl TlsSettings {
+    /// Makes its paths relative to `folder`.
+    pub fn locate(&mut self, folder: &Path) {
+        for path in
+            [&mut self.cert, &mut self.ca].into_iter().chain(&mut self.key).chain(&mut self.crl)
+        {
+            *path = folder.join(&*path);
+        }
+        if let Some(password) = &mut self.password {
+            password.locate(folder);
+        }
+    }
 }
 
 /// Our certificate and key and what we trust, for both ends of a connection. All clones see a
@@ -34,19 +57,27 @@ pub(crate) struct TlsSettings {
 pub(crate) struct Credentials(Arc<RwLock<Arc<Loaded>>>);
 
 pub(super) struct Loaded {
-    pub client: Arc<ClientConfig>,
-    pub server: Arc<ServerConfig>,
-    checks_clients: Arc<dyn ClientCertVerifier>,
-    checks_servers: Arc<WebPkiServerVerifier>,
-    certificate: Certificate,
-    expiries: Expiries,
+    identity: Identity,
+    end: TlsEnd,
+    trust: Arc<Trust>,
+    accept_common_name: bool,
     /// Tells one loading from the next.
     pub serial: u64,
 }
 
 impl Credentials {
     pub fn load(settings: &TlsSettings) -> anyhow::Result<Self> {
-        Ok(Self(Arc::new(RwLock::new(Arc::new(Loaded::read(settings)?)))))
+        let TlsSettings { cert, key, ca, crl, password, accept_common_name } = settings;
+        let trust = Trust::load(ca, crl, password.as_ref())?;
+        let identity = Identity::load(cert, key.as_deref(), password.as_ref(), &trust)?;
+        let loaded = Loaded {
+            end: TlsEnd::new(&identity, None, rustls::DEFAULT_VERSIONS),
+            identity,
+            trust: Arc::new(trust),
+            accept_common_name: *accept_common_name,
+            serial: LOADINGS.fetch_add(1, Ordering::Relaxed),
+        };
+        Ok(Self(Arc::new(RwLock::new(Arc::new(loaded)))))
     }
 
     /// Takes effect for handshakes that start from now on.
@@ -59,12 +90,35 @@ impl Credentials {
         self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn certificate(&self) -> Certificate {
-        self.current().certificate.clone()
+    /// Fails unless our own certificate is for `host`.
+    pub fn check_own_name(&self, host: &str) -> anyhow::Result<()> {
+        let Loaded { identity, accept_common_name, .. } = &*self.current();
+        let named = HostNames::new(&identity.leaf, *accept_common_name).check(host);
+        named.map_err(|reason| anyhow!("{}: {reason}", identity.file.display()))
+    }
+
+    /// `purposes` are the ends of TLS that the node plays.
+    pub fn review(&self, purposes: &[Purpose]) -> Review {
+        let (Loaded { identity, trust, .. }, mut review) = (&*self.current(), Review::default());
+        let file = identity.file.display();
+        if !review.add_identity(identity, trust, purposes, Timestamp::now()) {
+            let issuer = identity.chain.last().unwrap_or(&identity.leaf).issuer();
+            review.warnings.push(format!(
+                "{file} leads to no CA in tls.ca, so a peer that trusts only those will refuse it; if {issuer} is an intermediate, add its certificate to the file"
+            ));
+        }
+        if identity.leaf.names().is_empty() {
+            review.warnings.push(format!(
+                "{file} has no DNS name in subjectAltName, so a peer will refuse it unless it accepts common names"
+            ));
+        }
+        review.add_trust(trust, "tls");
+        review
     }
 
     pub fn expiries(&self) -> Expiries {
-        self.current().expiries.clone()
+        let Loaded { identity, trust, .. } = &*self.current();
+        Expiries::new(identity.certificates(), trust)
     }
 
     /// Catches a handshake that began before the latest reload and ended after it.
@@ -75,49 +129,45 @@ impl Credentials {
 
     /// For a peer that is connected already, at either end.
     pub fn has_revoked(&self, certificate: &Certificate) -> bool {
-        let (loaded, (leaf, others)) = (self.current(), certificate.chain());
-        // As of its handshake: a chain that has expired since would fail before its CRL was read.
-        let time = certificate.seen_at().min(certificate.expires()).as_second();
-        let time = UnixTime::since_unix_epoch(std::time::Duration::from_secs(time.unsigned_abs()));
-        // The name is checked last, so any will do.
-        let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
-        let verdicts = [
-            loaded.checks_clients.verify_client_cert(leaf, others, time).err(),
-            loaded.checks_servers.verify_server_cert(leaf, others, &name, &[], time).err(),
-        ];
-        verdicts.contains(&Some(CertificateError::Revoked.into()))
+        self.current().trust.has_revoked(certificate.path())
     }
 }
 
 impl Loaded {
-    fn read(settings: &TlsSettings) -> anyhow::Result<Self> {
-        let TlsFiles { chain, key, roots, crls, provider, expiries, mismatch } =
-            TlsFiles::read(&settings.cert, &settings.key, Some(&settings.ca), &settings.crl)?;
-        let certificate = Certificate::new(chain.clone())
-            .map_err(|problem| anyhow!("{}: {problem}", settings.cert.display()))?;
-        let checks_clients =
-            WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-        let checks_clients = checks_clients.with_crls(crls.clone()).build()?;
-        let checks_servers = WebPkiServerVerifier::builder_with_provider(roots, provider.clone())
-            .with_crls(crls)
-            .build()?;
-
-        let mut client = ClientConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()?
-            .with_webpki_verifier(checks_servers.clone())
-            .with_client_auth_cert(chain.clone(), key.clone_key())
-            .context(mismatch.clone())?;
-        let mut server = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(checks_clients.clone())
-            .with_single_cert(chain, key)
-            .context(mismatch.clone())?;
-        // Links are long-lived, and each new one should face a full check of its certificate.
-        client.resumption = rustls::client::Resumption::disabled();
-        server.session_storage = Arc::new(NoServerSessionStorage {});
-        server.send_tls13_tickets = 0;
-        let (client, server) = (Arc::new(client), Arc::new(server));
-        let serial = LOADINGS.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { client, server, checks_clients, checks_servers, certificate, expiries, serial })
+    /// Runs the handshake with the peer at `remote`, and gives that peer's certificate.
+    pub async fn handshake(
+        &self,
+        socket: AsyncSocket,
+        role: &TlsRole,
+        remote: IpAddr,
+    ) -> io::Result<(TlsStream<AsyncSocket>, Certificate)> {
+        let purpose = match role {
+            TlsRole::Client(_) => Purpose::TlsServer,
+            TlsRole::Server => Purpose::TlsClient,
+        };
+        let verifier =
+            Verifier::for_one_handshake(self.trust.clone(), purpose, self.accept_common_name);
+        let stream = match role {
+            TlsRole::Client(identity) => {
+                let name = ServerName::try_from(identity.clone()).map_err(io::Error::other)?;
+                let config = self.end.client(verifier.clone()).map_err(io::Error::other)?;
+                TlsConnector::from(config).connect(name, socket).await.map(TlsStream::from)
+            }
+            TlsRole::Server => {
+                let config = self.end.server(Some(verifier.clone())).map_err(io::Error::other)?;
+                TlsAcceptor::from(config).accept(socket).await.map(TlsStream::from)
+            }
+        };
+        let refusal =
+            |reason: &str| io::Error::new(io::ErrorKind::InvalidData, format!("TLS: {reason}"));
+        let stream =
+            stream.map_err(|error| verifier.refusal().map_or_else(|| explain(error), refusal))?;
+        let path = verifier.path().ok_or_else(|| refusal("the peer sent no certificate"))?;
+        let certificate = Certificate::new(path.clone(), remote, self.accept_common_name);
+        // The verifier does not know the peer's address, on which an address in a certificate depends.
+        if let TlsRole::Client(identity) = role {
+            certificate.check_names(identity).map_err(|reason| refusal(&reason))?;
+        }
+        Ok((stream, certificate))
     }
 }

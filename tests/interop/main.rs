@@ -5,6 +5,7 @@
 pub mod support;
 
 mod addresses;
+mod chains;
 mod cms;
 mod console;
 mod discovery;
@@ -175,6 +176,19 @@ mod eapol_test {
         logs_in_with_a_sim_that_an_hss_knows: sims::hss();
         sees_no_sequence_number_twice_from_two_servers: sims::two_servers();
         stops_where_it_is_bid_down: sims::bidding_down();
+    }
+}
+
+mod openssl_certificates {
+    use crate::chains::{self, forms};
+
+    tests! {
+        "needs OpenSSL; run tests/interop/run"
+        verdicts_agree_but_for_the_documented_differences: chains::verdicts_agree();
+        every_form_of_its_files_is_loaded: forms::every_form_is_loaded();
+        one_with_only_a_common_name_opens_a_link_and_can_be_renewed:
+            forms::version_1_opens_a_link_and_can_be_renewed();
+        check_judges_the_stapled_ocsp_response: forms::check_judges_the_stapled_response();
     }
 }
 

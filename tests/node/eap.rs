@@ -12,7 +12,7 @@ const IMSI: &str = "001010000000007";
 const IDENTITY: &[u8] = b"\x02\x07\x00\x0a\x01alice";
 
 /// `eap` goes on from within `[home.eap]`.
-fn start(lab: &Lab, identity: &str, eap: &str) -> (Node, Client) {
+pub(super) fn start(lab: &Lab, identity: &str, eap: &str) -> (Node, Client) {
     let home = lab.node(
         identity,
         ANY_PORT,
@@ -25,7 +25,7 @@ fn start(lab: &Lab, identity: &str, eap: &str) -> (Node, Client) {
     (home, client)
 }
 
-struct Client {
+pub(super) struct Client {
     link: Wire,
     script: Script,
     command: (u32, u32),
@@ -67,7 +67,7 @@ impl Client {
     }
 
     /// The Result-Code and the EAP packet.
-    fn say(&mut self, session: &str, payload: &[u8]) -> (u32, Vec<u8>) {
+    pub(super) fn say(&mut self, session: &str, payload: &[u8]) -> (u32, Vec<u8>) {
         let answer = self.ask(session, payload);
         (answer.result_code().unwrap(), answer.get(avp::EAP_PAYLOAD).unwrap_or_default().to_vec())
     }

@@ -1,6 +1,7 @@
 //! Runs the real binary, and stands in for its peers. Everything stays on loopback.
 
 pub mod capture;
+pub mod certificates;
 pub mod cms;
 pub mod gprs;
 pub mod mobility;

@@ -12,11 +12,11 @@ use zeroize::Zeroizing;
 
 use super::ciphers::Key;
 use super::{
-    Decrypter, Suite, algorithm, attribute, has_id, id_of, keys, oid, unwrap_content, values_of,
+    Decrypter, Suite, algorithm, attribute, has_id, keys, oid, unwrap_content, values_of,
     wrap_content,
 };
-use crate::pki::Cert;
 use crate::random;
+use crate::x509::Cert;
 
 /// A message's key, kept to wrap those of later ones.
 #[derive(Clone)]
@@ -47,8 +47,10 @@ pub(in crate::cms) fn encrypt(
     let (key, iv) = (suite.new_key(), suite.new_iv());
     let for_holder = |cert| {
         let (key_enc_alg, hidden) = keys::encrypt_key(suite, cert, &key)?;
-        let (rid, enc_key) =
-            (RecipientIdentifier::IssuerAndSerialNumber(id_of(cert)), OctetString::new(hidden)?);
+        let (rid, enc_key) = (
+            RecipientIdentifier::IssuerAndSerialNumber(cert.issuer_and_serial()?),
+            OctetString::new(hidden)?,
+        );
         anyhow::Ok(RecipientInfo::Ktri(KeyTransRecipientInfo {
             version: CmsVersion::V0,
             rid,

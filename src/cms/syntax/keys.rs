@@ -22,7 +22,7 @@ use zeroize::Zeroizing;
 
 use super::ciphers::Key;
 use super::{Suite, algorithm, oid};
-use crate::pki::{Cert, RSA};
+use crate::x509::{Cert, RSA};
 
 const SALT_LEN: u32 = 32;
 

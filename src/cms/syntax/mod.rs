@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use x509_cert::attr::{Attribute, Attributes};
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use crate::pki::Cert;
+use crate::x509::Cert;
 
 pub(super) use enveloped::{Opened, Reference, Undecrypted, Wrap, decrypt, encrypt};
 pub(super) use keys::{Decrypter, Signer};
@@ -83,16 +83,8 @@ fn algorithm(oid: ObjectIdentifier, parameters: Option<Any>) -> AlgorithmIdentif
     AlgorithmIdentifierOwned { oid, parameters }
 }
 
-fn id_of(cert: &Cert) -> IssuerAndSerialNumber {
-    let fields = cert.fields();
-    IssuerAndSerialNumber {
-        issuer: fields.issuer().clone(),
-        serial_number: fields.serial_number().clone(),
-    }
-}
-
 fn has_id(cert: &Cert, id: &IssuerAndSerialNumber) -> bool {
-    (&id.serial_number, &id.issuer) == (cert.fields().serial_number(), cert.fields().issuer())
+    cert.issuer_and_serial().is_ok_and(|its| its == *id)
 }
 
 fn attribute(oid: ObjectIdentifier, value: &(impl EncodeValue + Tagged)) -> der::Result<Attribute> {

@@ -6,7 +6,7 @@ use cms_types::signed_data::{SignedData, SignerIdentifier};
 use der::oid::ObjectIdentifier;
 
 use super::{oid, unwrap_content, values_of};
-use crate::pki::RSA;
+use crate::x509::RSA;
 
 type Facts = Vec<(&'static str, String)>;
 

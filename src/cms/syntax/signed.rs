@@ -10,10 +10,9 @@ use der::Encode;
 use der::asn1::{Any, OctetString, SetOfVec};
 
 use super::{
-    Signer, Suite, algorithm, attribute, has_id, id_of, keys, oid, unwrap_content, values_of,
-    wrap_content,
+    Signer, Suite, algorithm, attribute, has_id, keys, oid, unwrap_content, values_of, wrap_content,
 };
-use crate::pki::Cert;
+use crate::x509::Cert;
 
 const MAX_CERTIFICATES: usize = 16;
 
@@ -62,9 +61,8 @@ impl Signature {
         &mut self,
         certs: impl IntoIterator<Item = &'a Cert>,
     ) -> der::Result<()> {
-        for cert in
-            certs.into_iter().map(|cert| CertificateChoices::Certificate(cert.whole().clone()))
-        {
+        for cert in certs {
+            let cert = CertificateChoices::Certificate(der::Decode::from_der(cert.der())?);
             let set =
                 &mut self.0.certificates.get_or_insert_with(|| CertificateSet(SetOfVec::new())).0;
             if !set.iter().any(|known| *known == cert) {
@@ -196,7 +194,7 @@ fn sign(
     let (signature_algorithm, signature) = signer.sign(suite, &attributes.to_der()?)?;
     Ok(SignerInfo {
         version: CmsVersion::V1,
-        sid: SignerIdentifier::IssuerAndSerialNumber(id_of(&signer.cert)),
+        sid: SignerIdentifier::IssuerAndSerialNumber(signer.cert.issuer_and_serial()?),
         digest_alg: algorithm(suite.digest_id(), None),
         signed_attrs: Some(attributes),
         signature_algorithm,

@@ -10,8 +10,8 @@ use crate::diameter::{
     Avp, AvpId, AvpWriter, Avps, HEADER_LEN, Message, MessageBuilder, avp, patch, result,
 };
 use crate::dictionary::{Dictionary, Refusal};
-use crate::pki::Cert;
 use crate::text::Printable;
+use crate::x509::Cert;
 
 /// A message that has the form of a protected one. Nothing in it is verified yet.
 pub(in crate::cms) struct Sealed<'a> {

@@ -11,9 +11,9 @@ impl Settings {
     pub(super) fn check_cms(&self) -> Result<(), Problem> {
         let Some(cms) = &self.cms else { return Ok(()) };
         let need = |holds, key: &str, message: &str| require(holds, format!("cms.{key}"), message);
-        let files = [&cms.cert, &cms.key, &cms.ca].map(Option::is_some);
+        let [cert, key, ca] = [&cms.cert, &cms.key, &cms.ca].map(Option::is_some);
         need(
-            files == [true; 3] || files == [false; 3] && cms.proxy.is_some(),
+            cert && ca || !(cert || key || ca) && cms.proxy.is_some(),
             "cert",
             "[cms] needs cert, key and ca, or else none of them and a proxy",
         )?;

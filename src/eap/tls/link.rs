@@ -1,8 +1,8 @@
 //! A TLS connection whose records travel in EAP packets, and the keys that it yields.
 
 use std::io::{Read, Write};
+use std::sync::Arc;
 
-use rustls::pki_types::CertificateDer;
 use rustls::{ProtocolVersion, ServerConnection};
 use zeroize::Zeroizing;
 
@@ -12,6 +12,7 @@ use crate::eap::method::{Step, Turn};
 use crate::eap::packet::Response;
 use crate::eap::{Denial, Kind};
 use crate::tls_errors;
+use crate::x509::{CertPath, Purpose, Verifier};
 
 /// Where a hello has its random, after the headers of record and handshake and the version.
 const RANDOM: std::ops::Range<usize> = 11..43;
@@ -20,6 +21,8 @@ pub(super) struct Link {
     kind: Kind,
     /// Made at the first response, since a peer that refuses the method needs none.
     connection: Option<Box<ServerConnection>>,
+    /// Only EAP-TLS asks for a certificate.
+    verifier: Option<Arc<Verifier>>,
     fragments: Fragments,
     /// The client's and then ours.
     randoms: Vec<u8>,
@@ -37,8 +40,8 @@ pub(super) enum Progress {
 
 impl Link {
     pub fn new(kind: Kind) -> Self {
-        let (connection, fragments, randoms, failure) = Default::default();
-        Self { kind, connection, fragments, randoms, failure }
+        let (connection, verifier, fragments, randoms, failure) = Default::default();
+        Self { kind, connection, verifier, fragments, randoms, failure }
     }
 
     pub fn denial(&self) -> Option<&Denial> {
@@ -67,11 +70,14 @@ impl Link {
 
     fn process(&mut self, mut records: &[u8], turn: &Turn<'_>) -> Result<Progress, String> {
         if self.connection.is_none() {
-            let config = turn.offer.tls.as_ref().and_then(|tls| match self.kind {
-                Kind::Tls => tls.mutual.clone(),
-                _ => Some(tls.tunnel.clone()),
+            let offer = turn.offer.tls.as_ref().ok_or("there is no certificate")?;
+            self.verifier = (self.kind == Kind::Tls).then(|| {
+                // The server goes by the name of its realm.
+                let purpose = Purpose::EapPeer { realm: turn.offer.server_name.as_str().into() };
+                Verifier::for_one_handshake(offer.trust.clone(), purpose, false)
             });
-            let connection = ServerConnection::new(config.ok_or("there is no certificate")?);
+            let connection =
+                offer.end.server(self.verifier.clone()).and_then(ServerConnection::new);
             self.connection = Some(Box::new(connection.map_err(|error| error.to_string())?));
             self.randoms.extend(records.get(RANDOM).unwrap_or_default());
         }
@@ -84,7 +90,9 @@ impl Link {
             }
             state = connection.process_new_packets();
         }
-        let state = state.map_err(|error| tls_errors::words(&error))?;
+        let refusal = self.verifier.as_ref().and_then(|verifier| verifier.refusal());
+        let state = state
+            .map_err(|error| refusal.map_or_else(|| tls_errors::words(&error), str::to_owned))?;
         if state.peer_has_closed() {
             return Err("the peer closed the TLS connection".to_owned());
         }
@@ -139,8 +147,8 @@ impl Link {
             == Some(ProtocolVersion::TLSv1_3)
     }
 
-    pub fn peer_certificate(&self) -> Option<&CertificateDer<'static>> {
-        self.connection.as_ref()?.peer_certificates()?.first()
+    pub fn peer_path(&self) -> Option<&CertPath> {
+        self.verifier.as_ref()?.path()
     }
 
     pub fn export(

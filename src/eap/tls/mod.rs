@@ -8,14 +8,14 @@ mod ttls;
 
 use std::sync::Arc;
 
-use rustls::ServerConfig;
+use crate::x509::{TlsEnd, Trust};
 
 pub(super) use certificate::Tls;
 pub(super) use peap::Peap;
 pub(super) use ttls::Ttls;
 
 pub(crate) struct TlsOffer {
-    /// Asks for no certificate.
-    pub tunnel: Arc<ServerConfig>,
-    pub mutual: Option<Arc<ServerConfig>>,
+    pub end: TlsEnd,
+    /// The authorities of the subscribers' certificates.
+    pub trust: Arc<Trust>,
 }

@@ -29,7 +29,7 @@ pub(in crate::gateway) struct Client {
     pub(super) route_record: String,
     pub(super) coa_port: u16,
     networks: Vec<Network>,
-    identity: Option<Name>,
+    identity: Option<crate::x509::HostName>,
     default_realm: Option<Arc<str>>,
 }
 

@@ -1,21 +1,21 @@
 //! `[home.eap]`, and what is made of it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use rustls::ServerConfig;
-use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::diameter::name::Name;
 use crate::dictionary::Origin;
 use crate::eap::aka::simless::Group;
 use crate::eap::{Inner, Kind, Offer, TlsOffer};
+use crate::pki::ocsp;
+use crate::secret::Secret;
 use crate::text::{self, duration};
-use crate::transport::{Expiries, TlsFiles};
+use crate::x509::{Expiries, Identity, Purpose, Review, TlsEnd, Trust};
 
 const MAX_OCSP_SIZE: u64 = 16 << 10;
 
@@ -75,7 +75,10 @@ impl Default for EapSettings {
 #[serde(deny_unknown_fields)]
 pub(crate) struct EapTlsSettings {
     pub cert: PathBuf,
-    pub key: PathBuf,
+    /// Needed unless `cert` has the key too.
+    pub key: Option<PathBuf>,
+    /// For those of the files that are encrypted.
+    pub password: Option<Secret>,
     /// Of the subscribers' certificates.
     pub ca: Option<PathBuf>,
     #[serde(default, deserialize_with = "text::one_or_many")]
@@ -130,10 +133,17 @@ impl Default for SimlessSettings {
 }
 
 impl EapSettings {
-    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        self.tls.iter_mut().flat_map(|EapTlsSettings { cert, key, ca, crl, ocsp, .. }| {
-            [cert, key].into_iter().chain(ca).chain(crl).chain(ocsp)
-        })
+    /// Makes its paths relative to `folder`.
+    pub fn locate(&mut self, folder: &Path) {
+        let Some(EapTlsSettings { cert, key, ca, crl, ocsp, password, .. }) = &mut self.tls else {
+            return;
+        };
+        for path in [cert].into_iter().chain(key).chain(ca).chain(crl).chain(ocsp) {
+            *path = folder.join(&*path);
+        }
+        if let Some(password) = password {
+            password.locate(folder);
+        }
     }
 }
 
@@ -143,13 +153,14 @@ pub(crate) struct EapPolicy {
     pub(in crate::home) origin: Origin,
     pub(super) offer: Arc<Offer>,
     pub expiries: Expiries,
+    pub review: Review,
 }
 
 impl EapPolicy {
     /// Reads the files.
     pub fn load(settings: &EapSettings, origin: Origin) -> anyhow::Result<Self> {
         let loaded = settings.tls.as_ref().map(EapTlsSettings::load).transpose();
-        let (tls, expiries) = loaded.context("home.eap.tls")?.unzip();
+        let (tls, findings) = loaded.context("home.eap.tls")?.unzip();
         let offer = Offer {
             methods: settings.methods.clone(),
             inner: settings.inner.clone(),
@@ -160,42 +171,49 @@ impl EapPolicy {
             resumes_aka: settings.fast_reauthentication,
             simless: settings.simless.map(|simless| simless.group),
         };
-        let (settings, expiries) = (settings.clone(), expiries.unwrap_or_default());
-        Ok(Self { settings, origin, offer: Arc::new(offer), expiries })
+        let (expiries, review) = findings.unwrap_or_default();
+        Ok(Self { settings: settings.clone(), origin, offer: Arc::new(offer), expiries, review })
     }
 }
 
 impl EapTlsSettings {
-    fn load(&self) -> anyhow::Result<(TlsOffer, Expiries)> {
-        let files = TlsFiles::read(&self.cert, &self.key, self.ca.as_deref(), &self.crl)?;
-        ensure!(files.has_crl_of_its_own(), "no CRL in crl is from an authority in ca");
+    fn load(&self) -> anyhow::Result<(TlsOffer, (Expiries, Review))> {
+        let password = self.password.as_ref();
+        let trust = self.ca.as_ref().map(|ca| Trust::load(ca, &self.crl, password));
+        let trust = trust.transpose()?.unwrap_or_default();
+        ensure!(trust.has_crl_of_an_authority(), "no CRL in crl is from an authority in ca");
+        let identity = Identity::load(&self.cert, self.key.as_deref(), password, &trust)?;
         let ocsp =
             self.ocsp.as_ref().map(|path| text::read_bytes(path, MAX_OCSP_SIZE)).transpose()?;
         let versions = self.versions.iter().map(|version| match version {
             TlsVersion::Tls12 => &rustls::version::TLS12,
             TlsVersion::Tls13 => &rustls::version::TLS13,
         });
-        let versions: Vec<_> = versions.collect();
-        let config = |verifier: Arc<dyn ClientCertVerifier>| {
-            let (chain, key) = (files.chain.clone(), files.key.clone_key());
-            let mut config = ServerConfig::builder_with_provider(files.provider.clone())
-                .with_protocol_versions(&versions)?
-                .with_client_cert_verifier(verifier)
-                .with_single_cert_with_ocsp(chain, key, ocsp.clone().unwrap_or_default())
-                .context(files.mismatch.clone())?;
-            // No session is resumed, so each login faces the whole check.
-            config.session_storage = Arc::new(NoServerSessionStorage {});
-            config.send_tls13_tickets = 0;
-            anyhow::Ok(Arc::new(config))
-        };
-        let mutual = self.ca.as_ref().map(|_| {
-            let verifier = WebPkiClientVerifier::builder_with_provider(
-                files.roots.clone(),
-                files.provider.clone(),
-            );
-            config(verifier.with_crls(files.crls.clone()).build()?)
-        });
-        let tunnel = config(WebPkiClientVerifier::no_client_auth())?;
-        Ok((TlsOffer { tunnel, mutual: mutual.transpose()? }, files.expiries))
+        let findings = (
+            Expiries::new(identity.certificates(), &trust),
+            review(&identity, &trust, ocsp.as_deref()),
+        );
+        let end = TlsEnd::new(&identity, ocsp, &versions.collect::<Vec<_>>());
+        Ok((TlsOffer { end, trust: Arc::new(trust) }, findings))
     }
+}
+
+/// `trust` is for the subscribers' certificates, so ours need not lead to it.
+fn review(ours: &Identity, trust: &Trust, stapled: Option<&[u8]>) -> Review {
+    let (mut review, file, now) = (Review::default(), ours.file.display(), Timestamp::now());
+    review.add_identity(ours, trust, &[Purpose::TlsServer], now);
+    review.add_trust(trust, "home.eap.tls");
+    if !ours.leaf.has_extended_key_usage() {
+        review
+            .warnings
+            .push(format!("{file} has no extended key usage, and Windows requires serverAuth"));
+    }
+    let issuer =
+        ours.chain.iter().chain(&trust.authorities).find(|issuer| ours.leaf.is_issued_by(issuer));
+    if let Some(Err(error)) =
+        stapled.map(|response| ocsp::check_own(response, &ours.leaf, issuer, now))
+    {
+        review.faults.push(format!("a peer that asks for OCSP would refuse {file}: {error:#}"));
+    }
+    review
 }

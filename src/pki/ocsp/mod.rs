@@ -12,19 +12,17 @@ use der::oid::ObjectIdentifier;
 use der::{Decode, Encode, Tagged};
 use hyper::{Uri, header};
 use jiff::{SignedDuration, Timestamp};
-use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity};
 use x509_cert::ext::Extension;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use super::Cert;
-use super::cert::sha1;
-use super::trust::unix_time;
 use crate::transport::http_exchange;
-use syntax::{BasicResponse, CertId, Question, Request, RequestBody, Response, ResponseData};
+use crate::x509::{Cert, Purpose, Signed, Trust, sha1};
+use syntax::{
+    Answer, BasicResponse, CertId, Question, Request, RequestBody, Response, ResponseData,
+};
 
 const SHA1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.14.3.2.26");
 const NONCE: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.48.1.2");
-static OCSP_SIGNING: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.3.9");
 
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_RESPONSE_SIZE: usize = 64 << 10;
@@ -81,9 +79,9 @@ impl Responder {
 fn id_of(cert: &Cert, issuer: &Cert) -> der::Result<CertId> {
     Ok(CertId {
         hash: AlgorithmIdentifierOwned { oid: SHA1, parameters: Some(Any::null()) },
-        issuer_name: OctetString::new(sha1(&cert.fields().issuer().to_der()?))?,
+        issuer_name: OctetString::new(sha1(cert.issuer().der()))?,
         issuer_key: OctetString::new(sha1(issuer.bare_key()))?,
-        serial: cert.fields().serial_number().clone(),
+        serial: cert.issuer_and_serial()?.serial_number,
     })
 }
 
@@ -95,13 +93,7 @@ pub(crate) fn check(
     nonce: Option<&[u8]>,
     now: Timestamp,
 ) -> anyhow::Result<Option<Timestamp>> {
-    const UNREADABLE: &str = "its OCSP response cannot be read";
-    let Response { status, content } = Response::from_der(response).context(UNREADABLE)?;
-    let content = content.filter(|_| status.value() == [0]);
-    let content =
-        content.with_context(|| format!("its OCSP responder gives status {:?}", status.value()))?;
-    let basic = BasicResponse::from_der(content.bytes.as_bytes()).context(UNREADABLE)?;
-    let data: ResponseData = basic.data.decode_as().context(UNREADABLE)?;
+    let (basic, data) = parse(response)?;
     let wanted = id_of(cert, issuer)?;
     let is_wanted = |id: &CertId| {
         (&id.serial, &id.issuer_key, &id.issuer_name)
@@ -123,6 +115,42 @@ pub(crate) fn check(
         ),
         "its OCSP response is not fresh: it lacks our nonce"
     );
+    good_until(answer, now).map(Some)
+}
+
+/// Checks the response that we staple for our own certificate. Without the certificate of its
+/// issuer, the signature cannot be checked.
+pub(crate) fn check_own(
+    response: &[u8],
+    cert: &Cert,
+    issuer: Option<&Cert>,
+    now: Timestamp,
+) -> anyhow::Result<()> {
+    let ((basic, data), serial) = (parse(response)?, cert.issuer_and_serial()?.serial_number);
+    let answer = data.answers.iter().find(|answer| answer.about.serial == serial);
+    let answer = answer.context("its OCSP response is about another certificate")?;
+    // Supplicants accept SHA-1 here, which we cannot check.
+    ensure!(
+        !signed_part(&basic)?.has_accepted_algorithm()
+            || issuer.is_none_or(|issuer| is_signed_for(issuer, &basic, now)),
+        "its OCSP response is not signed for its authority"
+    );
+    good_until(answer, now).map(drop)
+}
+
+fn parse(response: &[u8]) -> anyhow::Result<(BasicResponse, ResponseData)> {
+    const UNREADABLE: &str = "its OCSP response cannot be read";
+    let Response { status, content } = Response::from_der(response).context(UNREADABLE)?;
+    let content = content.filter(|_| status.value() == [0]);
+    let content =
+        content.with_context(|| format!("its OCSP responder gives status {:?}", status.value()))?;
+    let basic = BasicResponse::from_der(content.bytes.as_bytes()).context(UNREADABLE)?;
+    let data = basic.data.decode_as().context(UNREADABLE)?;
+    Ok((basic, data))
+}
+
+/// Fails unless the answer says that the certificate is good now.
+fn good_until(answer: &Answer, now: Timestamp) -> anyhow::Result<Timestamp> {
     match answer.status.tag().number().0 {
         0 => {}
         1 => bail!("it has been revoked, by OCSP"),
@@ -135,41 +163,24 @@ pub(crate) fn check(
         made <= now + CLOCK_TOLERANCE && now < until,
         "its OCSP response holds from {made} to {until}"
     );
-    Ok(Some(until))
+    Ok(until)
 }
 
 /// By the authority itself, or by a responder that it has certified for this: section 4.2.2.2.
 fn is_signed_for(issuer: &Cert, response: &BasicResponse, now: Timestamp) -> bool {
-    let is_delegate = |cert: &Cert| {
-        let (anchor, leaf) =
-            (webpki::anchor_from_trusted_cert(issuer.der()), EndEntityCert::try_from(cert.der()));
-        anchor.ok().zip(leaf.ok()).is_some_and(|(anchor, leaf)| {
-            let usage = KeyUsage::required(OCSP_SIGNING.as_bytes());
-            leaf.verify_for_usage(
-                webpki::ALL_VERIFICATION_ALGS,
-                &[anchor],
-                &[],
-                unix_time(now),
-                usage,
-                None,
-                None,
-            )
-            .is_ok()
-        })
-    };
+    let trust = Trust::new(vec![issuer.clone()], Vec::new());
+    let is_delegate = |cert: &Cert| trust.validate(cert, &[], &Purpose::OcspSigning, now).is_ok();
     let others = response.certificates.iter().flatten().take(4);
     let delegates =
         others.filter_map(|cert| Cert::parse(&cert.to_der().ok()?).ok()).filter(is_delegate);
-    let Ok(signed) = response.data.to_der() else { return false };
-    [issuer.clone()].into_iter().chain(delegates).any(|signer| {
-        let public_key = signer.public_key().into();
-        let named = webpki::ALL_VERIFICATION_ALGS
-            .iter()
-            .filter(|known| *known.signature_alg_id() == *response.algorithm.value());
-        RawPublicKeyEntity::try_from(&public_key).is_ok_and(|key| {
-            named.clone().any(|algorithm| {
-                key.verify_signature(*algorithm, &signed, response.signature.raw_bytes()).is_ok()
-            })
-        })
+    let Ok(signed) = signed_part(response) else { return false };
+    [issuer.clone()].into_iter().chain(delegates).any(|signer| signed.is_by(signer.public_key()))
+}
+
+fn signed_part(response: &BasicResponse) -> der::Result<Signed> {
+    Ok(Signed {
+        content: response.data.to_der()?,
+        algorithm: response.algorithm.value().to_vec(),
+        signature: response.signature.raw_bytes().to_vec(),
     })
 }

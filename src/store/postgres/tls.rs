@@ -1,79 +1,30 @@
 //! TLS to the database.
 
-use std::sync::Arc;
-
 use anyhow::ensure;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{
-    WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
-};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::ClientConfig;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::url::Trust;
-use crate::transport::read_certificates;
+use crate::x509::{self, Cert, Verifier, crypto_provider};
 
 pub(super) fn connector(trust: &Trust) -> anyhow::Result<MakeRustlsConnect> {
-    let provider = aws_lc_rs::default_provider();
-    let anyone = Arc::new(Anyone(provider.signature_verification_algorithms));
-    let builder = ClientConfig::builder_with_provider(Arc::new(provider))
-        .with_safe_default_protocol_versions()?;
-    let authorities = match trust {
+    let trust = match trust {
+        // What libpq does for `sslmode=require`: it encrypts, and takes any certificate.
         Trust::Anyone => None,
-        Trust::System => Some(rustls_native_certs::load_native_certs().certs),
-        Trust::File(path) => Some(read_certificates(path)?),
+        Trust::System => Some(system_trust()?),
+        Trust::File(path) => Some(x509::Trust::load(path, &[], None)?),
     };
-    let builder = match authorities {
-        None => builder.dangerous().with_custom_certificate_verifier(anyone),
-        Some(authorities) => {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(authorities);
-            ensure!(
-                !roots.is_empty(),
-                "there is no authority to trust; name a file in sslrootcert"
-            );
-            builder.with_root_certificates(roots)
-        }
-    };
-    Ok(MakeRustlsConnect::new(builder.with_no_client_auth()))
+    let config = ClientConfig::builder_with_provider(crypto_provider())
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(Verifier::for_servers(trust))
+        .with_no_client_auth();
+    Ok(MakeRustlsConnect::new(config))
 }
 
-/// What libpq does for `sslmode=require`: it encrypts, and takes any certificate.
-#[derive(Debug)]
-struct Anyone(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for Anyone {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
+fn system_trust() -> anyhow::Result<x509::Trust> {
+    let installed = rustls_native_certs::load_native_certs().certs;
+    let authorities: Vec<_> = installed.iter().filter_map(|der| Cert::parse(der).ok()).collect();
+    ensure!(!authorities.is_empty(), "there is no authority to trust; name a file in sslrootcert");
+    Ok(x509::Trust::new(authorities, Vec::new()))
 }

@@ -1,6 +1,11 @@
-//! Revocation, renewal, expiry and in-band TLS.
+//! Certificates on Diameter links: revocation, renewal, expiry, names and in-band TLS.
 
-use std::io::Write;
+mod authority;
+mod eap;
+mod own;
+mod validation;
+
+use std::io::{Read, Write};
 
 use caliper::diameter::{MessageBuilder, avp};
 use rcgen::{
@@ -8,10 +13,10 @@ use rcgen::{
     RevokedCertParams, date_time_ymd,
 };
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-
 use super::*;
+use crate::support::certificates::{
+    Holder, SHORT_LIFE, edited, for_authority, for_host, named, tls_client,
+};
 use crate::support::node::Outcome;
 use crate::support::process::Signal;
 use crate::support::wait_until;
@@ -122,12 +127,17 @@ fn a_new_crl_ends_the_links_of_the_revoked_alone_whoever_dialled() {
     let [ours, server, nas, other] =
         [RELAY, SERVER, NAS, "other.visited.example"].map(|name| lab.certify("certs", name));
     revoke(&lab, &[]);
-    // A stale certificate that the server sends along must not shield it.
-    issue_for_year(&lab, "stale.example", 2001);
-    lab.write(
-        &format!("certs/{SERVER}.pem"),
-        read(&lab, &format!("{SERVER}.pem")) + &read(&lab, "stale.example.pem"),
-    );
+    // A stale certificate that the server sends along must not shield it. This one has the
+    // authority's name and key, so the server takes it for a part of its chain.
+    let key = KeyPair::from_pem(&read(&lab, "ca.key")).unwrap();
+    let root = Holder::read(&lab, "certs/ca");
+    let stale = edited(for_authority("Test CA"), |params| {
+        let tag = hex::encode(&params.key_identifier(&key)[..4]);
+        params.distinguished_name.push(rcgen::DnType::OrganizationalUnitName, tag);
+        params.not_after = date_time_ymd(2002, 1, 1);
+    });
+    let stem = format!("certs/{SERVER}");
+    Holder::read(&lab, &stem).write(&lab, &stem, &[&root.issue_for(stale, key)]);
     let server = lab.node(SERVER, TLS_PORT, &format!("{server}{ANYONE}"));
     let relay = lab.node(
         RELAY,
@@ -160,23 +170,8 @@ fn a_handshake_made_before_the_reload_does_not_escape_the_new_crl() {
         &format!("{tls}crl = ['certs/crl.pem']\n[timers]\nhandshake = '1h'\n{ANYONE}"),
     );
 
-    let certificate =
-        |file: &str| CertificateDer::from_pem_slice(read(&lab, file).as_bytes()).unwrap();
-    let key = PrivateKeyDer::from_pem_slice(read(&lab, &format!("{NAS}.key")).as_bytes()).unwrap();
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add(certificate("ca.pem")).unwrap();
-    let config = rustls::ClientConfig::builder_with_provider(
-        rustls::crypto::aws_lc_rs::default_provider().into(),
-    );
-    // Under TLS 1.2, the server has checked our certificate by the end of the handshake.
-    let config = config
-        .with_protocol_versions(&[&rustls::version::TLS12])
-        .unwrap()
-        .with_root_certificates(roots);
-    let config =
-        config.with_client_auth_cert(vec![certificate(&format!("{NAS}.pem"))], key).unwrap();
-    let mut session =
-        rustls::ClientConnection::new(config.into(), RELAY.try_into().unwrap()).unwrap();
+    let config = tls_client(&lab, &format!("certs/{NAS}"), "certs/ca.pem");
+    let mut session = rustls::ClientConnection::new(config, RELAY.try_into().unwrap()).unwrap();
     let mut nas = Wire::connect(relay.address(), NAS);
     session.complete_io(&mut nas.stream).unwrap();
 
@@ -258,4 +253,129 @@ fn in_band_tls_opens_links_in_both_directions_and_never_falls_back_to_clear_text
     relay.process.wait_for_line("in-band TLS failed: TLS: the peer does not seem to speak TLS");
     assert_eq!(lab.caliper(&format!("accounting export --json -c {SERVER}.toml")).json().len(), 1);
     assert_eq!(server.peer(RELAY)["traffic"]["requests_in"], 1);
+}
+
+#[test]
+fn a_link_closes_when_its_certificate_or_that_of_an_issuer_expires_whoever_dialled() {
+    let lab = Lab::default();
+    let [ours, server, nas, other] =
+        [RELAY, SERVER, NAS, "other.visited.example"].map(|name| lab.certify("certs", name));
+    let (root, end) =
+        (Holder::read(&lab, "certs/ca"), time::OffsetDateTime::now_utc() + SHORT_LIFE);
+    let short_lived = |params| root.issue(edited(params, |params| params.not_after = end));
+    short_lived(for_host(SERVER)).write(&lab, &format!("certs/{SERVER}"), &[]);
+    let sub = short_lived(for_authority("Sub"));
+    sub.issue(for_host(NAS)).write(&lab, &format!("certs/{NAS}"), &[&sub]);
+
+    let server = lab.node(SERVER, TLS_PORT, &format!("{server}{ANYONE}"));
+    let relay = lab.node(RELAY, TLS_PORT, &format!("{ours}{ANYONE}{}", dialling(&server, SERVER)));
+    let _clients = [(NAS, nas), ("other.visited.example", other)]
+        .map(|(name, tls)| lab.node(name, &[], &(tls + &dialling(&relay, RELAY))));
+    let [_, _, untouched] =
+        [SERVER, NAS, "other.visited.example"].map(|peer| relay.wait_for_peer(peer, "open"));
+
+    assert!(relay.process.wait_for_line("link down: its certificate expired at").contains(SERVER));
+    assert!(time::OffsetDateTime::now_utc() > end);
+    assert!(
+        relay
+            .process
+            .wait_for_line("link down: the certificate of a CA in its chain expired")
+            .contains(NAS)
+    );
+    wait_until("both to be kept out", || {
+        let redial = relay.peer(SERVER)["last_error"].to_string();
+        redial.contains("the peer's certificate expired at") && relay.peer(NAS).is_null()
+    });
+    assert_eq!(relay.peer("other.visited.example")["address"], untouched["address"]);
+}
+
+#[test]
+fn a_peer_that_has_renewed_in_time_is_dialled_again_as_soon_as_its_old_certificate_expires() {
+    let lab = Lab::default();
+    let [ours, theirs] = [RELAY, SERVER].map(|name| lab.certify("certs", name));
+    lab.caliper(&format!("pki renew {SERVER} --validity {SHORT_LIFE:?} --dir certs"));
+    let server = lab.node(SERVER, TLS_PORT, &format!("{theirs}{ANYONE}"));
+    let slow = dialling(&server, SERVER).replace("100ms", "1h");
+    let relay = lab.node(RELAY, &[], &format!("{ours}[timers]\nwatchdog = '1h'\n{slow}"));
+    let old = relay.wait_for_peer(SERVER, "open")["certificate_expires"].clone();
+    lab.caliper(&format!("pki renew {SERVER} --dir certs"));
+    lab.caliper(&format!("reload --admin {}", server.admin));
+    wait_until("a link with the new certificate", || {
+        let peer = relay.peer(SERVER);
+        peer["state"] == "open" && peer["certificate_expires"].as_str() > old.as_str()
+    });
+}
+
+#[test]
+fn a_common_name_names_a_host_only_with_the_setting_and_only_without_subject_alt_name() {
+    let lab = Lab::default();
+    let [ours, theirs, _] = [RELAY, SERVER, NAS].map(|name| lab.certify("certs", name));
+    let root = Holder::read(&lab, "certs/ca");
+    for host in [SERVER, NAS] {
+        root.issue(named(host)).write(&lab, &format!("certs/{host}"), &[]);
+    }
+    let server =
+        lab.node(SERVER, TLS_PORT, &format!("{theirs}accept_common_name = true\n{ANYONE}"));
+    let peers = format!("{ANYONE}{}", dialling(&server, SERVER));
+    let strict = lab.node(RELAY, TLS_PORT, &format!("{ours}{peers}"));
+    let hint = "only as its common name, which counts with tls.accept_common_name";
+    assert!(
+        send_as_nas(&lab, &strict, "")
+            .stderr
+            .contains(&format!("3010 UNKNOWN_PEER: the certificate has {NAS} {hint}"))
+    );
+    strict.process.wait_for_line(&format!("{SERVER} {hint}"));
+    drop(strict);
+
+    let relay = lab.node(RELAY, TLS_PORT, &format!("{ours}accept_common_name = true\n{peers}"));
+    relay.wait_for_peer(SERVER, "open");
+    assert_eq!(send_as_nas(&lab, &relay, "").status, 0);
+
+    let stem = format!("certs/{NAS}");
+    let other_name = for_host("other.visited.example").subject_alt_names;
+    root.issue(edited(named(NAS), |params| params.subject_alt_names = other_name)).write(
+        &lab,
+        &stem,
+        &[],
+    );
+    assert!(send_as_nas(&lab, &relay, "").stderr.contains("is for other.visited.example, not nas"));
+
+    lab.write("sub/profile.toml", read(&lab, "profile.toml"));
+    lab.caliper("pki init --dir sub --parent certs --realm other.example");
+    let sub = Holder::read(&lab, "sub/ca");
+    sub.issue(named(NAS)).write(&lab, &stem, &[&sub]);
+    assert_eq!(send_as_nas(&lab, &relay, "").status, 1);
+    relay.process.wait_for_line("a name that its authority may not certify: nas.visited.example");
+}
+
+#[test]
+fn a_certificate_without_its_key_opens_no_link_in_either_tls_version() {
+    let lab = Lab::default();
+    let [tls, _] = [RELAY, NAS].map(|name| lab.certify("certs", name));
+    let relay = lab.node(RELAY, TLS_PORT, &format!("{tls}{ANYONE}"));
+    let provider = std::sync::Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let other_key = KeyPair::generate().unwrap().serialize_der().try_into().unwrap();
+    let stolen = rustls::sign::CertifiedKey::new(
+        vec![Holder::read(&lab, &format!("certs/{NAS}")).der()],
+        provider.key_provider.load_private_key(other_key).unwrap(),
+    );
+    let stolen = std::sync::Arc::new(rustls::sign::SingleCertAndKey::from(stolen));
+    for version in rustls::ALL_VERSIONS {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(Holder::read(&lab, "certs/ca").der()).unwrap();
+        let config = rustls::ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[version])
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_client_cert_resolver(stolen.clone());
+        let mut session =
+            rustls::ClientConnection::new(config.into(), RELAY.try_into().unwrap()).unwrap();
+        let mut nas = Wire::connect(relay.address(), NAS);
+        let cer = nas.cer(&[1]);
+        let mut stream = rustls::Stream::new(&mut session, &mut nas.stream);
+        assert!(
+            stream.write_all(cer.as_bytes()).and_then(|()| stream.read_exact(&mut [0])).is_err()
+        );
+    }
+    relay.process.wait_for_line("has not signed the handshake with the key of its certificate");
 }
