@@ -88,7 +88,7 @@ impl ClientBuilder {
             }
             given => given,
         };
-        let local = Local { origin: origin.clone(), applications, addresses: Vec::new() };
+        let local = Local::new(origin.clone(), applications);
         let stack = Stack::new(self.tls.as_ref().map(Credentials::load).transpose()?);
         let target =
             Target::new(local, url.parse().map_err(invalid)?, self.peer, stack, self.timeout);

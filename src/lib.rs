@@ -60,6 +60,7 @@ mod radius;
 mod random;
 mod routing;
 mod secret;
+mod session;
 mod store;
 #[cfg(test)]
 mod testing;

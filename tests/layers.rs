@@ -6,7 +6,7 @@ use std::path::Path;
 #[rustfmt::skip]
 const ORDER: &[&str] = &[
     "testing", "error", "text", "throttle", "secret", "random", "ip", "lock", "fair_map", "fair_queue", "tls_errors", // Shared helpers
-    "diameter", "dictionary", "radius", "x509", "eap", "mip", "gprs", // Formats
+    "diameter", "dictionary", "radius", "x509", "eap", "mip", "gprs", "session", // Formats
     "transport", "dhcp", "discovery", "pki", "store", // Foundations
     "peer", "policy", "routing", "client", // Base protocol
     "home", "gateway", "mobility", "cms", "ggsn", // Applications
@@ -21,6 +21,7 @@ const PURE: &[&str] = &[
     "eap",
     "mip",
     "gprs",
+    "session",
     "peer",
     "policy",
     "routing",
@@ -85,8 +86,8 @@ fn a_module_imports_only_from_below() {
 #[test]
 fn protocol_logic_reads_no_clock_and_opens_no_socket() {
     for (path, code) in sources(Path::new("src")) {
-        if PURE.contains(&module_of(&path)) && !path.contains("tests") && !path.ends_with("rig.rs")
-        {
+        let is_test = ["tests", "rig.rs", "simulation"].iter().any(|name| path.contains(name));
+        if PURE.contains(&module_of(&path)) && !is_test {
             let code = code.split("#[cfg(test)]\nmod tests {").next().unwrap();
             for forbidden in ["Instant::now", "TcpStream", "tokio::net"] {
                 assert!(!code.contains(forbidden), "{path} uses {forbidden}");

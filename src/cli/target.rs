@@ -136,6 +136,7 @@ impl Ends {
                 origin: self.own.origin(file, "client.visited.example")?,
                 applications,
                 addresses,
+                state_id: 0,
             },
             stack: self.own.stack(file, endpoint.tls || inband_tls)?,
             from: entry.map(|entry| entry.bind.clone()).unwrap_or_default(),

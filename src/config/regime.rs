@@ -25,6 +25,8 @@ impl Settings {
             origin: self.origin(),
             applications: self.advertised(served),
             addresses: node.host_ip_addresses.clone(),
+            // A starting node sets it, and a reload keeps it.
+            state_id: 0,
         };
         Ok(Regime {
             roster: Roster {

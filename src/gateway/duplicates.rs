@@ -148,16 +148,24 @@ impl Duplicates {
     }
 }
 
-#[test]
-fn one_clients_requests_push_out_only_its_own_replies() {
-    let (mut seen, now) = (Duplicates::new(Duration::from_secs(30)), Instant::now());
-    let bytes = [&[1, 0, 0, 20][..], &[0; 16]].concat();
-    let (packet, [quiet, flooder]) = (Packet::from_checked(&bytes), [1, 2].map(Owner::named));
-    let path = |number: u64| Path::Channel(slotmap::KeyData::from_ffi(number).into());
-    for (sender, number) in [(quiet, 0)].into_iter().chain((1..20_000).map(|at| (flooder, at))) {
-        let Seen::Never(asked) = seen.look_up(sender, path(number), packet, now) else { panic!() };
-        seen.replied(&asked, vec![0; 4096]);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_clients_requests_push_out_only_its_own_replies() {
+        let (mut seen, now) = (Duplicates::new(Duration::from_secs(30)), Instant::now());
+        let bytes = [&[1, 0, 0, 20][..], &[0; 16]].concat();
+        let (packet, [quiet, flooder]) = (Packet::from_checked(&bytes), [1, 2].map(Owner::named));
+        let path = |number: u64| Path::Channel(slotmap::KeyData::from_ffi(number).into());
+        for (sender, number) in [(quiet, 0)].into_iter().chain((1..20_000).map(|at| (flooder, at)))
+        {
+            let Seen::Never(asked) = seen.look_up(sender, path(number), packet, now) else {
+                panic!()
+            };
+            seen.replied(&asked, vec![0; 4096]);
+        }
+        assert!(matches!(seen.look_up(quiet, path(0), packet, now), Seen::Replied(_)));
+        assert!(matches!(seen.look_up(flooder, path(1), packet, now), Seen::Never(_)));
     }
-    assert!(matches!(seen.look_up(quiet, path(0), packet, now), Seen::Replied(_)));
-    assert!(matches!(seen.look_up(flooder, path(1), packet, now), Seen::Never(_)));
 }

@@ -11,6 +11,7 @@ use super::shares::Shares;
 use crate::fair_map::Owner;
 use crate::radius::attribute::*;
 use crate::radius::{Packet, type_length_values};
+use crate::session::Place;
 
 /// RFC 5176 section 3.
 pub(super) const IDENTIFYING: [u8; 14] = [
@@ -29,18 +30,10 @@ pub(super) const IDENTIFYING: [u8; 14] = [
     ACCT_MULTI_SESSION_ID,
     CHARGEABLE_USER_IDENTITY,
 ];
-/// What ties a record without our Class to its login.
-pub(super) const OF_ONE_LOGIN: [u8; 8] = [
-    USER_NAME,
-    NAS_IP_ADDRESS,
-    NAS_IPV6_ADDRESS,
-    NAS_IDENTIFIER,
-    NAS_PORT,
-    CALLED_STATION_ID,
-    CALLING_STATION_ID,
-    ACCT_SESSION_ID,
-];
-const INDEXED: [u8; 3] = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS, USER_NAME];
+/// The attributes by which sessions are found, most telling first.
+const INDEXED: [u8; 4] = [ACCT_SESSION_ID, FRAMED_IP_ADDRESS, USER_NAME, CALLING_STATION_ID];
+/// How many of them can name a session in a Disconnect-Request or CoA-Request.
+const NAMING: usize = 3;
 
 /// A session's identifying attributes, each at most once.
 #[derive(Clone, Default)]
@@ -78,13 +71,12 @@ impl Marks {
         given.all(|(kind, theirs)| self.get(kind).is_none_or(|ours| ours == theirs))
     }
 
-    /// Whether one of these attributes is here and there.
-    pub fn share_any(&self, other: &Self, kinds: &[u8]) -> bool {
-        kinds.iter().any(|kind| self.get(*kind).is_some() && other.get(*kind).is_some())
+    pub fn can_be_looked_up(&self) -> bool {
+        INDEXED[..NAMING].iter().any(|kind| self.get(*kind).is_some())
     }
 
-    pub fn can_be_looked_up(&self) -> bool {
-        INDEXED.iter().any(|kind| self.get(*kind).is_some())
+    pub fn place(&self) -> Place {
+        Place::of_attributes(|kind| self.get(kind))
     }
 }
 
@@ -241,7 +233,24 @@ impl<T> Sessions<T> {
                 self.sharing(owner, index, marks, most).filter(|entry| fits(&entry.session));
             fitting.map(|entry| entry.id.clone()).collect::<Vec<_>>()
         };
-        (0..INDEXED.len()).map(found_by).find(|found| !found.is_empty()).unwrap_or_default()
+        (0..NAMING).map(found_by).find(|found| !found.is_empty()).unwrap_or_default()
+    }
+
+    /// The owner's sessions that share any indexed attribute with `marks`, each with its id. Only
+    /// its `most` latest with one value are looked at.
+    pub fn related(
+        &self,
+        owner: Owner,
+        marks: &Marks,
+        most: usize,
+    ) -> Vec<(&Arc<str>, &Session<T>)> {
+        let mut found: Vec<(&Arc<str>, _)> = Vec::new();
+        for entry in (0..INDEXED.len()).flat_map(|index| self.sharing(owner, index, marks, most)) {
+            if !found.iter().any(|(id, _)| Arc::ptr_eq(id, &entry.id)) {
+                found.push((&entry.id, &entry.session));
+            }
+        }
+        found
     }
 
     /// What [`find`](Self::find) gives for each owner, so that no owner's sessions can hide

@@ -132,6 +132,8 @@ pub(crate) struct ClientSettings {
     /// The visited realm that it belongs to, if that is not the node's.
     pub origin_realm: Option<Name>,
     pub coa_port: Option<NonZeroU16>,
+    /// The name of another client whose sessions it shares, as two proxies of one network do.
+    pub same_as: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -11,7 +11,6 @@ use crate::diameter::{AvpId, avp};
 use crate::ip;
 use crate::radius::attribute::*;
 use crate::radius::codes::{LEAST_INTERIM, RADIUS_REQUEST};
-use crate::radius::translate::confines_traffic;
 use crate::radius::{Packet, prefix_in};
 
 const MAX_PREFIXES: usize = 8;
@@ -20,7 +19,8 @@ const FRAMED_POOL: u8 = 88;
 const FRAMED_IPV6_POOL: u8 = 100;
 
 /// What an Accept demands that a GGSN without user traffic cannot do. It must then be treated as
-/// a Reject: RFC 2865 section 1.1 and RFC 5080 section 2.5.
+/// a Reject: RFC 2865 section 1.1 and RFC 5080 section 2.5. A filter or a tunnel is no such
+/// thing, since no packet is forwarded that could get past it.
 pub(super) fn unmet_restriction(accept: Packet<'_>) -> Option<String> {
     accept.attributes().find_map(|(kind, value)| match kind {
         SERVICE_TYPE if value != FRAMED.to_be_bytes() => {
@@ -29,9 +29,6 @@ pub(super) fn unmet_restriction(accept: Packet<'_>) -> Option<String> {
         SESSION_TIMEOUT | IDLE_TIMEOUT if value.len() != 4 => {
             Some(format!("the Accept's time limit in attribute {kind} is not valid"))
         }
-        _ if confines_traffic(kind) => Some(format!(
-            "the Accept has a filter, tunnel or VLAN in attribute {kind}, which we cannot apply"
-        )),
         _ => None,
     })
 }

@@ -5,12 +5,12 @@ use std::net::Ipv4Addr;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::sessions::nas_of;
 use crate::diameter::{Key, Message, MessageBuilder, avp, command, kind};
 use crate::dictionary::{Dictionary, Secrets};
 use crate::mip::avps::address_in;
 use crate::radius::codes::status;
 use crate::radius::translate::carried_status;
+use crate::session::{Place, radius_client_of};
 use crate::store::StoredRecord;
 
 /// The names of a record's fields, less `avps` and `evidence`.
@@ -65,11 +65,12 @@ pub(crate) fn record(
         "acct_session_id": request.get(avp::ACCT_SESSION_ID).map(as_text),
         "multi_session_id": request.get(avp::ACCT_MULTI_SESSION_ID),
         "nas_event": nas_event,
-        "nas_address": nas_of(request.avps()).address,
+        "nas_address": Place::of(request.avps()).nas_address,
         "nas_identifier": request.get(avp::NAS_IDENTIFIER),
         "address": address.map(Ipv4Addr::from).or(address_in(request.avps(), avp::MIP_MOBILE_NODE_ADDRESS)),
         "called_station_id": request.get(avp::CALLED_STATION_ID),
         "calling_station_id": request.get(avp::CALLING_STATION_ID),
+        "radius_client": radius_client_of(request.avps()),
     });
     if with_avps {
         fields["avps"] = dictionary.avps_to_json(request.avps(), Secrets::Hidden);

@@ -6,18 +6,17 @@ use super::checker::{Chore, Verdict};
 use super::credentials::{Credentials, nt_hash_of};
 use super::eap::spend_one_time_password;
 use super::grant::{self, Login};
+use super::guesses;
 use super::outcome::{Context, Failure, Outcome};
 use super::password_hash::Hash;
+use super::sessions::{known_session, live};
 use super::subscriber::local_name;
 use super::worker::Task;
 use crate::diameter::values::auth_request_type::AUTHORIZE_ONLY;
 use crate::diameter::{Message, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{aka, mschap};
-use crate::store::{Failures, Session, Subscriber};
-
-/// Wrong passwords are forgotten when this much more than a pause has passed without another.
-const MEMORY_MS: i64 = 3_600_000;
+use crate::store::{Session, Subscriber};
 
 pub(super) struct Claim<'a> {
     pub user: &'a str,
@@ -28,7 +27,7 @@ pub(super) struct Claim<'a> {
 pub(super) fn serve(Task { request, verdict, .. }: &Task, context: &Context<'_>) -> Outcome {
     let message = request.message();
     let credentials = Credentials::of(message.avps())?;
-    let known = known_session(message, context)?;
+    let known = known_session(request, context)?;
     let user_name = message.get(avp::USER_NAME);
     let subscriber = match (&credentials, user_name) {
         (None, _) if message.get(avp::AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) => {
@@ -64,28 +63,6 @@ pub(super) fn serve(Task { request, verdict, .. }: &Task, context: &Context<'_>)
     outcome
 }
 
-/// The one with the request's Session-Id, which may have ended.
-pub(super) fn known_session(
-    request: &Message,
-    context: &Context<'_>,
-) -> Result<Option<Session>, Failure> {
-    let known = context
-        .tables
-        .session(request.get(avp::SESSION_ID).unwrap_or_default(), context.now.as_second())?;
-    if live(known.as_ref(), context).is_some_and(|session| !session.is_of(request)) {
-        return Err(Refusal::new(
-            result::AUTHORIZATION_REJECTED,
-            "the session belongs to another client",
-        )
-        .into());
-    }
-    Ok(known)
-}
-
-fn live<'a>(known: Option<&'a Session>, context: &Context<'_>) -> Option<&'a Session> {
-    known.filter(|session| session.is_live(context.now.as_second()))
-}
-
 /// A failed re-authentication ends the service: RFC 7155 section 2.2.
 pub(super) fn end_if_refused<T>(
     outcome: &Result<T, Failure>,
@@ -96,9 +73,8 @@ pub(super) fn end_if_refused<T>(
 }
 
 pub(super) fn end_session(known: Option<&Session>, context: &Context<'_>) -> anyhow::Result<()> {
-    live(known, context).map_or(Ok(()), |session| {
-        context.tables.end_session(&session.id, context.now.as_second(), None)
-    })
+    let now = context.now.as_second();
+    known.map_or(Ok(()), |session| context.tables.withdraw_session(session, now))
 }
 
 /// The sender gets one answer for every cause, so that it cannot probe for names.
@@ -124,10 +100,9 @@ pub(super) fn authenticate(
     let subscriber = subscriber_called(claim.user, context)?;
     let name = &subscriber.name;
 
-    let Failures { count, last_request, .. } = subscriber.failures;
     // Another's guesses must not end a running session, and one wrong password ends that anyway.
     let is_renewal = live(known, context).is_some_and(|session| session.subscriber == *name);
-    if is_paused(&subscriber, context) && !is_renewal {
+    if guesses::is_paused(&subscriber, context) && !is_renewal {
         if let Credentials::Otp { ticket, response } = claim.credentials {
             spend_one_time_password(&subscriber, *ticket, response, context)?;
         }
@@ -135,42 +110,11 @@ pub(super) fn authenticate(
     }
 
     if is_right(claim, &subscriber, context)? {
-        if count > 0 {
-            context.tables.set_failures(name, Failures::default())?;
-        }
+        guesses::forget(&subscriber, context)?;
         return Ok(subscriber);
     }
-    // A duplicate that another server has judged is no new guess.
-    let request = guess_of(message, claim.credentials);
-    if count == 0 || request != last_request {
-        count_failure(&subscriber, request, context)?;
-    }
+    guesses::count(&subscriber, Some(guess_of(message, claim.credentials)), context)?;
     Err(reject("wrong password"))
-}
-
-/// `request` tells this guess from the next.
-pub(super) fn count_failure(
-    subscriber: &Subscriber,
-    request: i64,
-    context: &Context<'_>,
-) -> anyhow::Result<()> {
-    let (throttle, now_ms) = (context.policy.settings.throttle, context.now.as_millisecond());
-    if throttle.failures == 0 {
-        return Ok(());
-    }
-    let Failures { count, last_ms, .. } = subscriber.failures;
-    let is_remembered = now_ms < last_ms + throttle.pause.as_millis() as i64 + MEMORY_MS;
-    let count = if is_remembered { count.saturating_add(1) } else { 1 };
-    context
-        .tables
-        .set_failures(&subscriber.name, Failures { count, last_ms: now_ms, last_request: request })
-}
-
-pub(super) fn is_paused(subscriber: &Subscriber, context: &Context<'_>) -> bool {
-    let (Failures { count, last_ms, .. }, throttle) =
-        (subscriber.failures, context.policy.settings.throttle);
-    (1..=count).contains(&throttle.failures)
-        && context.now.as_millisecond() < last_ms + throttle.pause.as_millis() as i64
 }
 
 /// Tells one guess from the next. It covers the guess itself, so that a sender cannot pass many

@@ -6,6 +6,7 @@ mod credentials;
 mod eap;
 pub(crate) mod export;
 mod grant;
+mod guesses;
 mod handover;
 pub(crate) mod import;
 mod leases;
@@ -14,6 +15,7 @@ mod mip;
 mod outcome;
 mod password_hash;
 mod pools;
+mod repeats;
 mod reply;
 pub(crate) mod report;
 pub(crate) mod sessions;
@@ -39,6 +41,9 @@ use crate::routing::{Application, Originate, Request};
 use crate::store::{Location, Store};
 use eap::EapServer;
 use worker::{Job, Task};
+
+#[cfg(test)]
+pub(crate) use worker::SteppedHome;
 
 pub(crate) use eap::{EapCounts, EapPolicy, EapSettings};
 pub(crate) use mip::MipSettings;
@@ -147,6 +152,12 @@ impl HomeHandle {
     pub fn reconfigure(&self, regime: &HomeRegime) {
         let _ = self.jobs.send(Job::Reconfigure(regime.policy.clone()));
         self.eap.iter().zip(&regime.eap).for_each(|(eap, policy)| eap.reconfigure(policy));
+    }
+
+    /// Takes the Origin-State-Id of a peer whose restart ends its sessions.
+    pub fn note_peer_state(&self, peer: &str, state_id: u32) {
+        let noticed_ms = jiff::Timestamp::now().as_millisecond();
+        let _ = self.jobs.send(Job::PeerState(peer.to_owned(), state_id, noticed_ms));
     }
 
     /// Whether its last transaction went through.

@@ -1,15 +1,18 @@
 //! What a request is served with, and how that can end.
 
+use std::cell::RefCell;
+
 use jiff::Timestamp;
 
 use super::Policy;
 use super::checker::Chore;
 use super::leases::{Errand, Releases, Returned};
 use super::mip::Flight;
-
+use super::sessions::Abort;
 use crate::diameter::{AvpWriter, MessageBuilder, result};
 use crate::dictionary::Refusal;
 use crate::eap::{Denial, Told};
+use crate::routing::Request;
 use crate::store::Tables;
 
 #[derive(Clone, Copy)]
@@ -19,9 +22,13 @@ pub(super) struct Context<'a> {
     pub now: Timestamp,
     /// Whether any server of the realm can go on with a session.
     pub is_shared: bool,
+    /// The request that is being served, if the work is for one.
+    pub request: Option<&'a Request>,
     /// What DHCP has said for this request.
     pub from_dhcp: Option<&'a Returned>,
     pub releases: &'a Releases,
+    /// The ASRs that are to be sent once the transaction has been committed.
+    pub aborts: &'a RefCell<Vec<Abort>>,
 }
 
 pub(super) enum Failure {

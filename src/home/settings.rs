@@ -125,6 +125,13 @@ pub(super) struct Profile {
     pub reply: Zeroizing<Vec<u8>>,
 }
 
+impl Profile {
+    /// How many sessions a subscriber with this profile may have at once.
+    pub fn cap_of(&self, subscriber: &Subscriber) -> Option<u32> {
+        subscriber.max_sessions.or(self.max_sessions)
+    }
+}
+
 /// What a reload swaps.
 pub(crate) struct Policy {
     pub(super) settings: HomeSettings,

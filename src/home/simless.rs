@@ -7,13 +7,14 @@ use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKe
 use zeroize::Zeroizing;
 
 use super::checker::Chore;
-use super::login::{count_failure, is_paused, reject};
+use super::guesses;
+use super::login::reject;
 use super::outcome::{Context, Failure};
 use super::password_hash::Hash;
 use crate::eap::aka::simless::{self, Exchange, Key};
 use crate::eap::aka::{Card, Vector};
 use crate::random;
-use crate::store::{Failures, Subscriber};
+use crate::store::Subscriber;
 
 /// As long as the longest wait for a device's response.
 const TICKET_SECONDS: i64 = 600;
@@ -52,7 +53,7 @@ impl<'a> Enrolled<'a> {
     /// ticket comes back, since one who guesses has no need to finish it.
     pub fn begin(self, m1: &[u8], context: &Context<'_>) -> Result<Infallible, Failure> {
         let (imsi, now_ms) = (&self.subscriber.name, context.now.as_millisecond());
-        if is_paused(self.subscriber, context) {
+        if guesses::is_paused(self.subscriber, context) {
             return Err(reject("too many exchanges in a row have failed"));
         }
         if let Some(cost) = MINUTE_MS.checked_div(context.policy.settings.throttle.exchanges.into())
@@ -64,7 +65,7 @@ impl<'a> Enrolled<'a> {
             context.tables.set_exchanges_paid_ms(imsi, paid + cost * i64::from(has_room))?;
             has_room.then_some(()).ok_or_else(|| reject("too many exchanges in a minute"))?;
         }
-        count_failure(self.subscriber, 0, context)?;
+        guesses::count(self.subscriber, None, context)?;
         Err(Failure::Slow(Chore::Exchange(Box::new(Pending {
             imsi: imsi.clone(),
             h: self.h,
@@ -85,7 +86,7 @@ impl<'a> Enrolled<'a> {
         let card = self.open(ticket, &seal(context)?, context.now.as_second());
         let card = card
             .ok_or_else(|| reject("the exchange is too old, or the password has changed since"))?;
-        context.tables.set_failures(&self.subscriber.name, Failures::default())?;
+        guesses::forget(self.subscriber, context)?;
         Ok((1..=count).map(|sequence| card.vector(sequence.into(), network)).collect())
     }
 

@@ -18,7 +18,7 @@ use crate::diameter::name::split_nai;
 use crate::dictionary::{Dictionary, Secrets};
 use crate::eap::otp::Anchor;
 use crate::mip::Algorithm;
-use crate::store::{Failures, Subscriber};
+use crate::store::Subscriber;
 use crate::text::{self, Printable};
 
 /// RFC 7542 section 2.3.
@@ -162,7 +162,7 @@ pub(super) fn merge(fields: &[Field], from: &Subscriber, to: &mut Subscriber) {
     let has_secret = from.password.is_some() || from.password_hash.is_some();
     if has_secret {
         (to.password, to.password_hash, to.failures) =
-            (from.password.clone(), from.password_hash.clone(), Failures::default());
+            (from.password.clone(), from.password_hash.clone(), Vec::new());
     }
     for field in fields {
         match field {
@@ -297,7 +297,7 @@ pub(crate) fn to_json(subscriber: &Subscriber, dictionary: &Dictionary) -> Value
         "disabled": subscriber.disabled,
         "expires": subscriber.expires.and_then(|seconds| Timestamp::from_second(seconds).ok()),
         "max_sessions": subscriber.max_sessions,
-        "failed_logins": subscriber.failures.count,
+        "failed_logins": subscriber.failures.iter().map(|failures| u64::from(failures.count)).sum::<u64>(),
         "mip_spi": subscriber.mip_spi,
         "mip_algorithm": subscriber.mip_algorithm,
         "credentials": credentials(subscriber),

@@ -1,7 +1,8 @@
 //! Serves requests in batches: one commit for all that are waiting, and only then the answers.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -15,17 +16,18 @@ use super::eap::{Desk, Inquiry, Report};
 use super::leases::{Agent, Releases, Returned};
 use super::mip::{self, Courier, Flight};
 use super::outcome::{Context, Failure, Outcome, Refused};
+use super::sessions::{Abort, Demand};
 use super::subscriber::local_name;
 use super::{Policy, accounting, handover, login, sessions, swx};
 use crate::diameter::{Avps, MessageBuilder, application, avp, command, result};
 use crate::dictionary::{Origin, Refusal};
-use crate::routing::{Originate, Request};
-use crate::store::{Access, Location, Store, Unreachable, User};
+use crate::routing::{Errand, Originate, RepeatCount, Request};
+use crate::store::{Access, Expected, Location, Store, Unreachable, User};
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 
 const MAX_BATCH: usize = 2048;
-/// Each request takes two of PostgreSQL's locks, of which it has some thousands for all.
+/// Each request takes up to three of PostgreSQL's locks, of which it has some thousands for all.
 const MAX_SHARED_BATCH: usize = 256;
 /// Between two steps of a sweep, and between two sweeps.
 const SWEEP_STEP: Duration = Duration::from_millis(100);
@@ -43,6 +45,8 @@ pub(super) enum Job {
     Inquire(Box<Inquiry>),
     Reconfigure(Arc<Policy>),
     Call(Box<dyn FnOnce(&mut Store) + Send>),
+    /// A peer's identity, its Origin-State-Id, and when that was seen in Unix milliseconds.
+    PeerState(String, u32, i64),
     Stop,
 }
 
@@ -75,27 +79,14 @@ pub(super) fn spawn(
         .map(Agent::start)
         .transpose()?
         .map(|agent| (agent, jobs.clone()));
-    let courier = Courier::new(origin, originate, jobs.clone());
+    let own_jobs = jobs.clone();
     std::thread::Builder::new().name("caliper-home".into()).spawn(move || {
         match open(&location, &has_store) {
             Err(error) => drop(report.send(Err(error))),
             Ok(store) => {
                 let _ = report.send(Ok(()));
-                let (refusals, failures) = Default::default();
-                Worker {
-                    policy,
-                    store,
-                    checker,
-                    courier,
-                    dhcp,
-                    has_store,
-                    desk: Desk::default(),
-                    caps_are_new: true,
-                    swept_to: String::new(),
-                    refusals,
-                    failures,
-                }
-                .run(&waiting);
+                let worker = Worker::new(policy, store, checker, origin, originate, own_jobs);
+                Worker { dhcp, has_store, ..worker }.run(&waiting);
             }
         }
     })?;
@@ -119,6 +110,13 @@ struct Worker {
     store: Store,
     checker: Checker,
     courier: Arc<Courier>,
+    origin: Origin,
+    originate: Originate,
+    clock: Box<dyn Fn() -> Timestamp>,
+    /// The Origin-State-Ids that have yet to be stored, by peer, each with when it was seen.
+    peer_states: BTreeMap<String, (u32, i64)>,
+    /// The ASRs that committed transactions have called for.
+    aborts: Vec<Abort>,
     /// With the way back to us.
     dhcp: Option<(Agent, Sender<Job>)>,
     has_store: Arc<AtomicBool>,
@@ -131,6 +129,35 @@ struct Worker {
 }
 
 impl Worker {
+    /// With no DHCP, and on the system's clock. `jobs` leads back to the worker.
+    fn new(
+        policy: Arc<Policy>,
+        store: Store,
+        checker: Checker,
+        origin: Origin,
+        originate: Originate,
+        jobs: Sender<Job>,
+    ) -> Self {
+        Self {
+            policy,
+            store,
+            checker,
+            courier: Courier::new(origin.clone(), originate.clone(), jobs),
+            origin,
+            originate,
+            clock: Box::new(Timestamp::now),
+            peer_states: BTreeMap::new(),
+            aborts: Vec::new(),
+            dhcp: None,
+            has_store: Arc::default(),
+            desk: Desk::default(),
+            caps_are_new: true,
+            swept_to: String::new(),
+            refusals: Throttle::default(),
+            failures: Throttle::default(),
+        }
+    }
+
     fn run(mut self, jobs: &Receiver<Job>) {
         let most = if self.store.is_shared() { MAX_SHARED_BATCH } else { MAX_BATCH };
         let (mut waiting, mut inquiries) = (VecDeque::new(), VecDeque::new());
@@ -158,9 +185,11 @@ impl Worker {
                         self.policy = policy;
                     }
                     Job::Call(work) => work(&mut self.store),
+                    Job::PeerState(peer, id, ms) => drop(self.peer_states.insert(peer, (id, ms))),
                     Job::Stop => return,
                 }
             }
+            self.store_peer_states();
             if !(waiting.is_empty() && inquiries.is_empty())
                 && std::mem::take(&mut self.caps_are_new)
             {
@@ -180,7 +209,7 @@ impl Worker {
     }
 
     fn sweep(&mut self) {
-        let (from, now) = (std::mem::take(&mut self.swept_to), Timestamp::now().as_second());
+        let (from, now) = (std::mem::take(&mut self.swept_to), (self.clock)().as_second());
         let swept = self.store.transact(Access::WriteUnflushed, |tables| {
             tables.sweep_stocks(SWEEP_SIZE, now)?;
             tables.sweep_sessions(&from, SWEEP_SIZE, now)
@@ -197,15 +226,17 @@ impl Worker {
         mut serve: impl FnMut(&mut Desk, &I, &Context<'_>, Instant) -> Result<T, Failure>,
     ) -> Option<Vec<Result<T, Failure>>> {
         let (policy, desk, is_shared) = (&*self.policy, &mut self.desk, self.store.is_shared());
-        let releases = Releases::default();
+        let (releases, aborts, clock) = (Releases::default(), RefCell::default(), &self.clock);
         let committed = self.store.transact(access, |tables| {
             let context = || Context {
                 policy,
                 tables,
-                now: Timestamp::now(),
+                now: clock(),
                 is_shared,
+                request: None,
                 from_dhcp: None,
                 releases: &releases,
+                aborts: &aborts,
             };
             if is_shared {
                 announce(desk, &context())?;
@@ -220,7 +251,48 @@ impl Worker {
         if let (Ok(_), Some((agent, _))) = (&committed, &self.dhcp) {
             agent.release(releases);
         }
+        if committed.is_ok() {
+            self.aborts.append(&mut aborts.borrow_mut());
+        }
         self.note(committed)
+    }
+
+    /// To be called after the answers, so that a gateway knows a session before its ASR comes.
+    fn send_aborts(&mut self) {
+        for Abort { session, account, reason } in std::mem::take(&mut self.aborts) {
+            if let Some(suppressed) = self.refusals.admit(Instant::now()) {
+                let (user, id) = (Printable::of(&session.subscriber), Printable::of(&session.id));
+                tracing::info!(suppressed, %user, session = %id, "disconnecting a session: {reason}");
+            }
+            let mut request = session.request(Demand::Disconnect, &self.origin);
+            if !account.is_empty() {
+                request.put(avp::ACCT_SESSION_ID, &account);
+            }
+            let repeat = Some(RepeatCount::default());
+            (self.originate)(
+                Errand { request, via: session.via, patience: None, repeat },
+                Box::new(drop),
+            );
+        }
+    }
+
+    /// They stay until the store has taken them.
+    fn store_peer_states(&mut self) {
+        if self.peer_states.is_empty() {
+            return;
+        }
+        let states: Vec<_> = self.peer_states.clone().into_iter().collect();
+        let stored = self.transact(
+            Access::Write,
+            &states,
+            |_, _| Ok(()),
+            |_, (peer, (id, ms)), context, _| {
+                Ok(sessions::end_after_peer_restart(peer, *id, *ms, context)?)
+            },
+        );
+        if stored.is_some() {
+            self.peer_states.clear();
+        }
     }
 
     fn serve_batch(&mut self, batch: Vec<Task>) {
@@ -240,7 +312,8 @@ impl Worker {
             &batch,
             |_, context| announce(&batch, context),
             |_, task, context, now| {
-                serve(task, &Context { from_dhcp: task.from_dhcp.as_deref(), ..*context }, now)
+                let (request, from_dhcp) = (Some(&task.request), task.from_dhcp.as_deref());
+                serve(task, &Context { request, from_dhcp, ..*context }, now)
             },
         );
 
@@ -258,6 +331,7 @@ impl Worker {
                 }))
             }
         }
+        self.send_aborts();
     }
 
     #[expect(clippy::vec_box, reason = "they travel on in their boxes")]
@@ -299,10 +373,11 @@ impl Worker {
                 _ => inquiry.report(unavailable(NO_STORE)),
             }
         }
+        self.send_aborts();
     }
 
     fn apply_caps(&mut self) {
-        let (capped, now) = (self.policy.capped_profiles(), Timestamp::now().as_second());
+        let (capped, now) = (self.policy.capped_profiles(), (self.clock)().as_second());
         if !capped.is_empty()
             && self.store.write(|tables| tables.count_sessions_under_caps(&capped, now)).is_err()
         {
@@ -385,25 +460,25 @@ impl Worker {
 
 /// Tells the store whom the batch is about.
 fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> anyhow::Result<()> {
-    let (mut names, mut sessions, mut records) =
-        (Vec::<Cow<'_, str>>::new(), Vec::new(), Vec::new());
+    let (mut names, mut expected) = (Vec::<Cow<'_, str>>::new(), Expected::default());
     for message in batch.iter().map(|task| task.request.message()) {
         let command = message.header().command;
-        if command == command::ACCOUNTING { &mut records } else { &mut sessions }
-            .extend(message.get(avp::SESSION_ID));
-        let user = message
-            .get(avp::USER_NAME)
-            .filter(|_| matches!(command, command::AA | command::AA_MOBILE_NODE));
-        names.extend(user.and_then(|user| local_name(user, &policy.realm).ok()));
-        names.extend(
-            matches!(command, command::MULTIMEDIA_AUTH | command::VECTOR_HANDOVER)
-                .then(|| swx::imsi_in(message))
-                .flatten()
-                .map(Cow::from),
-        );
+        let is_about_vectors =
+            matches!(command, command::MULTIMEDIA_AUTH | command::VECTOR_HANDOVER);
+        if is_about_vectors {
+            names.extend(swx::imsi_in(message).map(Cow::from));
+            continue;
+        }
+        let user =
+            message.get(avp::USER_NAME).and_then(|user| local_name(user, &policy.realm).ok());
+        let opens = user.is_some() && matches!(command, command::AA | command::AA_MOBILE_NODE);
+        let ids = if opens { &mut expected.opened } else { &mut expected.continued };
+        ids.extend(message.get(avp::SESSION_ID));
+        names.extend(user);
+        expected.touches_leases = !policy.pools.is_empty();
     }
-    records.extend(batch.iter().filter_map(|task| task.flight.as_ref()?.session_id()));
-    tables.expect(&names.iter().map(|name| &**name).collect::<Vec<_>>(), &sessions, &records)
+    expected.opened.extend(batch.iter().filter_map(|task| task.flight.as_ref()?.session_id()));
+    tables.expect(&Expected { names: names.iter().map(|name| &**name).collect(), ..expected })
 }
 
 fn serve(task: &Task, context: &Context<'_>, now: Instant) -> Outcome {
@@ -441,4 +516,34 @@ fn refuse_for_now(request: Request, reason: &str) -> (Request, MessageBuilder) {
     };
     let answer = request.refusal(&Refusal::new(code, reason));
     (request, answer)
+}
+
+/// The home server without its thread, on a clock that a test sets.
+#[cfg(test)]
+pub(crate) struct SteppedHome(Worker);
+
+#[cfg(test)]
+impl SteppedHome {
+    pub fn new(policy: Arc<Policy>, store: Store, origin: Origin, originate: Originate) -> Self {
+        let (jobs, _) = mpsc::channel();
+        let checker = Checker::start(&jobs).unwrap();
+        Self(Worker::new(policy, store, checker, origin, originate, jobs))
+    }
+
+    /// Serves the requests as one batch.
+    pub fn serve(&mut self, requests: Vec<Request>, now: Timestamp) {
+        self.0.clock = Box::new(move || now);
+        self.0.serve_batch(requests.into_iter().map(Task::new).collect());
+        assert!(self.0.has_store.load(Ordering::Relaxed), "the store has failed");
+    }
+
+    pub fn sweep(&mut self, now: Timestamp) {
+        self.0.clock = Box::new(move || now);
+        self.0.sweep();
+        assert!(self.0.has_store.load(Ordering::Relaxed), "the store has failed");
+    }
+
+    pub fn store(&mut self) -> &mut Store {
+        &mut self.0.store
+    }
 }

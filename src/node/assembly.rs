@@ -25,7 +25,7 @@ use crate::admin;
 use crate::trace::live::Feeder;
 use crate::transport::{Endpoint, Greeting, Listener, Protocol, bind_tcp};
 
-use super::{Node, NodeBuilder, radius, reactor};
+use super::{Node, NodeBuilder, radius, reactor, state_id};
 
 impl NodeBuilder {
     pub(super) fn assemble(self) -> anyhow::Result<Node> {
@@ -62,7 +62,8 @@ impl NodeBuilder {
         let of_agents =
             mobility.iter().flat_map(Application::ids).filter(|id| !served.contains(id));
         served.extend(of_agents.collect::<Vec<_>>());
-        let regime = settings.regime(&served, dictionary)?;
+        let mut regime = settings.regime(&served, dictionary)?;
+        regime.roster.local.state_id = state_id::next(settings);
 
         let replies = mailbox.clone();
         let send = Box::new(move |batch| replies.post_now(Input::Replies(batch)));
@@ -84,6 +85,9 @@ impl NodeBuilder {
         let radius = radius::Radius::new(gateway, radius_sockets, poll.registry())?;
         let mut router =
             Router::new(regime, applications, observer, Instant::now(), fastrand::Rng::new());
+        if let Some(home) = home.clone() {
+            router.report_peer_states_to(Box::new(move |peer, id| home.note_peer_state(peer, id)));
+        }
         let calls = mailbox.clone();
         let to_router = Box::new(move |work| calls.post_now(Input::Call(work)));
         let (cms, protector) =

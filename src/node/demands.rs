@@ -10,7 +10,7 @@ use crate::admin::{Demanded, Selection};
 use crate::diameter::{application, avp, result};
 use crate::home::sessions::Demand;
 use crate::home::subscriber::local_name;
-use crate::store::{Session, Store};
+use crate::store::{Expected, Session, Store};
 use crate::text::Printable;
 
 const MAX_SESSIONS: usize = 1000;
@@ -33,19 +33,17 @@ impl Controller {
             "only its mobile node can have a Mobile IP session authorised again"
         );
         let outcomes = try_join_all(
-            sessions.into_iter().map(|session| self.ask_client(demand, session, force)),
+            sessions.iter().map(|session| self.ask_client(demand, session.clone(), force)),
         )
         .await?;
-        let ended: Vec<_> = outcomes
-            .iter()
-            .filter(|outcome| outcome.ended)
-            .map(|outcome| outcome.session_id.clone())
-            .collect();
+        let mut ended = outcomes.iter().map(|outcome| outcome.ended);
+        sessions.retain(|_| ended.next() == Some(true));
         let end = move |store: &mut Store| {
             let now = Timestamp::now().as_second();
             store.write(|tables| {
-                tables.expect(&[], &[], &ended.iter().map(String::as_str).collect::<Vec<_>>())?;
-                ended.iter().try_for_each(|id| tables.end_session(id, now, None))
+                let continued = sessions.iter().map(|session| &*session.id).collect();
+                tables.expect(&Expected { continued, ..Expected::default() })?;
+                sessions.iter().try_for_each(|session| tables.withdraw_session(session, now))
             })
         };
         home.with_store(end).await?;
@@ -99,16 +97,11 @@ fn select(store: &mut Store, selection: &Selection, realm: &str) -> anyhow::Resu
             ensure!(!sessions.is_empty(), "{} has no session", Printable::of(&*name));
         }
         (None, Some(id)) => {
-            let found = if id.contains('\0') {
-                None
-            } else {
-                store.read(|tables| tables.session(id, now))?
-            };
-            sessions.push(
-                found
-                    .filter(|session| session.is_live(now))
-                    .with_context(|| format!("there is no session {}", Printable::of(id)))?,
-            );
+            if !id.contains('\0') {
+                sessions = store.read(|tables| tables.sessions_with_id(id, now))?;
+            }
+            sessions.retain(|session| session.is_live(now));
+            ensure!(!sessions.is_empty(), "there is no session {}", Printable::of(id));
         }
         _ => bail!("give a subscriber or a session_id"),
     }

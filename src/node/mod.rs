@@ -9,6 +9,9 @@ mod mailbox;
 mod mobility;
 mod radius;
 mod reactor;
+#[cfg(test)]
+mod simulation;
+mod state_id;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};

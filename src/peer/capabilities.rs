@@ -135,9 +135,16 @@ pub(crate) struct Local {
     pub applications: Vec<ApplicationId>,
     /// In place of the connection's own address, for a node behind NAT.
     pub addresses: Vec<IpAddr>,
+    /// Our Origin-State-Id, or 0 to send none.
+    pub state_id: u32,
 }
 
 impl Local {
+    /// With the connection's own address, and no Origin-State-Id.
+    pub fn new(origin: Origin, applications: Vec<ApplicationId>) -> Self {
+        Self { origin, applications, addresses: Vec::new(), state_id: 0 }
+    }
+
     pub fn cer(&self, connection: &ConnectionInfo) -> MessageBuilder {
         let mut cer = self.request(command::CAPABILITIES_EXCHANGE);
         self.write_capabilities(connection, &mut cer);
@@ -156,7 +163,21 @@ impl Local {
     }
 
     pub fn dwr(&self) -> MessageBuilder {
-        self.request(command::DEVICE_WATCHDOG)
+        let mut dwr = self.request(command::DEVICE_WATCHDOG);
+        self.write_state_id(&mut dwr);
+        dwr
+    }
+
+    pub fn dwa(&self, dwr: &[u8]) -> MessageBuilder {
+        let mut dwa = self.answer(dwr, None);
+        self.write_state_id(&mut dwa);
+        dwa
+    }
+
+    fn write_state_id(&self, out: &mut AvpWriter) {
+        if self.state_id != 0 {
+            out.put(avp::ORIGIN_STATE_ID, self.state_id);
+        }
     }
 
     pub fn dpr(&self, cause: i32) -> MessageBuilder {
@@ -185,6 +206,7 @@ impl Local {
             out.put(avp::HOST_IP_ADDRESS, address);
         }
         out.put(avp::VENDOR_ID, NO_VENDOR).put(avp::PRODUCT_NAME, PRODUCT_NAME);
+        self.write_state_id(out);
         let vendors: std::collections::BTreeSet<_> =
             self.applications.iter().filter_map(|application| application.vendor).collect();
         for vendor in vendors {
@@ -262,6 +284,8 @@ pub(crate) struct Remote {
     /// Sorted.
     pub applications: Vec<u32>,
     pub is_relay: bool,
+    /// Its Origin-State-Id.
+    pub state_id: Option<u32>,
 }
 
 impl Remote {
@@ -283,6 +307,7 @@ impl Remote {
             product: Printable::of(avps.get(avp::PRODUCT_NAME).unwrap_or_default()).to_string(),
             is_relay: applications.contains(&application::RELAY),
             applications,
+            state_id: avps.get(avp::ORIGIN_STATE_ID),
         })
     }
 

@@ -68,7 +68,8 @@ impl Peers {
         Dictionary::builtin().validate(request, self.strictness(false))?;
         match Header::of(request).command {
             command::DEVICE_WATCHDOG => {
-                self.links.send_answer(link, self.local.answer(request, None))
+                self.note_state_id(id, Avps::of_message(request).get(avp::ORIGIN_STATE_ID), false);
+                self.links.send_answer(link, self.local.dwa(request))
             }
             command::DISCONNECT_PEER => self.receive_dpr(id, request),
             _ => self.receive_repeated_cer(id, link, request)?,
@@ -89,9 +90,11 @@ impl Peers {
             let reason = format!("this connection belongs to {}", peer.identity);
             return Err(Refusal::new(result::UNABLE_TO_COMPLY, reason));
         }
+        let state_id = remote.state_id;
         peer.remote = remote;
         let cea = self.local.cea(cer, info, None);
         self.links.send_answer(link, cea);
+        self.note_state_id(id, state_id, false);
         Ok(())
     }
 
@@ -112,8 +115,8 @@ impl Peers {
     }
 
     /// Takes a CEA, DWA or DPA from an open link.
-    pub fn receive_link_answer(&mut self, id: PeerId, header: &Header) {
-        let peer = &mut self.all[id];
+    pub fn receive_link_answer(&mut self, id: PeerId, answer: &[u8]) {
+        let (peer, header) = (&mut self.all[id], Header::of(answer));
         if peer.awaited != Some(header.hop_by_hop) {
             peer.traffic.stray_answers += 1;
             return;
@@ -121,7 +124,9 @@ impl Peers {
         match (header.command, &mut peer.watchdog) {
             (command::DEVICE_WATCHDOG, Some(watchdog)) => {
                 peer.awaited = None;
-                if let Some(verdict) = watchdog.answered(self.now) {
+                let verdict = watchdog.answered(self.now);
+                self.note_state_id(id, Avps::of_message(answer).get(avp::ORIGIN_STATE_ID), false);
+                if let Some(verdict) = verdict {
                     self.obey_watchdog(id, verdict);
                 }
             }

@@ -21,8 +21,9 @@ pub(crate) struct Roster {
 
 impl Peers {
     pub fn reconfigure(&mut self, roster: Roster) {
+        let local = Local { state_id: self.local.state_id, ..roster.local };
         (self.local, self.timers, self.limits, self.membership) =
-            (roster.local, roster.timers, roster.limits, roster.membership);
+            (local, roster.timers, roster.limits, roster.membership);
         let old = std::mem::replace(
             &mut self.entries,
             roster.entries.into_iter().map(Entry::new).collect(),

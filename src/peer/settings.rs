@@ -44,6 +44,9 @@ pub(crate) struct PeerSettings {
     pub doic: bool,
     /// Requests in a second that it can serve, if we are to report its overload for it.
     pub capacity: Option<NonZeroU32>,
+    /// Whether our home server ends its sessions when its Origin-State-Id changes.
+    #[serde(default)]
+    pub restart_ends_sessions: bool,
 }
 
 impl PeerSettings {

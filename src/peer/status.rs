@@ -53,6 +53,9 @@ pub(crate) struct PeerStatus {
     pub realm: String,
     pub product: String,
     pub applications: Vec<u32>,
+    pub origin_state_id: Option<u32>,
+    /// How often that has changed since this node started.
+    pub restarts: u64,
     pub last_error: Option<String>,
     pub next_dial_in_seconds: Option<u64>,
     pub pending: usize,
@@ -87,6 +90,7 @@ impl Peers {
         let status = |peer: &Peer| {
             let info = peer.link().and_then(|link| self.links.all.get(link)).map(|link| &link.info);
             let next_dial = peer.deadline.filter(|_| peer.state == State::Closed);
+            let state = self.states.by_identity.peek(&peer.identity);
             PeerStatus {
                 identity: peer.identity.to_string(),
                 configured_as: self.entries[peer.entry].label.clone(),
@@ -102,6 +106,8 @@ impl Peers {
                 realm: peer.remote.realm.clone(),
                 product: peer.remote.product.clone(),
                 applications: peer.remote.applications.clone(),
+                origin_state_id: state.map(|state| state.id),
+                restarts: state.map_or(0, |state| state.restarts),
                 last_error: peer.last_error.clone(),
                 next_dial_in_seconds: next_dial
                     .map(|at| at.saturating_duration_since(self.now).as_secs()),

@@ -11,6 +11,7 @@ use super::discovered::Sightings;
 use super::inband::BeforeClaim;
 use super::leaving::Leaving;
 use super::machine::{Event, State};
+use super::restarts::PeerStates;
 use super::watchdog::{Health, Watchdog};
 use super::{Limits, LinkId, Links, Local, MemberId, PeerSettings, Remote, Timers, Traffic};
 use crate::diameter::name::{Pattern, PatternMap, with_lower_case};
@@ -134,6 +135,7 @@ pub(crate) struct Peers {
     /// Changes whenever a peer is added or removed.
     pub version: u64,
     pub refused_connections: u64,
+    pub states: PeerStates,
 
     pub(super) entries: Vec<Entry>,
     pub(super) entry_by_pattern: PatternMap<Option<usize>>,
@@ -143,6 +145,7 @@ pub(crate) struct Peers {
     pub(super) disabled: foldhash::HashSet<String>,
     pub(super) named_count: usize,
     pub(super) refusals: Throttle,
+    pub(super) restart_notices: Throttle,
     pub(super) stopping: bool,
     pub(super) rng: fastrand::Rng,
 }
@@ -168,6 +171,8 @@ impl Peers {
             by_identity: HashMap::default(),
             named_count: 0,
             refusals: Throttle::default(),
+            restart_notices: Throttle::default(),
+            states: PeerStates::default(),
             stopping: false,
             rng,
         }

@@ -202,6 +202,7 @@ impl Peers {
             return self.begin_inband_tls(id, link);
         }
         self.apply_settings(id);
+        self.note_state_id(id, self.all[id].remote.state_id, true);
         let member = self.member_of(&self.all[id].identity);
         let (peer, link) = (&mut self.all[id], &mut self.links.all[link]);
         let settings = &self.entries[peer.entry].settings;

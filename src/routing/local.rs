@@ -19,6 +19,7 @@ use crate::diameter::kind::DiameterIdentity;
 use crate::diameter::{AvpWriter, Avps, Header, Message, application, avp, command, patch, result};
 use crate::dictionary::{Origin, Refusal, return_proxy_info};
 use crate::fair_map::Owner;
+use crate::peer::StateListener;
 use crate::text::Printable;
 
 pub(crate) struct Applications {
@@ -266,6 +267,10 @@ impl Router {
             let own = if left == 0 { std::mem::take(&mut answer) } else { answer.clone() };
             router.send_served(requester, request, with_proxy_info(own, request));
         });
+    }
+
+    pub fn report_peer_states_to(&mut self, listener: StateListener) {
+        self.peers.states.listener = Some(listener);
     }
 
     /// Tells the applications that no more requests are at hand.

@@ -114,6 +114,7 @@ pub fn peer(identity: &str, applications: &[u32]) -> Local {
         origin: Origin { host: identity.parse().unwrap(), realm: realm.parse().unwrap() },
         applications: applications.iter().copied().map(ApplicationId::auth).collect(),
         addresses: Vec::new(),
+        state_id: 0,
     }
 }
 

@@ -276,7 +276,7 @@ impl Router {
                 }
             }
             (true, true) => self.link_request(peer, link, message),
-            (true, false) => self.peers.receive_link_answer(peer, &header),
+            (true, false) => self.peers.receive_link_answer(peer, message),
         }
     }
 

@@ -12,9 +12,9 @@ use super::envelope::is_in_realm;
 use super::protection::Stage;
 use super::router::Router;
 use crate::diameter::name::Pattern;
-use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Avps, avp};
 use crate::fair_map::Owner;
+use crate::session::{radius_client_of, sender_name};
 
 /// What the router knows about a request's sender besides what the request says.
 #[derive(Clone, Default)]
@@ -41,20 +41,14 @@ pub(crate) struct VerifiedSender<'a> {
 
 impl<'a> VerifiedSender<'a> {
     pub(super) fn new(credentials: &'a Credentials, request: Avps<'a>) -> Self {
-        let [host, realm, protocol, first_record] = request.firsts([
-            avp::ORIGIN_HOST.id(),
-            avp::ORIGIN_REALM.id(),
-            avp::ORIGIN_AAA_PROTOCOL.id(),
-            avp::ROUTE_RECORD.id(),
-        ]);
+        let [host, realm] = request.firsts([avp::ORIGIN_HOST.id(), avp::ORIGIN_REALM.id()]);
         let text = |data: &'a [u8]| str::from_utf8(data).unwrap_or_default();
-        let is_from_radius = protocol == Some(&RADIUS.to_be_bytes());
         Self {
             credentials,
             request,
             host: host.map_or("", text),
             realm: realm.map_or("", text),
-            radius_client: first_record.filter(|_| is_from_radius).map(text),
+            radius_client: radius_client_of(request),
         }
     }
 
@@ -84,6 +78,12 @@ impl<'a> VerifiedSender<'a> {
         self.radius_client
     }
 
+    /// The name under which its sessions, leases and records are kept. It has the realm, and the
+    /// RADIUS client or else the host. A RADIUS client may come through any gateway of its realm.
+    pub fn name(&self) -> String {
+        sender_name(self.realm, self.radius_client.unwrap_or(self.host))
+    }
+
     /// Whether CMS has protected the request, so that no agent could read or change it.
     pub fn is_protected(&self) -> bool {
         self.credentials.is_protected
@@ -110,6 +110,12 @@ impl<'a> VerifiedSender<'a> {
     /// passed it on which nothing in the configuration ties to that realm.
     pub fn is_proved(&self) -> bool {
         self.speaks_for_realm() || self.is_direct() && self.radius_client.is_none()
+    }
+
+    /// Whether it is proved, or has come from a peer that is named within its realm. That is
+    /// enough for its session, which any Diameter node of the realm may end.
+    pub fn is_from_its_realm(&self) -> bool {
+        self.is_proved() || self.peer().is_some_and(|peer| is_in_realm(peer.as_bytes(), self.realm))
     }
 
     /// Whom the request counts against in a table that all senders share: a RADIUS client of this

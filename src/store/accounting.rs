@@ -9,11 +9,13 @@ pub(crate) struct NewRecord<'a> {
     pub record_number: u32,
     /// With the two fields above, what makes a record the same as another.
     pub variant: &'a [u8],
+    /// The same as schema 1 had it. A record that was stored with this is not stored again.
+    pub first_variant: &'a [u8],
     pub via: Option<&'a str>,
-    /// The same for all records that may share their counters.
-    pub part: &'a [u8],
-    /// The visited realm, in lower case, if the session's subscriber is to be looked up.
-    pub realm: Option<&'a str>,
+    /// A digest of the sender. The column is called `part`.
+    pub sender_digest: &'a [u8],
+    /// The sender, if the subscriber of its session is to be looked up.
+    pub sender: Option<&'a str>,
     pub request: &'a [u8],
     pub evidence: Option<&'a [u8]>,
 }
@@ -24,7 +26,6 @@ pub(crate) struct StoredRecord {
     pub id: i64,
     pub received_ms: i64,
     pub via: Option<String>,
-    pub part: Vec<u8>,
     pub subscriber: Option<String>,
     pub request: Vec<u8>,
     pub evidence: Option<Vec<u8>>,
@@ -39,9 +40,11 @@ macro_rules! insert {
     ($subscriber:literal) => {
         concat!(
             "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, part, request, evidence, subscriber)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?9, ",
+             SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?9, ",
             $subscriber,
-            ") ON CONFLICT (session_id, record_number, variant) DO NOTHING"
+            " WHERE NOT EXISTS (SELECT 1 FROM accounting
+                 WHERE session_id = ?2 AND record_number = ?3 AND variant = ?10)
+             ON CONFLICT (session_id, record_number, variant) DO NOTHING"
         )
     };
 }
@@ -49,14 +52,14 @@ macro_rules! insert {
 const INSERT: &str = insert!("?8");
 /// A record may come long after its session is forgotten.
 const INSERT_WITH_SUBSCRIBER: &str = insert!(
-    "COALESCE((SELECT subscriber FROM session WHERE id = ?2 AND origin_realm = ?8),
+    "COALESCE((SELECT subscriber FROM session WHERE id = ?2 AND sender = ?8),
         (SELECT subscriber FROM accounting WHERE session_id = ?2 AND part = ?6 AND subscriber IS NOT NULL LIMIT 1))"
 );
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, received_ms, via, part, subscriber, request, evidence, EXISTS (
+            "SELECT id, received_ms, via, subscriber, request, evidence, EXISTS (
                  SELECT 1 FROM accounting AS earlier
                  WHERE earlier.session_id = record.session_id
                    AND earlier.record_number = record.record_number AND earlier.id < record.id)
@@ -67,17 +70,18 @@ macro_rules! select {
 }
 
 impl NewRecord<'_> {
-    fn values(&self) -> [Value<'_>; 9] {
+    fn values(&self) -> [Value<'_>; 10] {
         values![
             self.received_ms,
             self.session_id,
             self.record_number,
             self.variant,
             self.via,
-            self.part,
+            self.sender_digest,
             self.request,
-            self.realm,
-            self.evidence
+            self.sender,
+            self.evidence,
+            self.first_variant,
         ]
     }
 }
@@ -88,7 +92,6 @@ impl StoredRecord {
             id: row.next()?,
             received_ms: row.next()?,
             via: row.next()?,
-            part: row.next()?,
             subscriber: row.next()?,
             request: row.next()?,
             evidence: row.next()?,
@@ -110,7 +113,7 @@ impl Tables<'_> {
 
     fn statement_for(&self, record: &NewRecord<'_>) -> anyhow::Result<&'static str> {
         record
-            .realm
+            .sender
             .map_or(Ok(INSERT), |_| self.write_new_sessions().map(|()| INSERT_WITH_SUBSCRIBER))
     }
 
@@ -124,17 +127,21 @@ impl Tables<'_> {
         self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
     }
 
-    /// Part by part, all the records up to the period's end of those that have one within it. It
-    /// reads the whole table, which spares each new record an index.
-    pub fn for_each_record_by_part(
+    pub fn count_records(&self, period: &Period) -> anyhow::Result<i64> {
+        let sql = "SELECT COUNT(*) FROM accounting WHERE received_ms >= ?1 AND received_ms < ?2";
+        Ok(self.find(sql, &values![period.start, period.end], |row| row.next())?.unwrap_or(0))
+    }
+
+    /// Visits the id, the time of receipt and the ACR of each record, in the order of arrival.
+    pub fn for_each_request(
         &self,
         period: &Period,
-        visit: impl FnMut(StoredRecord) -> anyhow::Result<()>,
+        mut visit: impl FnMut(i64, i64, Vec<u8>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let sql = select!(
-            "WHERE part IN (SELECT part FROM accounting WHERE received_ms >= ?1 AND received_ms < ?2)
-               AND +received_ms < ?2 ORDER BY part, received_ms, id"
-        );
-        self.for_each(sql, &values![period.start, period.end], StoredRecord::read, visit)
+        let sql = "SELECT id, received_ms, request FROM accounting
+            WHERE received_ms >= ?1 AND received_ms < ?2 ORDER BY received_ms, id";
+        self.link.query(sql, &values![period.start, period.end], &mut |row| {
+            visit(row.next()?, row.next()?, row.next()?)
+        })
     }
 }

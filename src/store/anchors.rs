@@ -31,7 +31,7 @@ impl Tables<'_> {
 
     pub fn put_anchor(&self, subscriber: &str, anchor: &Anchor) -> anyhow::Result<()> {
         static SQL: LazyLock<String> = LazyLock::new(|| {
-            upsert("anchor", "subscriber, session, agent_address, foreign_server", 1)
+            upsert("anchor", "subscriber, session, agent_address, foreign_server", 1, 1)
         });
         let Anchor { session, agent_address, foreign_server } = anchor;
         self.link.queue(&SQL, &values![subscriber, *session, *agent_address, *foreign_server])

@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 use anyhow::Context;
 use ipnet::IpNet;
 
+use super::Tables;
 use super::tables::{Subject, upsert};
 use super::value::{Row, ToValue, values};
-use super::{Nas, Tables};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Lease {
@@ -20,30 +20,17 @@ pub(crate) struct Lease {
     pub subscriber: String,
     /// Empty while it is only set aside.
     pub session: String,
+    /// Its session's sender. Empty in Mobile IP, and while it is only set aside.
+    pub sender: String,
     /// In Unix seconds. It is free from then on.
     pub ends: i64,
-    pub tenure: Tenure,
     /// The client identifier and the server, if it is from DHCP.
     pub dhcp: Option<(String, Ipv4Addr)>,
 }
 
-/// What tells a lease's present use from an earlier one, and from another device's.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Tenure {
-    /// Its `client` starts with the realm. It is empty in Mobile IP.
-    pub nas: Nas,
-    pub device: String,
-    pub since_ms: i64,
-    /// An Acct-Session-Id in hex, or empty; and that of the use before.
-    pub account: String,
-    pub former_account: String,
-    pub is_started: bool,
-}
-
 macro_rules! columns {
     () => {
-        "address, length, pool, subscriber, session, ends, client, nas_address, nas_name, device, \
-         since_ms, account, former_account, is_started, dhcp_client, dhcp_server"
+        "address, length, pool, subscriber, session, sender, ends, dhcp_client, dhcp_server"
     };
 }
 
@@ -60,15 +47,8 @@ impl Lease {
             pool: row.next()?,
             subscriber: row.next()?,
             session: row.next()?,
+            sender: row.next()?,
             ends: row.next()?,
-            tenure: Tenure {
-                nas: Nas { client: row.next()?, address: row.next()?, name: row.next()? },
-                device: row.next()?,
-                since_ms: row.next()?,
-                account: row.next()?,
-                former_account: row.next()?,
-                is_started: row.next()?,
-            },
             dhcp: row.next::<Option<String>>()?.zip(row.next()?),
         })
     }
@@ -103,11 +83,7 @@ impl Tables<'_> {
                 " FROM holder CROSS JOIN lease USING (subscriber, address) WHERE subscriber = ?1"
             ),
         };
-        let mut found = Vec::new();
-        self.for_each(sql, &values![subscriber], Lease::read, |lease| {
-            (found.push(lease), Ok(())).1
-        })?;
-        Ok(found)
+        self.find_all(sql, &values![subscriber], Lease::read)
     }
 
     /// The live ones, of one pool or of all, in the order of their addresses.
@@ -129,9 +105,8 @@ impl Tables<'_> {
     }
 
     pub fn put_lease(&self, lease: &Lease) -> anyhow::Result<()> {
-        static SQL: LazyLock<String> = LazyLock::new(|| upsert("lease", columns!(), 1));
-        let Lease { prefix, pool, subscriber, session, ends, tenure, dhcp } = lease;
-        let Tenure { nas, device, since_ms, account, former_account, is_started } = tenure;
+        static SQL: LazyLock<String> = LazyLock::new(|| upsert("lease", columns!(), 1, 1));
+        let Lease { prefix, pool, subscriber, session, sender, ends, dhcp } = lease;
         let (address, (dhcp_client, dhcp_server)) = (prefix.addr(), dhcp.clone().unzip());
         if !subscriber.is_empty() {
             let holder = values![*subscriber, address];
@@ -154,50 +129,18 @@ impl Tables<'_> {
                 *pool,
                 *subscriber,
                 *session,
+                *sender,
                 *ends,
-                nas.client,
-                nas.address,
-                nas.name,
-                *device,
-                *since_ms,
-                *account,
-                *former_account,
-                *is_started,
                 dhcp_client,
                 dhcp_server,
             ],
         )
     }
 
-    /// Ends those that a NAS had when it restarted, and gives those of them that are from DHCP.
-    /// It reads the whole table.
-    pub fn end_leases_of(
-        &self,
-        nas: &Nas,
-        restarted_ms: i64,
-        now: i64,
-    ) -> anyhow::Result<Vec<Lease>> {
-        macro_rules! of_nas {
-            () => {
-                "WHERE ends > ?1 AND since_ms <= ?2 AND client = ?3
-                 AND COALESCE(nas_address = ?4, TRUE) AND (nas_name IN (?5, '') OR ?5 = '')
-                 AND (nas_address = ?4 OR nas_name = ?5 AND ?5 <> ''
-                      OR nas_address IS NULL AND nas_name = '' OR CAST(?6 AS BIGINT) = 1)"
-            };
-        }
-        let is_unnamed = nas.address.is_none() && nas.name.is_empty();
-        let (parameters, mut found) =
-            (values![now, restarted_ms, nas.client, nas.address, nas.name, is_unnamed], Vec::new());
-        let sql = concat!(
-            "SELECT ",
-            columns!(),
-            " FROM lease ",
-            of_nas!(),
-            " AND dhcp_client IS NOT NULL"
-        );
-        self.for_each(sql, &parameters, Lease::read, |lease| (found.push(lease), Ok(())).1)?;
-        self.link.queue(concat!("UPDATE lease SET ends = ?1 ", of_nas!()), &parameters)?;
-        Ok(found)
+    /// Frees it, and leaves it the subscriber's last.
+    pub fn end_lease(&self, lease: &Lease, now: i64) -> anyhow::Result<()> {
+        let sql = "UPDATE lease SET ends = ?2 WHERE address = ?1";
+        self.link.queue(sql, &values![lease.prefix.addr(), now])
     }
 
     pub fn longest_free(&self, pool: &str, length: u8, now: i64) -> anyhow::Result<Option<IpAddr>> {

@@ -3,8 +3,10 @@
 
 mod accounting;
 mod anchors;
+mod failures;
 mod leases;
 mod postgres;
+mod senders;
 mod sessions;
 mod spans;
 mod spent;
@@ -23,14 +25,15 @@ use anyhow::{Context, ensure};
 
 pub(crate) use accounting::{NewRecord, Period, StoredRecord};
 pub(crate) use anchors::Anchor;
-pub(crate) use leases::{Lease, Tenure};
+pub(crate) use failures::Failures;
+pub(crate) use leases::Lease;
 pub(crate) use postgres::{PostgresUrl, Unreachable};
-pub(crate) use sessions::{Nas, Session};
+pub(crate) use sessions::Session;
 pub(crate) use spans::{Span, number_of};
 pub(crate) use spent::OtpState;
-
-pub(crate) use subscribers::{Failures, Subscriber};
-pub(crate) use tables::Tables;
+pub(crate) use sqlite::create_private_folder;
+pub(crate) use subscribers::Subscriber;
+pub(crate) use tables::{Expected, Tables};
 
 #[derive(Clone)]
 pub(crate) enum Location {

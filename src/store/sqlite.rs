@@ -14,7 +14,10 @@ use super::{Access, User, migrations_after};
 
 pub(super) const FILE_NAME: &str = "home.sqlite";
 /// Applied in order. The database's `user_version` counts those that it has had.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/sqlite/001-first.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/sqlite/001-first.sql"),
+    include_str!("migrations/sqlite/002-senders.sql"),
+];
 /// Holds a million subscribers. It is taken only as pages are read.
 const CACHE_KIB: i64 = 128 << 10;
 /// Between checkpoints. A page that changes several times within them is copied once.
@@ -31,7 +34,7 @@ impl Sqlite {
     /// Creates the folder and the database, for their owner alone, if they are missing.
     pub fn open(folder: &Path, user: User) -> anyhow::Result<Self> {
         let path = folder.join(FILE_NAME);
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        create_private_folder(folder)?;
         // Closing a descriptor of an open database would drop this process's locks on it.
         if !path.exists() {
             OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
@@ -72,6 +75,11 @@ impl Sqlite {
         transaction.commit()?;
         Ok(outcome)
     }
+}
+
+/// Creates `state_dir` for its owner alone, unless it is there.
+pub(crate) fn create_private_folder(folder: &Path) -> std::io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
 fn migrate(connection: &mut Connection) -> anyhow::Result<()> {

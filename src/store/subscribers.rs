@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 use ipnet::IpNet;
 use zeroize::Zeroizing;
 
-use super::Tables;
 use super::tables::upsert;
 use super::value::{Row, ToValue, Value, values};
+use super::{Failures, Tables, failures};
 
 /// Has no `Debug`, so that it cannot be logged.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -34,22 +34,13 @@ pub(crate) struct Subscriber {
     pub mip_spi: Option<u32>,
     pub mip_key: Option<Zeroizing<Vec<u8>>>,
     pub mip_algorithm: Option<String>,
-    pub failures: Failures,
-}
-
-/// Wrong passwords in a row.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Failures {
-    pub count: u32,
-    pub last_ms: i64,
-    /// A digest of the last, by which its duplicate is known.
-    pub last_request: i64,
+    pub failures: Vec<Failures>,
 }
 
 macro_rules! columns {
     () => {
         "name, password, password_hash, address, pool, profile, reply, disabled, expires, \
-         max_sessions, k, opc, otp, mip_spi, mip_key, mip_algorithm, failures, failed_ms, failed_request"
+         max_sessions, k, opc, otp, mip_spi, mip_key, mip_algorithm, failures_by_sender"
     };
 }
 
@@ -59,7 +50,7 @@ macro_rules! select {
     };
 }
 
-const COLUMNS: usize = 19;
+const COLUMNS: usize = 17;
 const ROWS_IN_ONE_STATEMENT: usize = 64;
 
 impl Subscriber {
@@ -85,15 +76,12 @@ impl Subscriber {
             mip_spi: row.next()?,
             mip_key: row.next()?,
             mip_algorithm: row.next()?,
-            failures: Failures {
-                count: row.next()?,
-                last_ms: row.next()?,
-                last_request: row.next()?,
-            },
+            failures: failures::decode(row.next()?)?,
         })
     }
 
-    fn values(&self) -> [Value<'_>; COLUMNS] {
+    /// `failures` is the stored form of its own.
+    fn values<'a>(&'a self, failures: &'a Option<String>) -> [Value<'a>; COLUMNS] {
         values![
             self.name,
             self.password,
@@ -111,9 +99,7 @@ impl Subscriber {
             self.mip_spi,
             self.mip_key,
             self.mip_algorithm,
-            self.failures.count,
-            self.failures.last_ms,
-            self.failures.last_request,
+            *failures,
         ]
     }
 }
@@ -121,7 +107,7 @@ impl Subscriber {
 impl Tables<'_> {
     pub fn subscriber(&self, name: &str) -> anyhow::Result<Option<Subscriber>> {
         let read = || self.find(select!("WHERE name = ?1"), &values![name], Subscriber::read);
-        self.subscribers.take(name).map_or_else(read, Ok)
+        self.subscribers.take(name).map_or_else(read, |mut found| Ok(found.pop()))
     }
 
     /// Those that exist, in any order.
@@ -179,34 +165,20 @@ impl Tables<'_> {
     /// Adds each subscriber, or replaces the one of that name. No name may be there twice.
     pub fn put_subscribers(&self, subscribers: &[Subscriber]) -> anyhow::Result<()> {
         static SQL: LazyLock<[String; 2]> = LazyLock::new(|| {
-            [ROWS_IN_ONE_STATEMENT, 1].map(|rows| upsert("subscriber", columns!(), rows))
+            [ROWS_IN_ONE_STATEMENT, 1].map(|rows| upsert("subscriber", columns!(), 1, rows))
         });
         self.subscribers.clear();
-        let (full, rest) = subscribers.as_chunks::<ROWS_IN_ONE_STATEMENT>();
-        for chunk in full {
-            self.link
-                .queue(&SQL[0], &chunk.iter().flat_map(Subscriber::values).collect::<Vec<_>>())?;
+        for chunk in subscribers.chunks(ROWS_IN_ONE_STATEMENT) {
+            let failures: Vec<_> =
+                chunk.iter().map(|one| failures::encode(&one.failures)).collect();
+            let mut rows = chunk.iter().zip(&failures).map(|(one, failures)| one.values(failures));
+            if chunk.len() == ROWS_IN_ONE_STATEMENT {
+                self.link.queue(&SQL[0], rows.collect::<Vec<_>>().as_flattened())?;
+            } else {
+                rows.try_for_each(|row| self.link.queue(&SQL[1], &row))?;
+            }
         }
-        rest.iter().try_for_each(|subscriber| self.link.queue(&SQL[1], &subscriber.values()))
-    }
-
-    pub fn set_failures(
-        &self,
-        name: &str,
-        Failures { count, last_ms, last_request }: Failures,
-    ) -> anyhow::Result<()> {
-        self.subscribers.take(name);
-        // An import holds its rows for long, and everybody would wait behind this one.
-        let sql = match self.link.is_shared() {
-            true => {
-                "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4
-                WHERE name = (SELECT name FROM subscriber WHERE name = ?1 FOR UPDATE SKIP LOCKED)"
-            }
-            false => {
-                "UPDATE subscriber SET failures = ?2, failed_ms = ?3, failed_request = ?4 WHERE name = ?1"
-            }
-        };
-        self.link.queue(sql, &values![name, count, last_ms, last_request])
+        Ok(())
     }
 
     pub fn clear_address(&self, name: &str) -> anyhow::Result<()> {

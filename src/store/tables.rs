@@ -56,21 +56,36 @@ pub(super) enum Subject {
     Leases,
 }
 
+/// What a transaction will decide about.
+#[derive(Default)]
+pub(crate) struct Expected<'a> {
+    /// The names of subscribers.
+    pub names: Vec<&'a str>,
+    /// The Session-Ids of requests that name their subscriber.
+    pub opened: Vec<&'a str>,
+    /// The Session-Ids of requests that may concern a session without naming its subscriber.
+    pub continued: Vec<&'a str>,
+    pub touches_leases: bool,
+}
+
 pub(crate) struct Tables<'a> {
     pub(super) link: &'a dyn Link,
     pub(super) subscribers: ReadAhead<Subscriber>,
+    /// By Session-Id, whoever their sender is.
     pub(super) sessions: ReadAhead<Session>,
+    pub(super) sessions_by_subscriber: ReadAhead<Session>,
     pub(super) new_sessions: RefCell<NewSessions>,
     pub(super) holds_leases: Cell<bool>,
     pub(super) cursors: RefCell<Vec<Cursor>>,
 }
 
-/// Rows, or their absence, by key. Each is given once, and forgotten when it is written.
-pub(super) struct ReadAhead<T>(RefCell<HashMap<String, Option<T>>>);
+/// The rows that have a key, which may be none. They are given once, and forgotten when one of
+/// them is written.
+pub(super) struct ReadAhead<T>(RefCell<HashMap<String, Vec<T>>>);
 
 impl<T> ReadAhead<T> {
     #[inline]
-    pub fn take(&self, key: &str) -> Option<Option<T>> {
+    pub fn take(&self, key: &str) -> Option<Vec<T>> {
         let mut rows = self.0.borrow_mut();
         if rows.is_empty() { None } else { rows.remove(key) }
     }
@@ -81,8 +96,10 @@ impl<T> ReadAhead<T> {
 
     fn fill(&self, keys: &[&str], found: Vec<T>, key_of: fn(&T) -> &String) {
         let mut rows = self.0.borrow_mut();
-        rows.extend(keys.iter().map(|key| ((*key).to_owned(), None)));
-        rows.extend(found.into_iter().map(|row| (key_of(&row).clone(), Some(row))));
+        rows.extend(keys.iter().map(|key| ((*key).to_owned(), Vec::new())));
+        for row in found {
+            rows.entry(key_of(&row).clone()).or_default().push(row);
+        }
     }
 }
 
@@ -95,6 +112,7 @@ impl<'a> Tables<'a> {
             link,
             subscribers: ReadAhead(RefCell::default()),
             sessions: ReadAhead(RefCell::default()),
+            sessions_by_subscriber: ReadAhead(RefCell::default()),
             new_sessions: RefCell::default(),
             holds_leases: false.into(),
             cursors: RefCell::default(),
@@ -104,24 +122,28 @@ impl<'a> Tables<'a> {
         tables.write_new_sessions().map(|()| outcome)
     }
 
-    /// Names all the subscribers and sessions that a transaction will decide about, before it
-    /// starts. On a shared store, that keeps other servers from deciding about them at the same
-    /// time, and reads them in one round trip. The sessions of `records` are held but not read.
-    pub fn expect(
-        &self,
-        names: &[&str],
-        session_ids: &[&str],
-        records: &[&str],
-    ) -> anyhow::Result<()> {
-        let of_sessions = session_ids.iter().chain(records).map(|id| (Subject::Session, *id));
+    /// Names all that a transaction will decide about, before it starts. On a shared store, that
+    /// keeps other servers from deciding about it at the same time, and reads it in a few round
+    /// trips.
+    pub fn expect(&self, expected: &Expected<'_>) -> anyhow::Result<()> {
+        if !self.link.is_shared() {
+            return Ok(());
+        }
+        // A session is changed under its subscriber's lock, since that guards the cap.
+        let continued = self.read_sessions_with_ids(&expected.continued)?;
+        let mut names = expected.names.clone();
+        names.extend(continued.iter().map(|session| &*session.subscriber));
+        let ids = [&expected.opened[..], &expected.continued].concat();
+        let of_sessions = ids.iter().map(|id| (Subject::Session, *id));
         self.link
             .hold(&mut names.iter().map(|name| (Subject::Subscriber, *name)).chain(of_sessions))?;
-        if self.link.is_shared() {
-            self.subscribers
-                .fill(names, self.subscribers_named(names)?, |subscriber| &subscriber.name);
-            self.sessions
-                .fill(session_ids, self.sessions_with_ids(session_ids)?, |session| &session.id);
+        if expected.touches_leases {
+            self.hold_leases()?;
         }
+        self.subscribers.fill(&names, self.subscribers_named(&names)?, |one| &one.name);
+        self.sessions.fill(&ids, self.read_sessions_with_ids(&ids)?, |session| &session.id);
+        let indexed = self.read_sessions_of(&names)?;
+        self.sessions_by_subscriber.fill(&names, indexed, |session| &session.subscriber);
         Ok(())
     }
 
@@ -138,6 +160,17 @@ impl<'a> Tables<'a> {
     ) -> anyhow::Result<Option<T>> {
         let mut found = None;
         self.link.query(sql, parameters, &mut |row| read(row).map(|row| found = Some(row)))?;
+        Ok(found)
+    }
+
+    pub(super) fn find_all<T>(
+        &self,
+        sql: &'static str,
+        parameters: &[Value<'_>],
+        read: ReadRow<T>,
+    ) -> anyhow::Result<Vec<T>> {
+        let mut found = Vec::new();
+        self.link.query(sql, parameters, &mut |row| read(row).map(|row| found.push(row)))?;
         Ok(found)
     }
 
@@ -167,8 +200,9 @@ impl<'a> Tables<'a> {
 
 type ReadRow<T> = fn(&mut Row<'_>) -> anyhow::Result<T>;
 
-/// A statement that adds so many rows to a table, or replaces those with the same first column.
-pub(super) fn upsert(table: &str, columns: &str, rows: usize) -> String {
+/// A statement that adds so many rows to a table, or replaces those with the same key. The first
+/// `key_length` columns are the key.
+pub(super) fn upsert(table: &str, columns: &str, key_length: usize, rows: usize) -> String {
     let names: Vec<_> = columns.split(", ").collect();
     let row = |row: usize| {
         let numbers: Vec<_> =
@@ -176,8 +210,9 @@ pub(super) fn upsert(table: &str, columns: &str, rows: usize) -> String {
         format!("({})", numbers.join(", "))
     };
     let updates: Vec<_> =
-        names[1..].iter().map(|name| format!("{name} = excluded.{name}")).collect();
-    let (values, key) = ((0..rows).map(row).collect::<Vec<_>>().join(", "), names[0]);
+        names[key_length..].iter().map(|name| format!("{name} = excluded.{name}")).collect();
+    let (values, key) =
+        ((0..rows).map(row).collect::<Vec<_>>().join(", "), names[..key_length].join(", "));
     format!(
         "INSERT INTO {table} ({columns}) VALUES {values} ON CONFLICT ({key}) DO UPDATE SET {}",
         updates.join(", ")

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use super::*;
+use crate::session::{Accounts, Place};
 use crate::testing::postgres::Postgres;
 
 macro_rules! suite {
@@ -37,8 +38,11 @@ suite!(
     a_session_is_found_until_long_over_and_then_swept,
     sessions_read_back_as_written_in_any_order,
     only_sessions_under_a_cap_are_counted,
-    a_restart_ends_the_sessions_of_that_nas_alone,
+    two_senders_can_have_one_session_id,
+    a_session_that_may_be_resumed_or_has_a_lease_is_kept,
+    a_peers_state_id_has_changed_only_if_one_was_stored,
     a_record_is_stored_once_and_read_by_period,
+    a_record_that_schema_1_has_stored_is_not_stored_again,
     writers_that_expect_one_subscriber_take_turns,
     a_newer_schema_is_refused,
     a_record_names_its_subscriber_even_after_the_session_is_forgotten,
@@ -58,11 +62,17 @@ fn named(name: &str) -> Subscriber {
     Subscriber { name: name.to_owned(), ..Subscriber::default() }
 }
 
+const SENDER: &str = "visited nas";
+
+fn failures(count: u32) -> Vec<Failures> {
+    vec![Failures { count, ..Failures::default() }]
+}
+
 fn session(id: &str, subscriber: &str, ends: i64) -> Session {
     Session {
         id: id.into(),
         subscriber: subscriber.into(),
-        origin_realm: "visited".into(),
+        sender: SENDER.into(),
         ends,
         ..Session::default()
     }
@@ -105,7 +115,14 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         mip_spi: Some(u32::MAX),
         mip_algorithm: Some("hmac-sha1".into()),
         mip_key: secret(4),
-        failures: Failures { count: 1, last_ms: 2, last_request: i64::MIN },
+        failures: vec![Failures {
+            sender: "a\"b".into(),
+            via: "agent".into(),
+            station: "station".into(),
+            count: 1,
+            last_ms: 2,
+            last_request: i64::MIN,
+        }],
     };
     let session = Session {
         is_of_eap: true,
@@ -115,19 +132,30 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         origin_host: "host".into(),
         origin_realm: "realm".into(),
         via: Some("agent".into()),
-        nas: Nas {
-            client: "client".into(),
-            address: "2001:db8::1".parse().ok(),
-            name: "name".into(),
+        sender: SENDER.into(),
+        is_proved: true,
+        client: "client".into(),
+        place: Place {
+            nas_address: "2001:db8::1".parse().ok(),
+            nas_name: "name".into(),
+            port: Some(u32::MAX),
+            port_id: vec![0, 1],
+            called: vec![255],
+            station: "station".into(),
+            imsi: vec![2],
+            nsapi: vec![3],
         },
-        station: "station".into(),
-        port: Some(u32::MAX),
+        placed_ms: 7,
+        accounts: Accounts::expecting(b"\0 ,"),
+        granted_until: 8,
+        lease_count: 9,
+        leased_until: 10,
         address: subscriber.address,
         started_ms: 1,
         authorized_until: 2,
         timeout_at: 3,
         ends: 4,
-        counted: true,
+        is_indexed: true,
         opened_by: 5,
         closed_by: Some(6),
     };
@@ -136,14 +164,16 @@ fn every_field_survives_reopening_and_text_stays_text(location: &Location) {
         let write = |tables: &Tables<'_>| {
             if !is_new {
                 tables.put_subscribers(&[named(&subscriber.name)])?;
-                tables.put_session(Session { id: session.id.clone(), ..Session::default() })?;
+                tables.put_session(self::session(&session.id, "", 0))?;
             }
             tables.put_subscribers(std::slice::from_ref(&subscriber))?;
             tables.put_session(session.clone())
         };
         open(location).write(write).unwrap();
         let found = open(location)
-            .read(|tables| Ok((tables.subscriber(&subscriber.name)?, tables.session("nas;1", 0)?)))
+            .read(|tables| {
+                Ok((tables.subscriber(&subscriber.name)?, tables.session(SENDER, "nas;1", 0)?))
+            })
             .unwrap();
         assert!(found.0.as_ref() == Some(&subscriber));
         assert_eq!(found.1.as_ref(), Some(&session));
@@ -201,7 +231,7 @@ fn a_lease_is_found_by_its_last_holder_and_former_ones_do_not_pile_up(location: 
         subscriber: subscriber.into(),
         session: String::new(),
         ends: 1,
-        tenure: Tenure::default(),
+        sender: String::new(),
         dhcp: None,
     };
     let found = open(location).write(|tables| {
@@ -221,18 +251,16 @@ fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
     let check = |tables: &Tables<'_>| {
         tables.put_subscribers(&[named("alice")])?;
         tables.put_session(session("old", "alice", 100))?;
-        tables.expect(&["alice", "nobody"], &["old", "new"], &["record"])?;
-        let failures = Failures { count: 7, ..Failures::default() };
-        tables.set_failures("alice", failures)?;
-        tables.put_session(session("new", "alice", 100))?;
-        tables.end_session("old", 50, Some(9))?;
-        assert_eq!(tables.subscriber("alice")?.map(|alice| alice.failures), Some(failures));
+        let (names, opened) = (vec!["alice", "nobody"], vec!["new"]);
+        tables.expect(&Expected { names, opened, continued: vec!["old"], touches_leases: true })?;
+        tables.set_failures("alice", &failures(7))?;
+        tables.put_session(Session { is_indexed: true, ..session("new", "alice", 100) })?;
+        tables.withdraw_session(&session("old", "alice", 100), 50)?;
+        assert_eq!(tables.subscriber("alice")?.map(|alice| alice.failures), Some(failures(7)));
+        assert_eq!(tables.sessions_of("alice", 60)?.len(), 1);
         assert!(tables.subscriber("nobody")?.is_none());
-        assert_eq!(tables.session("new", 60)?.map(|new| new.ends), Some(100));
-        assert_eq!(
-            tables.session("old", 60)?.map(|old| (old.ends, old.closed_by)),
-            Some((50, Some(9)))
-        );
+        assert_eq!(tables.session(SENDER, "new", 60)?.map(|new| new.ends), Some(100));
+        assert_eq!(tables.session(SENDER, "old", 60)?.map(|old| old.ends), Some(50));
         Ok(())
     };
     open(location).write(check).unwrap();
@@ -246,7 +274,10 @@ fn a_session_is_found_until_long_over_and_then_swept(location: &Location) {
         assert_eq!(live(tables, Some("alice"), 19)?, ["a"]);
         assert_eq!(live(tables, None, 20)?, ["b"]);
         assert_eq!(
-            [tables.session("a", 259)?.is_some(), tables.session("a", 260)?.is_some()],
+            [
+                tables.session(SENDER, "a", 259)?.is_some(),
+                tables.session(SENDER, "a", 260)?.is_some()
+            ],
             [true, false]
         );
         assert_eq!(tables.sweep_sessions("", 10, 259)?, None);
@@ -276,7 +307,7 @@ fn sessions_read_back_as_written_in_any_order(location: &Location) {
                 let id = format!("nas;{number}");
                 if random.u8(..4) > 0 {
                     assert_eq!(
-                        tables.session(&id, 0)?.map(|found| found.ends),
+                        tables.session(SENDER, &id, 0)?.map(|found| found.ends),
                         model.get(&id).copied(),
                         "{id}"
                     );
@@ -304,7 +335,7 @@ fn only_sessions_under_a_cap_are_counted(location: &Location) {
     let check = |tables: &Tables<'_>| {
         let counted = |now| {
             all.iter()
-                .map(|one| Ok(tables.counted_sessions(&one.name, now)?.len()))
+                .map(|one| Ok(tables.sessions_of(&one.name, now)?.len()))
                 .collect::<anyhow::Result<Vec<_>>>()
         };
         tables.put_subscribers(&all)?;
@@ -313,57 +344,86 @@ fn only_sessions_under_a_cap_are_counted(location: &Location) {
         tables.count_sessions_under_caps(&["gold", "silver"], 0)?;
         assert_eq!(counted(0)?, [1, 1, 0, 0]);
         tables.count_sessions_under_caps(&[""], 0)?;
-        tables.end_session("own", 0, None)?;
-        assert_eq!((counted(0)?, counted(100)?), (vec![0, 1, 0, 1], vec![0; 4]));
+        assert_eq!((counted(339)?, counted(340)?), (vec![1, 1, 0, 1], vec![0; 4]));
         Ok(())
     };
     open(location).write(check).unwrap();
 }
 
-fn a_restart_ends_the_sessions_of_that_nas_alone(location: &Location) {
-    let nas = |[client, address, name]: [&str; 3]| Nas {
-        client: client.into(),
-        address: address.parse().ok(),
-        name: name.into(),
+fn two_senders_can_have_one_session_id(location: &Location) {
+    let of = |sender: &str| Session { sender: sender.into(), ..session("same", sender, 100) };
+    let check = |tables: &Tables<'_>| {
+        ["a", "c"].into_iter().try_for_each(|sender| tables.put_session(of(sender)))?;
+        tables.withdraw_session(&of("a"), 50)?;
+        let ends = |sender| tables.session(sender, "same", 0).unwrap().map(|found| found.ends);
+        assert_eq!(["a", "b", "c"].map(ends), [Some(50), None, Some(100)]);
+        assert_eq!(tables.sessions_with_id("same", 0)?.len(), 2);
+        Ok(())
     };
-    let on = |id, place| Session { nas: nas(place), ..session(id, "alice", 100) };
+    open(location).write(check).unwrap();
+}
+
+fn a_session_that_may_be_resumed_or_has_a_lease_is_kept(location: &Location) {
+    let ended = |id| Session { is_indexed: true, ..session(id, "alice", 10) };
     let sessions = [
-        on("both", ["ggsn", "10.0.0.1", "one"]),
-        on("by address", ["ggsn", "10.0.0.1", ""]),
-        on("by name", ["ggsn", "", "one"]),
-        on("other address", ["ggsn", "10.0.0.2", "one"]),
-        on("other client", ["wifi", "10.0.0.1", "one"]),
-        Session { origin_realm: "other".into(), ..on("other realm", ["ggsn", "10.0.0.1", "one"]) },
-        on("unnamed", ["ggsn", "", ""]),
-        Session { started_ms: 5001, ..on("begun since", ["ggsn", "10.0.0.1", "one"]) },
+        ended("over"),
+        Session { leased_until: 2000, ..ended("leased") },
+        Session { granted_until: 3000, ..ended("granted") },
+        Session { granted_until: 1 << 40, ..ended("unlimited") },
     ];
     let check = |tables: &Tables<'_>| {
         sessions.iter().try_for_each(|session| tables.put_session(session.clone()))?;
-        assert_eq!(
-            tables.end_sessions_of(&nas(["ggsn", "10.0.0.1", "one"]), "visited", 5000, 6)?,
-            3
-        );
-        assert_eq!(
-            live(tables, None, 6)?,
-            ["other address", "other client", "other realm", "unnamed", "begun since"]
-        );
+        for (now, kept) in [(249, 4), (250, 3), (2000, 2), (3000, 1), (86_409, 1), (86_410, 0)] {
+            let found =
+                sessions.iter().filter_map(|one| tables.session(SENDER, &one.id, now).unwrap());
+            assert_eq!(found.count(), kept, "{now}");
+            tables.sweep_sessions("", 10, now)?;
+            assert_eq!(live(tables, None, 0)?.len(), kept, "{now}");
+            assert_eq!(tables.sessions_of("alice", 0)?.len(), if now < 250 { 4 } else { 0 });
+        }
         Ok(())
     };
     open(location).write(check).unwrap();
 }
 
-fn a_record_is_stored_once_and_read_by_period(location: &Location) {
-    let record = |received_ms, session_id: &'static str, variant: &'static [u8]| NewRecord {
+fn a_peers_state_id_has_changed_only_if_one_was_stored(location: &Location) {
+    let changes = [("a", 5), ("a", 5), ("b", 6), ("a", 6), ("a", 6)].map(|(host, id)| {
+        open(location).write(|tables| tables.replace_state_id(host, id)).unwrap()
+    });
+    assert_eq!(changes, [false, false, false, true, false]);
+}
+
+fn record(
+    received_ms: i64,
+    session_id: &'static str,
+    variant: &'static [u8],
+) -> NewRecord<'static> {
+    NewRecord {
         received_ms,
         session_id,
         record_number: u32::MAX,
         variant,
+        first_variant: b"first",
         via: None,
-        part: session_id.as_bytes(),
-        realm: None,
+        sender_digest: b"",
+        sender: None,
         request: b"\0ACR",
         evidence: None,
+    }
+}
+
+fn a_record_that_schema_1_has_stored_is_not_stored_again(location: &Location) {
+    let write = |tables: &Tables<'_>| {
+        tables.add_record(&NewRecord { first_variant: b"", ..record(1, "a", b"first") })?;
+        Ok([
+            tables.add_record_now(&record(2, "a", b"1"))?,
+            tables.add_record_now(&record(2, "b", b"1"))?,
+        ])
     };
+    assert_eq!(open(location).write(write).unwrap(), [false, true]);
+}
+
+fn a_record_is_stored_once_and_read_by_period(location: &Location) {
     let mut store = open(location);
     let write = |tables: &Tables<'_>| {
         [
@@ -381,42 +441,36 @@ fn a_record_is_stored_once_and_read_by_period(location: &Location) {
         ])
     };
     assert_eq!(store.write(write).unwrap(), [false, true]);
-    let (mut by_time, mut by_session) = (Vec::new(), Vec::new());
+    let (mut by_time, mut requests) = (Vec::new(), Vec::new());
     let read = |tables: &Tables<'_>| {
         tables.for_each_record(&(10..40), |found| {
             (by_time.push((found.received_ms, found.reuses_number)), Ok(())).1
         })?;
-        tables.for_each_record_by_part(&(20..40), |found| {
-            (by_session.push(found.received_ms), Ok(())).1
-        })
+        assert_eq!(tables.count_records(&(20..40))?, 2);
+        tables
+            .for_each_request(&(20..40), |_, received_ms, _| (requests.push(received_ms), Ok(())).1)
     };
     store.read(read).unwrap();
     assert_eq!(by_time, [(10, false), (15, false), (20, false), (30, true)]);
-    assert_eq!(by_session, [20, 10, 30]);
+    assert_eq!(requests, [20, 30]);
 }
 
 fn a_record_names_its_subscriber_even_after_the_session_is_forgotten(location: &Location) {
-    let record = |record_number, realm: &'static str| NewRecord {
-        received_ms: 0,
-        session_id: "s",
+    let record = |record_number, sender: &'static str| NewRecord {
         record_number,
-        variant: b"",
-        via: None,
-        part: realm.as_bytes(),
-        realm: Some(realm),
-        request: b"",
-        evidence: None,
+        sender_digest: sender.as_bytes(),
+        sender: Some(sender),
+        ..record(0, "s", b"")
     };
     let mut named = Vec::new();
     let work = |tables: &Tables<'_>| {
-        tables
-            .put_session(Session { origin_realm: "visited".into(), ..session("s", "alice", 1) })?;
-        [record(0, "visited"), record(1, "other")]
+        tables.put_session(session("s", "alice", 1))?;
+        [record(0, SENDER), record(1, "other")]
             .iter()
             .try_for_each(|record| tables.add_record(record))?;
         tables.sweep_sessions("", 10, 1000)?;
-        assert!(tables.session("s", 0)?.is_none());
-        tables.add_record(&record(2, "visited"))?;
+        assert!(tables.session(SENDER, "s", 0)?.is_none());
+        tables.add_record(&record(2, SENDER))?;
         tables.for_each_record(&(0..1), |record| (named.push(record.subscriber), Ok(())).1)
     };
     open(location).write(work).unwrap();
@@ -456,9 +510,12 @@ fn writers_that_expect_one_subscriber_take_turns(location: &Location) {
         let mut store = open(location);
         for _ in 0..100 {
             let step = |tables: &Tables<'_>| {
-                tables.expect(&names, &[], &[])?;
-                let failures = tables.subscriber("alice")?.unwrap().failures;
-                tables.set_failures("alice", Failures { count: failures.count + 1, ..failures })
+                tables.expect(&Expected { names: names.to_vec(), ..Expected::default() })?;
+                let earlier = tables.subscriber("alice")?.unwrap().failures;
+                tables.set_failures(
+                    "alice",
+                    &failures(earlier.first().map_or(0, |one| one.count) + 1),
+                )
             };
             store.transact(Access::WriteUnflushed, step).unwrap();
         }
@@ -468,7 +525,8 @@ fn writers_that_expect_one_subscriber_take_turns(location: &Location) {
             .map(|names| drop(scope.spawn(move || count_up(names))))
     });
     assert_eq!(
-        open(location).read(|tables| tables.subscriber("alice")).unwrap().unwrap().failures.count,
+        open(location).read(|tables| tables.subscriber("alice")).unwrap().unwrap().failures[0]
+            .count,
         300
     );
 }

@@ -28,7 +28,7 @@ impl Home {
         Self { nas: Station::default(), node, lab }
     }
 
-    fn configure(lab: &Lab, keys: &str) -> String {
+    pub fn configure(lab: &Lab, keys: &str) -> String {
         lab.configure(
             SERVER,
             &[],
@@ -41,6 +41,24 @@ impl Home {
             self.node.radius(if request.code == code::ACCESS_REQUEST { "auth" } else { "acct" }),
             request,
         )
+    }
+
+    /// The same from another address.
+    pub fn ask_from(&self, address: &str, request: &Packet) -> Packet {
+        let port = if request.code == code::ACCESS_REQUEST { "auth" } else { "acct" };
+        Station::on(&format!("{address}:0")).ask(self.node.radius(port), request)
+    }
+
+    /// One field of each live session.
+    pub fn sessions(&self, field: &str) -> Vec<Value> {
+        self.json("sessions").iter().map(|session| session[field].clone()).collect()
+    }
+
+    /// Sessions and input octets.
+    pub fn bill(&self) -> [u64; 2] {
+        let rows = self.json("report --by year");
+        ["sessions", "input_octets"]
+            .map(|field| rows.iter().map(|row| row[field].as_u64().unwrap()).sum())
     }
 
     pub fn accepts(&self, user: &str, password: &str) -> bool {

@@ -12,6 +12,8 @@ mod pool_senders;
 mod pools;
 mod records;
 mod security;
+mod senders;
+mod sessions;
 mod settlement;
 mod tls;
 

@@ -141,3 +141,63 @@ fn a_state_is_of_no_use_to_another_client() {
     }
     assert_eq!(home.ask(&request()).code, code::ACCEPT);
 }
+
+#[test]
+fn interims_of_one_second_that_differ_in_any_attribute_are_all_stored() {
+    let home = Home::new("", "name\n");
+    let (prefix, delegated) =
+        ([0, 64, 0x20, 1, 0xd, 0xb8, 0, 0, 0, 1], [0, 48, 0x20, 1, 0xd, 0xb8, 0, 2]);
+    let interim = || at(1060, status::INTERIM, 60);
+    for delay in [0, 5] {
+        for record in
+            [interim(), interim().with(97, prefix), interim().with(97, prefix).with(123, delegated)]
+        {
+            home.ask(&record.number(kind::ACCT_DELAY_TIME, delay));
+        }
+    }
+    assert_eq!((home.json("accounting export").len(), home.bill()), (3, [1, 600]));
+}
+
+#[test]
+fn a_session_is_billed_once_while_its_nas_or_user_name_changes() {
+    for returns_class in [true, false] {
+        let home = Home::new("", "name,password\nal,x\n");
+        let accept = home.ask(&Packet::login("al", "x"));
+        for (step, user, nas) in [(1, "al", "ap1"), (2, "al", "ap2"), (3, "al@home.example", "ap2")]
+        {
+            let record =
+                Packet::record(if step < 3 { status::INTERIM } else { status::STOP }, user, "1")
+                    .with(kind::NAS_IDENTIFIER, nas)
+                    .number(kind::ACCT_SESSION_TIME, 60 * step)
+                    .number(kind::ACCT_INPUT_OCTETS, 1000 * step);
+            home.ask(&if returns_class {
+                record.echoing(kind::CLASS, &accept)
+            } else {
+                record.with(kind::CALLING_STATION_ID, "phone")
+            });
+        }
+        assert_eq!(home.bill(), [1, 3000], "{returns_class}");
+    }
+}
+
+#[test]
+fn a_counter_that_wraps_is_billed_whole_unless_the_nas_sends_gigawords() {
+    for (has_gigawords, billed) in [(false, 5_000_000_000), (true, 4_000_000_000)] {
+        let home = Home::new("", "name\n");
+        for (status, seconds, octets) in [
+            (status::INTERIM, 600, 4_000_000_000_u64),
+            (status::INTERIM, 1200, 4_500_000_000),
+            (status::STOP, 1800, 5_000_000_000),
+        ] {
+            let record = Packet::record(status, "al", "1")
+                .number(kind::ACCT_SESSION_TIME, seconds)
+                .number(kind::ACCT_INPUT_OCTETS, octets as u32);
+            home.ask(&if has_gigawords {
+                record.number(kind::ACCT_INPUT_GIGAWORDS, 0)
+            } else {
+                record
+            });
+        }
+        assert_eq!(home.bill(), [1, billed]);
+    }
+}

@@ -140,18 +140,15 @@ fn check_refuses_solicit_first_prefixes_that_overlap_a_pool() {
 #[test]
 fn an_accept_with_a_restriction_that_cannot_be_applied_opens_no_context() {
     let rig = Rig::new("");
-    let restrictions: [(u8, &[u8]); 5] = [
-        (kind::FILTER_ID, b"walled-garden"),
-        (64, &[0, 0, 0, 3]),
-        (92, b"deny in ip from any to any"),
-        (kind::SESSION_TIMEOUT, &[0, 60]),
-        (kind::SERVICE_TYPE, &[6]),
-    ];
+    let restrictions: [(u8, &[u8]); 2] =
+        [(kind::SESSION_TIMEOUT, &[0, 60]), (kind::SERVICE_TYPE, &[6])];
     for (attribute, value) in restrictions {
         let fill = |accept| with_address(accept).with(attribute, value);
         assert_eq!(rig.activate(1, DYNAMIC_V4, fill).cause(), 209, "{attribute}");
         assert_eq!(rig.next_stop().get(kind::FRAMED_IP_ADDRESS), Some(&[10, 0, 0, 7][..]));
     }
+    let filtered = |accept| with_address(accept).with(kind::FILTER_ID, "walled-garden");
+    assert_eq!(rig.activate(1, DYNAMIC_V4, filtered).cause(), 128);
 }
 
 #[test]
@@ -173,6 +170,6 @@ fn a_context_ends_at_its_shortest_time_limit_when_idle_and_when_a_renewal_restri
     let mut logins = std::iter::repeat_with(|| rig.auth.receive());
     let (renewal, from) =
         logins.find(|(login, _)| login.get(kind::FRAMED_IP_ADDRESS).is_some()).unwrap();
-    rig.auth.send(from, &renewable(renewal.reply(code::ACCEPT)).with(kind::FILTER_ID, "slow"));
+    rig.auth.send(from, &renewable(renewal.reply(code::ACCEPT)).number(kind::SERVICE_TYPE, 6));
     assert_eq!(cause_of_end(), Some(15));
 }

@@ -8,49 +8,49 @@ use super::*;
 use support::radius::{Packet, Station};
 use support::wire::Wire;
 
-const ADDRESS: u8 = 8;
-const CLASS: u8 = 25;
-const TIMEOUT: u8 = 27;
+pub const ADDRESS: u8 = 8;
+pub const CLASS: u8 = 25;
+pub const TIMEOUT: u8 = 27;
 const ACTION: u8 = 29;
-const APN: u8 = 30;
-const STATION: u8 = 31;
+pub const APN: u8 = 30;
+pub const STATION: u8 = 31;
 const PREFIX: u8 = 97;
 const DELEGATED: u8 = 123;
-const FIRST: [u8; 4] = [10, 64, 0, 1];
-const SECOND: [u8; 4] = [10, 64, 0, 2];
+pub const FIRST: [u8; 4] = [10, 64, 0, 1];
+pub const SECOND: [u8; 4] = [10, 64, 0, 2];
 
-struct Rig {
-    nas: Station,
-    home: Node,
-    lab: Lab,
+pub struct Rig {
+    pub nas: Station,
+    pub home: Node,
+    pub lab: Lab,
 }
 
-fn login(user: &str) -> Packet {
+pub fn login(user: &str) -> Packet {
     Packet::login(user, "pw").with(STATION, user)
 }
 
 impl Rig {
-    fn new(home: &str) -> Self {
+    pub fn new(home: &str) -> Self {
         let lab = Lab::default();
         Self { nas: Station::default(), home: home_with(&lab, home, 3799), lab }
     }
 
-    fn ask(&self, login: &Packet) -> Packet {
+    pub fn ask(&self, login: &Packet) -> Packet {
         self.nas.ask(self.home.radius("auth"), login)
     }
 
     #[track_caller]
-    fn address(&self, login: &Packet) -> [u8; 4] {
+    pub fn address(&self, login: &Packet) -> [u8; 4] {
         let accept = self.ask(login);
         accept.get(ADDRESS).unwrap_or_else(|| panic!("{:?}", accept.text(18))).try_into().unwrap()
     }
 
-    fn record(&self, record: &Packet) {
+    pub fn record(&self, record: &Packet) {
         self.nas.ask(self.home.radius("acct"), record);
     }
 
     /// With a Start.
-    fn session(&self, user: &str, id: &str) -> [u8; 4] {
+    pub fn session(&self, user: &str, id: &str) -> [u8; 4] {
         let address = self.address(&login(user));
         self.record(&Packet::record(1, user, id).with(ADDRESS, address));
         address

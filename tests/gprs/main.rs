@@ -8,6 +8,7 @@ mod contexts;
 mod dhcp;
 mod leases;
 mod prefixes;
+mod renewals;
 
 use support::cms::HOME;
 use support::gprs::*;

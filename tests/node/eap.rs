@@ -509,3 +509,30 @@ fn a_section_that_cannot_work_is_refused_with_its_cause() {
         assert!(outcome.status == 1 && outcome.stderr.contains(cause), "{outcome:?}");
     }
 }
+
+#[test]
+fn a_second_login_that_reports_another_address_has_its_restrictions_and_its_session() {
+    let lab = Lab::default();
+    let pool = "methods = ['md5']\n[[home.pool]]\nname = 'main'\nrange = '10.64.0.1'";
+    let (_home, mut client) = start(&lab, SERVER, pool);
+    let reply = "Filter-Id=walled --reply Session-Timeout=600";
+    lab.caliper(&format!(
+        "subscriber add alice --update --pool main --reply {reply} -c {SERVER}.toml"
+    ));
+    for (session, reported) in [("first", [0; 4]), ("second", [192, 168, 1, 50])] {
+        let response = client.begin(session, "wonderland");
+        let accept = client.ask_with(session, &response, |request| {
+            request.put(avp::CALLING_STATION_ID, "phone").put(avp::FRAMED_IP_ADDRESS, &reported);
+        });
+        assert_eq!(
+            (
+                accept.get(avp::FILTER_ID),
+                accept.get(avp::SESSION_TIMEOUT),
+                accept.get(avp::FRAMED_IP_ADDRESS)
+            ),
+            (Some("walled"), Some(600), Some(&[10, 64, 0, 1][..]))
+        );
+        let sessions = lab.caliper(&format!("sessions --json -c {SERVER}.toml")).json();
+        assert_eq!(Vec::from_iter(sessions.iter().map(|line| &line["session_id"])), [session]);
+    }
+}

@@ -106,8 +106,9 @@ fn a_session_survives_a_crash_and_only_its_own_realm_can_touch_it() {
     assert_eq!(send(&lab, &start(&lab, ""), login)["result_code"], 2001);
     let home = lab.run(FILE);
     for (request, code) in [
-        (&*format!("{login} --identity nas.other.example"), 5003),
         ("STR Session-Id=s --identity nas.other.example", 5002),
+        (&*format!("{login} --identity nas.other.example"), 2001),
+        ("STR Session-Id=s --identity nas.other.example", 2001),
         ("AAR Session-Id=s Auth-Request-Type=AUTHORIZE_ONLY User-Name=alice", 2001),
         ("STR Session-Id=s", 2001),
         ("STR Session-Id=s", 5002),
@@ -232,11 +233,10 @@ fn an_asr_or_a_rar_leaves_by_the_agent_that_brought_the_session() {
         assert_eq!(lab.caliper(&format!("sessions --json -c {FILE}")).json().len(), sessions);
     }
     other.assert_quiet();
-    assert_eq!(
-        send(&lab, &home, "STR Session-Id=s --identity nas.other.example Origin-Realm=far.example")
-            ["result_code"],
-        2001
-    );
+    let mut end =
+        far.request(command::SESSION_TERMINATION, application::NASREQ, "s", "home.example");
+    end.put(avp::AUTH_APPLICATION_ID, application::NASREQ).put(avp::TERMINATION_CAUSE, 1);
+    assert_eq!(other.ask(&end.build().unwrap()).result_code(), Some(result::SUCCESS));
     assert!(
         lab.try_caliper(&format!("disconnect alice --admin {}", home.admin))
             .stderr

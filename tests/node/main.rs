@@ -13,6 +13,7 @@ mod limits;
 mod operation;
 mod pressure;
 mod probe;
+mod senders;
 mod stores;
 mod transports;
 mod upgrades;

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::*;
 use crate::support::postgres::Postgres;
+use crate::support::radius::{Packet, SECRET, Station, code, kind, status};
 
 const SETTINGS: &str = "eap = { methods = ['aka-prime'], simless = {} }
     profile = [{ name = 'gold' }]
@@ -113,4 +114,83 @@ fn version_1_opens_whole_in_postgres_and_a_later_one_is_refused_unless_it_allows
     assert_eq!(lab.caliper(&format!("subscriber list --json -c {file}")).json().len(), 4);
     assert_eq!(database.sql("UPDATE caliper_schema SET oldest = 999 RETURNING version"), "999");
     assert_refused_as_newer(&lab, &file);
+}
+
+/// Goes on with the sessions that `tests/fixtures/schema-1-radius.*` has open. Each has had a Start
+/// and an Interim after 60 s. alice's NAS returns Class, bob has a cap of 1, and carol's counter is
+/// about to wrap. dave has given two wrong passwords.
+fn assert_open_sessions_end_and_are_billed(lab: &Lab, store: &str) {
+    let rest = format!(
+        "[radius]\nauth = '127.0.0.1:0'\nacct = '127.0.0.1:0'\n\
+         client = [{{ name = 'ggsn', address = '127.0.0.1', secret = '{SECRET}' }}]\n\
+         [home]\n{store}\npool = [{{ name = 'main', range = '10.64.0.0/24' }}]"
+    );
+    let file = lab.configure(SERVER, &[], &rest);
+    let list = |command: &str, field: &str| -> Vec<_> {
+        let lines = lab.caliper(&format!("{command} --json -c {file}")).json();
+        lines.iter().map(|line| line[field].clone()).collect()
+    };
+    assert_eq!(list("sessions", "subscriber"), ["alice", "bob", "carol"]);
+    assert_eq!(list("subscriber list", "failed_logins"), [0, 0, 0, 2]);
+
+    let (home, nas) = (lab.run(&file), Station::default());
+    let class = format!("Diameter/{}", list("sessions", "session_id")[0].as_str().unwrap());
+    let describe = |packet: Packet, user: &str| {
+        packet
+            .with(kind::NAS_IDENTIFIER, "nas")
+            .with(kind::CALLING_STATION_ID, user)
+            .with(kind::CALLED_STATION_ID, "internet")
+    };
+    let report = |status, user: &str, seconds, octets: u64| {
+        let record = describe(Packet::record(status, user, user), user)
+            .number(kind::ACCT_SESSION_TIME, seconds)
+            .number(kind::ACCT_INPUT_OCTETS, octets as u32);
+        let record = if user == "alice" {
+            record.with(kind::CLASS, &class).number(kind::ACCT_INPUT_GIGAWORDS, 0)
+        } else {
+            record
+        };
+        nas.ask(home.radius("acct"), &record);
+    };
+    let log_in = |user: &str, station: &str| {
+        nas.ask(home.radius("auth"), &describe(Packet::login(user, "x"), station))
+    };
+    assert_eq!(log_in("bob", "another").code, code::REJECT);
+    assert_eq!(log_in("dave", "dave").get(kind::FRAMED_IP_ADDRESS), Some(&[10, 64, 0, 3][..]));
+    // The Interims are sent again, and the Accounting-On is for another APN.
+    let usage = [("alice", 1000, 3000), ("bob", 10, 20), ("carol", 4_000_000_000, 5_000_000_000)];
+    usage.iter().for_each(|(user, octets, _)| report(status::INTERIM, user, 60, *octets));
+    assert_eq!(list("accounting export", "id").len(), 6);
+    let restart =
+        Packet::request(code::ACCOUNTING_REQUEST).number(kind::ACCT_STATUS_TYPE, status::ON);
+    let restart = restart.with(kind::NAS_IDENTIFIER, "nas").with(kind::CALLED_STATION_ID, "mms");
+    usage[1..2].iter().for_each(|(user, _, octets)| report(status::STOP, user, 120, *octets));
+    nas.ask(home.radius("acct"), &restart);
+    assert_eq!(list("leases", "subscriber"), ["alice", "carol", "dave"]);
+
+    [usage[0], usage[2]]
+        .iter()
+        .for_each(|(user, _, octets)| report(status::STOP, user, 120, *octets));
+    assert_eq!(
+        [list("sessions", "subscriber"), list("leases", "subscriber")],
+        [["dave"], ["dave"]]
+    );
+    assert_eq!(list("subscriber list", "failed_logins"), [0; 4]);
+    let total = |field| list("report", field).iter().map(|sum| sum.as_u64().unwrap()).sum::<u64>();
+    assert_eq!(["sessions", "seconds", "input_octets"].map(total), [3, 360, 5_000_003_020]);
+}
+
+#[test]
+fn sessions_that_are_open_across_the_upgrade_end_and_are_billed_in_sqlite() {
+    let lab = Lab::default();
+    lab.write("state/home.sqlite", include_bytes!("../fixtures/schema-1-radius.sqlite"));
+    assert_open_sessions_end_and_are_billed(&lab, "");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn sessions_that_are_open_across_the_upgrade_end_and_are_billed_in_postgres() {
+    let (lab, database) = (Lab::default(), Postgres::start(&[]));
+    database.sql(include_str!("../fixtures/schema-1-radius.sql"));
+    assert_open_sessions_end_and_are_billed(&lab, &format!("store = '{}'", database.url()));
 }

@@ -42,11 +42,7 @@ impl Serve {
         output.flush()?;
 
         let applications = [application::NASREQ, application::BASE_ACCOUNTING, application::RELAY];
-        let local = Local {
-            origin,
-            applications: applications.map(ApplicationId::plain).into(),
-            addresses: Vec::new(),
-        };
+        let local = Local::new(origin, applications.map(ApplicationId::plain).into());
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let limits = HandshakeLimits {
             count: Limits::default().handshakes,

@@ -69,7 +69,7 @@ async fn connect(client: &Settings) -> anyhow::Result<DirectLink> {
     let peer = client.peers.first().context("the client has no peer")?;
     let applications =
         [application::NASREQ, application::BASE_ACCOUNTING].map(ApplicationId::plain).into();
-    let local = Local { origin: client.origin(), applications, addresses: Vec::new() };
+    let local = Local::new(client.origin(), applications);
     let endpoint = peer.connect.clone().context("the client's peer has no `connect`")?;
     DirectLink::open(&Target::new(
         local,

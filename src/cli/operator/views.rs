@@ -141,7 +141,16 @@ pub(super) fn peers(peers: &[Value]) -> String {
     };
     let head =
         row([&"PEER", &"STATE", &"MEMBER", &"ADDRESS", &"IN", &"OUT", &"PENDING", &"LAST ERROR"]);
-    table([head].into_iter().chain(peers.iter().map(line)))
+    let restarted = peers.iter().filter(|peer| peer["restarts"].as_u64() > Some(0)).map(|peer| {
+        let (identity, id) =
+            (Printable::whole(peer["identity"].as_str().unwrap_or("-")), &peer["origin_state_id"]);
+        format!(
+            "\n{identity} has restarted: Origin-State-Id {id}, changes seen {}",
+            peer["restarts"]
+        )
+    });
+    let rows = table([head].into_iter().chain(peers.iter().map(line)));
+    restarted.fold(rows, |text, note| text + &note)
 }
 
 pub(super) fn explanation(explanation: &Explanation) -> String {

@@ -50,6 +50,16 @@ impl Settings {
                     format!("[[radius.client]] {name} needs a name that differs more from {other}"),
                 )?;
             }
+            if let Some(wanted) = &client.same_as {
+                let first = radius.clients.iter().find(|other| other.name == *wanted);
+                require(
+                    first.is_some_and(|first| {
+                        first.same_as.is_none() && first.origin_realm == client.origin_realm
+                    }),
+                    at("same_as"),
+                    "same_as must name a [[radius.client]] that has the same origin_realm, and no same_as",
+                )?;
+            }
             for network in client.address.iter().filter(|_| client.secret.is_some()) {
                 let owner = *networks.entry(network.prefix()).or_insert(name);
                 require(

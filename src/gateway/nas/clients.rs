@@ -7,9 +7,12 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
+use super::tokens;
 use crate::diameter::name::{Name, is_host_name};
+use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{MessageBuilder, avp};
 use crate::dictionary::Origin;
+use crate::fair_map::Owner;
 use crate::gateway::counts::{ClientCounts, ClientStatus};
 use crate::gateway::{ClientSettings, RadiusSettings};
 use crate::radius::{Packet, SharedSecret, attribute};
@@ -27,6 +30,9 @@ pub(in crate::gateway) struct Client {
     pub(super) origin: Origin,
     /// Tells the home server which client has asked: RFC 4005 section 9.3.2.
     pub(super) route_record: String,
+    /// Whose its sessions are, and what marks their Session-Ids. Both follow from `route_record`.
+    pub(super) owner: Owner,
+    pub(super) tag: String,
     pub(super) coa_port: u16,
     networks: Vec<Network>,
     identity: Option<crate::x509::HostName>,
@@ -38,12 +44,16 @@ impl Client {
         let realm = settings.origin_realm.clone().unwrap_or(node.realm.clone());
         let secret =
             settings.secret.as_ref().map(|secret| SharedSecret::new(secret.expose().as_bytes()));
+        let label = label_of(settings.same_as.as_ref().unwrap_or(&settings.name));
+        let route_record = format!("{label}.radius.{realm}");
         Self {
             name: settings.name.as_str().into(),
             secret: Arc::new(secret.unwrap_or_else(SharedSecret::of_tls)),
             legacy: settings.legacy,
             counts: Arc::default(),
-            route_record: format!("{}.radius.{realm}", settings.label()),
+            owner: Owner::named(route_record.to_ascii_lowercase()),
+            tag: tokens::tag_of(&route_record),
+            route_record,
             origin: Origin { host: node.host.clone(), realm },
             coa_port: settings.coa_port.map_or(COA_PORT, u16::from),
             networks: settings.address.clone(),
@@ -66,16 +76,24 @@ impl Client {
         request.put(avp::DESTINATION_REALM, realm);
         request
     }
+
+    /// Ends such a request with what tells the server that it is this client's.
+    pub(super) fn finish(&self, request: &mut MessageBuilder) {
+        request.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS).put(avp::ROUTE_RECORD, &self.route_record);
+    }
 }
 
 impl ClientSettings {
     /// Its name as one label of a host name.
     pub fn label(&self) -> String {
-        let plain = |found: char| {
-            if found.is_ascii_alphanumeric() { found.to_ascii_lowercase() } else { '-' }
-        };
-        self.name.chars().map(plain).collect()
+        label_of(&self.name)
     }
+}
+
+fn label_of(name: &str) -> String {
+    let plain =
+        |found: char| if found.is_ascii_alphanumeric() { found.to_ascii_lowercase() } else { '-' };
+    name.chars().map(plain).collect()
 }
 
 pub(in crate::gateway) struct Clients {
@@ -182,6 +200,11 @@ impl Clients {
 
     pub(super) fn named(&self, name: &str) -> Option<&Arc<Client>> {
         self.all.iter().find(|client| &*client.name == name)
+    }
+
+    /// The one whose Session-Ids have this tag.
+    pub(super) fn tagged(&self, tag: &str) -> Option<&Arc<Client>> {
+        self.all.iter().find(|client| client.tag == tag)
     }
 
     pub fn of_connection(&self, info: &ConnectionInfo) -> Option<Arc<Client>> {

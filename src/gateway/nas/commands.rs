@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::records::open_id;
 use super::tokens::{self, State};
 use super::{NasSide, Visit};
 use crate::diameter::values::origin_aaa_protocol::RADIUS;
@@ -54,22 +53,29 @@ impl NasSide {
         naming: Naming,
     ) -> Result<(Prepared, Owner), Refusal> {
         let named = message.get(avp::SESSION_ID).unwrap_or_default();
-        let session_id = self.logins_by_record.peek(named).map_or(named, |login| login);
         let [from, to] = [avp::ORIGIN_REALM, avp::DESTINATION_REALM]
             .map(|key| message.get(key).unwrap_or_default());
         // Only its home may end or change a session.
         let is_theirs = |visit: &Visit| {
             visit.home.is(from) && visit.client.origin.realm.eq_ignore_ascii_case(to)
         };
-        let session = self
-            .sessions
-            .get_of_all_owners(session_id)
-            .map(|(_, session)| session)
-            .find(|session| is_theirs(&session.detail));
-        let session = session.ok_or_else(|| {
+        let by_record =
+            self.logins_by_record.get_of_all_owners(named).filter_map(|(owner, login)| {
+                Some((&*login.detail, self.sessions.get(owner, &login.detail)?))
+            });
+        let by_id = self.sessions.get_of_all_owners(named).map(|(_, session)| (named, session));
+        let mut found = by_record.chain(by_id).filter(|(_, session)| is_theirs(&session.detail));
+        let (session_id, session) = found.next().ok_or_else(|| {
             Refusal::new(result::UNKNOWN_SESSION_ID, "the gateway knows no such session")
         })?;
-        let Visit { client, address, asked_at, home, open, .. } = &session.detail;
+        // Without Class, two clients' records can come to the same Session-Id.
+        if found.any(|(_, other)| other.detail.client.owner != session.detail.client.owner) {
+            return Err(Refusal::new(
+                result::UNABLE_TO_COMPLY,
+                "two clients have a session with this id",
+            ));
+        }
+        let Visit { client, address, asked_at, home, accounts, .. } = &session.detail;
         let unreachable = |reason| Refusal::new(result::UNABLE_TO_COMPLY, reason);
         let client = self
             .clients
@@ -100,8 +106,7 @@ impl NasSide {
             deadline: wire.now + PATIENCE,
         };
         let prepared = wire.channels.prepare(channel, terms, |packet| {
-            let chosen =
-                message.get(avp::ACCT_SESSION_ID).filter(|id| open.contains(&open_id(Some(id))));
+            let chosen = message.get(avp::ACCT_SESSION_ID).filter(|id| accounts.runs(id));
             name_session(session, chosen, naming, packet);
             packet.put_integer(EVENT_TIMESTAMP, wire.date as u32);
             // What a RADIUS server has sent goes on as it was meant.
@@ -126,13 +131,15 @@ impl NasSide {
             ours.into_iter().for_each(|class| _ = packet.put_parts(CLASS, &class));
             if packet.written().as_bytes().len() == named {
                 let (host, of_server) = (message.get(avp::ORIGIN_HOST), message.get(avp::STATE));
-                let state =
-                    self.states.write(&State { host, realm: &home.realm, session_id, of_server });
+                let state = self.states.write(
+                    client.owner,
+                    &State { host, realm: &home.realm, session_id, of_server },
+                );
                 packet.put_integer(SERVICE_TYPE, AUTHORIZE_ONLY.cast_unsigned()).put(STATE, &state);
             }
             Ok(())
         })?;
-        Ok((prepared, Owner::named(&*client.name)))
+        Ok((prepared, client.owner))
     }
 
     pub fn conclude(
@@ -208,7 +215,7 @@ fn name_session(
     packet: &mut PacketBuilder<'_>,
 ) {
     // One Acct-Session-Id would leave the session's others running.
-    let is_only = |id: &&[u8]| detail.open.iter().all(|open| *open == open_id(Some(id)));
+    let is_only = |id: &&[u8]| detail.accounts.running().all(|running| running == *id);
     let id = chosen.or(marks.get(ACCT_SESSION_ID).filter(is_only));
     let is_named = |kind| match kind {
         USER_NAME | CALLING_STATION_ID => true,

@@ -14,15 +14,17 @@ use crate::diameter::{
     AvpId, Avps, Flags, Header, MessageBuilder, application, avp, command, result,
 };
 use crate::dictionary::Refusal;
-use crate::fair_map::Owner;
 use crate::gateway::counts::Dropped;
 use crate::gateway::duplicates::FirstTry;
 use crate::gateway::sessions::Marks;
 use crate::gateway::wire::Wire;
-use crate::radius::attribute::{CLASS, EAP_MESSAGE, SERVICE_TYPE, STATE, USER_NAME};
+use crate::radius::attribute::{
+    ACCT_SESSION_ID, CLASS, EAP_MESSAGE, SERVICE_TYPE, STATE, USER_NAME,
+};
 use crate::radius::translate::write_attributes;
 use crate::radius::{Code, MAX_VALUE_LEN, PacketBuilder};
 use crate::routing::Router;
+use crate::session::Accounts;
 use crate::text::Printable;
 
 /// RFC 3748 section 4.2.
@@ -90,13 +92,20 @@ impl NasSide {
         first_try: Option<FirstTry>,
     ) -> Result<(MessageBuilder, Arc<str>, Target), String> {
         let (packet, client) = (arrival.packet(), &arrival.client);
-        let state = packet.first(STATE).and_then(|state| self.states.read(state)).transpose()?;
-        let owner = state
-            .as_ref()
-            .and_then(|state| self.sessions.get(Owner::named(&*client.name), state.session_id));
-        let is_known =
-            |state: &State<'_>| self.sessions.get_of_all_owners(state.session_id).next().is_some();
-        if owner.is_none() && state.as_ref().is_some_and(is_known) {
+        let state = packet
+            .first(STATE)
+            .and_then(|state| self.states.read(client.owner, state))
+            .transpose()?;
+        let session =
+            state.as_ref().and_then(|state| self.sessions.get(client.owner, state.session_id));
+        let is_anothers = |state: &State<'_>| match tokens::tag_in(state.session_id) {
+            Some(tag) => tag != client.tag,
+            None => {
+                session.is_none()
+                    && self.sessions.get_of_all_owners(state.session_id).next().is_some()
+            }
+        };
+        if state.as_ref().is_some_and(is_anothers) {
             return Err("its State is that of another client's session".to_owned());
         }
         let continued = state.as_ref().map(|state| tokens::application_of(state.session_id));
@@ -113,7 +122,7 @@ impl NasSide {
         let session_id = match (&state, &first_try) {
             (Some(state), _) => state.session_id.into(),
             (None, Some(first_try)) => first_try.session_id.clone(),
-            (None, None) => tokens::new_session_id(&client.origin.host, application),
+            (None, None) => tokens::new_session_id(client, application),
         };
         let kind = match packet.integer(SERVICE_TYPE).map(u32::cast_signed) {
             Some(service_type::AUTHORIZE_ONLY) => AUTHORIZE_ONLY,
@@ -138,7 +147,7 @@ impl NasSide {
             host.iter().for_each(|host| _ = request.put(avp::DESTINATION_HOST, host));
             of_server.iter().for_each(|own| _ = request.put(avp::STATE, own));
         }
-        owner
+        session
             .filter(|_| !packet.has(CLASS))
             .into_iter()
             .for_each(|session| session.detail.home.write_classes(&mut request));
@@ -146,7 +155,7 @@ impl NasSide {
             request.add_flags(Flags::RETRANSMITTED).set_end_to_end(first_try.end_to_end);
         }
         let wanted = |kind, _: &[u8]| kind != STATE || state.is_none();
-        arrival.write_avps(&wire.dictionary, wanted, &mut request)?;
+        arrival.write_avps(&wire.dictionary, wanted, None, &mut request)?;
         Ok((request, session_id, realm))
     }
 
@@ -197,19 +206,13 @@ impl NasSide {
         if reply_code == Code::ACCESS_ACCEPT {
             let home = self.home_of(realm, avps);
             match (reply.is_ok(), is_wanted) {
-                (true, true) => self.sessions.note(
-                    Owner::named(&*arrival.client.name),
-                    session_id,
-                    Marks::of(arrival.packet()),
-                    |earlier| arrival.visit(home, earlier, wire.date),
-                ),
+                (true, true) => self.note_login(wire, &login, home, avps),
                 // The client may still be in the session that it was renewing.
                 (true, false) if matches!(source, Source::State) => {}
-                _ => self.terminate(
+                _ => home.terminate(
                     router,
                     &arrival.client,
                     session_id,
-                    &home,
                     termination_cause::SERVICE_NOT_PROVIDED,
                     |request| arrival.name_user(request),
                 ),
@@ -225,6 +228,24 @@ impl NasSide {
                 &format!("the answer cannot be passed on: {}", refusal.reason),
             ),
         }
+    }
+
+    fn note_login(&mut self, wire: &Wire, login: &Login, home: Home, accept: Avps<'_>) {
+        let (Login { arrival, session_id, .. }, packet) = (login, login.arrival.packet());
+        let [address, user] = accept.firsts([avp::FRAMED_IP_ADDRESS.id(), avp::USER_NAME.id()]);
+        let address = address.and_then(|octets| <[u8; 4]>::try_from(octets).ok());
+        self.sessions.note(arrival.client.owner, session_id, Marks::of(packet), |earlier| {
+            let is_new = earlier.is_none();
+            let mut visit = arrival.visit(home, earlier, wire.date);
+            if is_new {
+                visit.accounts =
+                    Accounts::expecting(packet.first(ACCT_SESSION_ID).unwrap_or_default());
+            }
+            // 255.255.255.254 and 255.255.255.255 leave the choice to the NAS or the user.
+            visit.address_given = address.filter(|octets| octets[0] < 255).map(Into::into);
+            visit.is_renamed = user.is_some() && user != packet.first(USER_NAME);
+            visit
+        });
     }
 
     fn home_of(&mut self, realm: &Arc<str>, accept: Avps<'_>) -> Home {
@@ -268,7 +289,12 @@ impl NasSide {
             } else {
                 avps.get(avp::ORIGIN_HOST)
             };
-            reply.put(STATE, &self.states.write(&State { host, realm, session_id, of_server }));
+            reply.put(
+                STATE,
+                &self
+                    .states
+                    .write(arrival.client.owner, &State { host, realm, session_id, of_server }),
+            );
         }
         if is_accept {
             let (asked, given) = (arrival.packet().first(USER_NAME), avps.get(avp::USER_NAME));

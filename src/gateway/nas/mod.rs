@@ -4,45 +4,43 @@
 
 mod clients;
 mod commands;
+mod following;
 mod logins;
 mod records;
 mod restarts;
 mod tokens;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, mpsc};
 
-use hashlink::LruCache;
 use slotmap::{DefaultKey, Key, KeyData, SlotMap};
-use smallvec::SmallVec;
 
 use super::Path;
 use super::counts::Dropped;
 use super::duplicates::{Asked, FirstTry};
 use super::sessions::Sessions;
 use super::wire::Wire;
-use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{AvpWriter, Avps, Flags, Header, MessageBuilder, avp, command};
 use crate::dictionary::Dictionary;
+use crate::fair_map::FairMap;
 use crate::peer::ApplicationId;
 use crate::radius::translate::write_avps;
 use crate::radius::{Packet, attribute};
 use crate::routing::{Application, Request, Router};
+use crate::session::{Accounts, Place};
 use crate::text::Printable;
 use crate::throttle::Throttle;
 
 pub(super) use clients::{Client, Clients};
 pub(super) use commands::Command;
 
-const MAX_STOPS: usize = 20_000;
-
 pub(super) struct NasSide {
     pub clients: Clients,
     sessions: Sessions<Visit>,
     /// The logins of the sessions whose records have a Session-Id of their own, for lack of Class.
-    logins_by_record: LruCache<Arc<str>, Arc<str>>,
+    logins_by_record: Sessions<Arc<str>>,
     /// The usage and the realm of the latest Stops without Class, by which their repeats are known.
-    stops: LruCache<Arc<str>, (u128, Arc<str>)>,
+    stops: FairMap<Arc<str>, (u128, Arc<str>)>,
     restarts: restarts::Restarts,
     states: tokens::LongStates,
     /// By ticket. The router bounds the requests in hand.
@@ -68,8 +66,11 @@ struct Visit {
     home: Home,
     /// When we first heard of it, in Unix seconds.
     since: i64,
-    /// Hashes of the Acct-Session-Ids that have started and not stopped.
-    open: SmallVec<[u32; 2]>,
+    accounts: Accounts,
+    /// The Framed-IP-Address of its Accept.
+    address_given: Option<Ipv4Addr>,
+    /// Whether its Accept has another User-Name than its login, which its records may then have.
+    is_renamed: bool,
 }
 
 /// That are remembered for one session.
@@ -116,6 +117,29 @@ impl Home {
             .for_each(|class| _ = request.copy(class));
     }
 
+    /// Sends the STR for a session, which the router repeats until it is answered: RFC 6733
+    /// section 8.4.
+    fn terminate(
+        &self,
+        router: &mut Router,
+        client: &Client,
+        id: &str,
+        cause: i32,
+        describe: impl FnOnce(&mut MessageBuilder),
+    ) {
+        if !self.wants_termination {
+            return;
+        }
+        let application = tokens::application_of(id);
+        let mut request = client.start(command::SESSION_TERMINATION, application, id, &self.realm);
+        request.put(avp::AUTH_APPLICATION_ID, application).put(avp::TERMINATION_CAUSE, cause);
+        self.server.iter().for_each(|server| _ = request.put(avp::DESTINATION_HOST, server));
+        self.write_classes(&mut request);
+        describe(&mut request);
+        client.finish(&mut request);
+        router.originate_until_answered(&request.into_bytes());
+    }
+
     fn is(&self, realm: &str) -> bool {
         [&self.realm]
             .into_iter()
@@ -127,7 +151,6 @@ impl Home {
 enum Waiting {
     Login(logins::Login),
     Record(records::Record),
-    Termination,
 }
 
 /// Passes the servers' requests to the gateway, which the router cannot borrow.
@@ -149,8 +172,8 @@ impl NasSide {
         let side = Self {
             clients,
             sessions: Sessions::new(max_sessions),
-            logins_by_record: LruCache::new(max_sessions),
-            stops: LruCache::new(MAX_STOPS),
+            logins_by_record: Sessions::new(max_sessions),
+            stops: FairMap::default(),
             restarts: Default::default(),
             states: tokens::LongStates::default(),
             waiting: SlotMap::new(),
@@ -183,7 +206,7 @@ impl NasSide {
             match self.waiting.remove(KeyData::from_ffi(ticket).into()) {
                 Some(Waiting::Login(login)) => self.answer_login(wire, router, login, &answer),
                 Some(Waiting::Record(record)) => self.answer_record(wire, router, record, &answer),
-                Some(Waiting::Termination) | None => {}
+                None => {}
             }
         }
         while let Ok(request) = self.commands.try_recv() {
@@ -200,31 +223,9 @@ impl NasSide {
         mut request: MessageBuilder,
         waiting: Waiting,
     ) {
-        request.put(avp::ORIGIN_AAA_PROTOCOL, RADIUS).put(avp::ROUTE_RECORD, &client.route_record);
+        client.finish(&mut request);
         let ticket = self.waiting.insert(waiting).data().as_ffi();
         router.originate_with_ticket(&request.into_bytes(), ticket);
-    }
-
-    /// RFC 6733 section 8.4.
-    fn terminate(
-        &mut self,
-        router: &mut Router,
-        client: &Client,
-        id: &str,
-        home: &Home,
-        cause: i32,
-        describe: impl FnOnce(&mut MessageBuilder),
-    ) {
-        if !home.wants_termination {
-            return;
-        }
-        let application = tokens::application_of(id);
-        let mut request = client.start(command::SESSION_TERMINATION, application, id, &home.realm);
-        request.put(avp::AUTH_APPLICATION_ID, application).put(avp::TERMINATION_CAUSE, cause);
-        home.server.iter().for_each(|server| _ = request.put(avp::DESTINATION_HOST, server));
-        home.write_classes(&mut request);
-        describe(&mut request);
-        self.send(router, client, request, Waiting::Termination);
     }
 }
 
@@ -244,22 +245,28 @@ impl Arrival {
         date - i64::from(self.packet().integer(attribute::ACCT_DELAY_TIME).unwrap_or(0))
     }
 
-    /// Appends the attributes that `wanted` passes. A request must name its NAS: RFC 2865 section 4.1.
+    /// Appends the attributes that `wanted` passes. A request must name its NAS (RFC 2865 section
+    /// 4.1), so one that does not is given the names in `nas`, or else its source address.
     fn write_avps(
         &self,
         dictionary: &Dictionary,
         wanted: impl Fn(u8, &[u8]) -> bool,
+        nas: Option<&Place>,
         out: &mut MessageBuilder,
     ) -> Result<(), String> {
         let packet = self.packet();
         write_avps(packet, self.client.secret.cipher_of(packet), dictionary, wanted, out)?;
-        match self.from.ip() {
-            _ if packet.attributes().any(|(kind, _)| attribute::OF_NAS.contains(&kind)) => {
-                &mut **out
-            }
-            IpAddr::V4(address) => out.put(avp::NAS_IP_ADDRESS, &address.octets()),
-            IpAddr::V6(address) => out.put(avp::NAS_IPV6_ADDRESS, &address.octets()),
-        };
+        if packet.attributes().any(|(kind, _)| attribute::OF_NAS.contains(&kind)) {
+            return Ok(());
+        }
+        match nas.map_or(Some(self.from.ip()), |nas| nas.nas_address) {
+            Some(IpAddr::V4(address)) => _ = out.put(avp::NAS_IP_ADDRESS, &address.octets()),
+            Some(IpAddr::V6(address)) => _ = out.put(avp::NAS_IPV6_ADDRESS, &address.octets()),
+            None => {}
+        }
+        if let Some(nas) = nas.filter(|nas| !nas.nas_name.is_empty()) {
+            out.put(avp::NAS_IDENTIFIER, &nas.nas_name);
+        }
         Ok(())
     }
 
@@ -268,9 +275,20 @@ impl Arrival {
             Path::Datagram { addresses, .. } => Some(addresses.local),
             Path::Channel(_) => None,
         };
-        let (since, open) =
-            earlier.map_or((date, SmallVec::new()), |earlier| (earlier.since, earlier.open));
-        Visit { client: self.client.clone(), address: self.from.ip(), asked_at, home, since, open }
+        let (client, address) = (self.client.clone(), self.from.ip());
+        match earlier {
+            Some(earlier) => Visit { client, address, asked_at, home, ..earlier },
+            None => Visit {
+                client,
+                address,
+                asked_at,
+                home,
+                since: date,
+                accounts: Accounts::default(),
+                address_given: None,
+                is_renamed: false,
+            },
+        }
     }
 
     fn reply(&self, wire: &mut Wire, reply: Vec<u8>) {

@@ -9,26 +9,29 @@ use aws_lc_rs::digest;
 
 use super::clients::{NO_REALM, Source, Target};
 use super::restarts::Restart;
-use super::{Arrival, Home, NasSide, Visit, Waiting, describe_failure, result_of, tokens};
+use super::{Arrival, NasSide, Waiting, describe_failure, result_of, tokens};
 use crate::diameter::values::accounting_record_type::{
     EVENT_RECORD, INTERIM_RECORD, START_RECORD, STOP_RECORD,
 };
-use crate::diameter::values::termination_cause::LOGOUT;
 use crate::diameter::{Avps, MessageBuilder, avp, command, result};
-use crate::fair_map::Owner;
 use crate::gateway::counts::Dropped;
-use crate::gateway::sessions::{Marks, OF_ONE_LOGIN, Session};
 use crate::gateway::wire::Wire;
 use crate::radius::attribute::*;
 use crate::radius::codes::status;
-use crate::radius::translate::{carry, termination_cause};
+use crate::radius::translate::carry;
 use crate::radius::{Code, Packet, PacketBuilder};
 use crate::routing::Router;
 
-/// How many of a user's latest logins such a record is held against.
-const MAX_NAMESAKES: usize = 8;
-/// The Acct-Session-Ids that one session is known to have at once.
-const MAX_OPEN: usize = 16;
+/// Whose Class a record has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Class {
+    /// None of ours that its client may use.
+    Absent,
+    Own,
+    /// That of another client of its realm. The record goes under that Session-Id, so that usage
+    /// which two proxies report is billed once, but it does not change the session.
+    Foreign,
+}
 
 pub(super) struct Record {
     pub arrival: Arc<Arrival>,
@@ -37,6 +40,7 @@ pub(super) struct Record {
     pub session_id: Arc<str>,
     pub login_id: Arc<str>,
     pub realm: Target,
+    pub class: Class,
     pub restart: Option<Restart>,
 }
 
@@ -52,8 +56,7 @@ impl NasSide {
                 "it has no Acct-Status-Type",
             );
         };
-        let class = tokens::session_in_class(packet);
-        let session_id = class.map_or_else(|| derived_session_id(&arrival), |(_, id)| id.into());
+        let (class, session_id) = self.session_of(&arrival);
         let application = self.clients.accounting_application;
         let named = || self.clients.realm_for(client, packet, (router, application));
         if matches!(status, status::ACCOUNTING_ON | status::ACCOUNTING_OFF) {
@@ -62,24 +65,27 @@ impl NasSide {
         }
         let stopped_in = self
             .stops
-            .peek(&session_id)
+            .get(client.owner, &session_id)
             .filter(|(usage, _)| status == status::STOP && *usage == usage_in(packet))
             .map(|(_, realm)| realm.clone());
-        let is_bound = class.is_some() || stopped_in.is_some();
+        let is_bound = class != Class::Absent || stopped_in.is_some();
         let login_id = (!is_bound)
-            .then(|| self.login_of(&arrival, wire.date))
+            .then(|| self.login_of(&arrival, &session_id, wire.date))
             .flatten()
             .unwrap_or(session_id.clone());
-        let of_login = (self.visit_of(&arrival, &login_id).map(|visit| visit.home.realm.clone()))
-            .or(stopped_in)
-            .or_else(|| tokens::realm_in_class(packet).map(|(_, realm)| realm.into()));
+        let of_login = (self
+            .sessions
+            .get(client.owner, &login_id)
+            .map(|session| session.detail.home.realm.clone()))
+        .or(stopped_in)
+        .or_else(|| tokens::realm_in_class(packet).map(|(_, realm)| realm.into()));
         let Some(realm) = of_login.map(|realm| (realm, Source::Login)).or_else(named) else {
             return arrival.leave_unanswered(wire, Dropped::NotServed, None, NO_REALM);
         };
         self.send_record(
             wire,
             router,
-            Record { arrival, status, session_id, login_id, realm, restart: None },
+            Record { arrival, status, session_id, login_id, realm, class, restart: None },
         );
     }
 
@@ -91,24 +97,21 @@ impl NasSide {
         }
     }
 
-    /// One that came after the record's event is the user's next.
-    fn login_of(&self, arrival: &Arrival, date: i64) -> Option<Arc<str>> {
-        let marks = Marks::of(arrival.packet());
-        let fits = |Session { marks: theirs, detail }: &Session<Visit>| {
-            detail.client.name == arrival.client.name
-                && detail.since <= arrival.event_time(date) + 1
-                && theirs.agree_on(&marks, &OF_ONE_LOGIN)
+    /// The Session-Id under which a record goes.
+    fn session_of(&self, arrival: &Arrival) -> (Class, Arc<str>) {
+        let client = &arrival.client;
+        let Some((_, id)) = tokens::session_in_class(arrival.packet()) else {
+            return (Class::Absent, derived_session_id(arrival));
         };
-        self.sessions
-            .find(Owner::named(&*arrival.client.name), &marks, MAX_NAMESAKES, fits)
-            .into_iter()
-            .next()
-    }
-
-    /// A Class gives a client no hold on the sessions of another visited realm.
-    fn visit_of(&self, arrival: &Arrival, id: &str) -> Option<&Visit> {
-        let visit = &self.sessions.get(Owner::named(&*arrival.client.name), id)?.detail;
-        (visit.client.origin.realm == arrival.client.origin.realm).then_some(visit)
+        let Some(tag) = tokens::tag_in(id).filter(|tag| *tag != client.tag) else {
+            return (Class::Own, id.into());
+        };
+        match self.clients.tagged(tag) {
+            Some(other) if other.origin.realm != client.origin.realm => {
+                (Class::Absent, derived_session_id(arrival))
+            }
+            _ => (Class::Foreign, id.into()),
+        }
     }
 
     pub(super) fn answer_record(
@@ -118,7 +121,7 @@ impl NasSide {
         record: Record,
         answer: &[u8],
     ) {
-        let Record { arrival, status, session_id, realm: (realm, source), restart, .. } = &record;
+        let Record { arrival, session_id, realm: (realm, source), restart, .. } = &record;
         let (avps, code) = (Avps::of_message(answer), result_of(answer, session_id));
         if !matches!(code, result::SUCCESS | result::LIMITED_SUCCESS) {
             let reason = format!("{} (realm {realm}, {source})", describe_failure(avps, code));
@@ -128,145 +131,19 @@ impl NasSide {
             if !self.note_restart_stored(arrival, restart, realm) {
                 return;
             }
-        } else if matches!(*status, status::START | status::INTERIM_UPDATE | status::STOP) {
+        } else {
             self.follow_session(wire, router, &record, avps);
         }
         acknowledge(wire, arrival);
     }
-
-    /// The STR goes out before the Stop is acknowledged, so that it is ahead of the user's next login.
-    fn follow_session(
-        &mut self,
-        wire: &Wire,
-        router: &mut Router,
-        record: &Record,
-        answer: Avps<'_>,
-    ) {
-        let Record { arrival, status, session_id, login_id: id, realm: (realm, _), .. } = record;
-        let (packet, known) = (arrival.packet(), self.visit_of(arrival, id));
-        if known.is_none() && self.sessions.get(Owner::named(&*arrival.client.name), id).is_some() {
-            return;
-        }
-        let home = known.map_or_else(
-            || Home {
-                answered_as: Home::other_realm(realm, answer),
-                ..Home::of_realm(realm.clone())
-            },
-            |visit| visit.home.clone(),
-        );
-        let (this, has_class) =
-            (open_id(packet.first(ACCT_SESSION_ID)), tokens::session_in_class(packet).is_some());
-        let is_new = known.is_none_or(|visit| !visit.open.contains(&this));
-        let is_lost = !has_class && id == session_id;
-        if is_new && has_class {
-            self.end_earlier_login(router, arrival, id);
-        }
-        if *status == status::START {
-            self.stops.remove(session_id);
-        }
-        if *status != status::STOP {
-            if id != session_id {
-                self.logins_by_record.insert(session_id.clone(), id.clone());
-            }
-            return self.sessions.note(
-                Owner::named(&*arrival.client.name),
-                id,
-                Marks::of(packet),
-                |earlier| {
-                    let mut visit = arrival.visit(home, earlier, arrival.event_time(wire.date));
-                    if is_new && visit.open.len() < MAX_OPEN {
-                        visit.open.push(this);
-                    }
-                    visit
-                },
-            );
-        }
-        self.logins_by_record.remove(session_id);
-        let is_repeat = !has_class
-            && self
-                .stops
-                .insert(session_id.clone(), (usage_in(packet), realm.clone()))
-                .is_some_and(|(usage, _)| usage == usage_in(packet));
-        if self.close(Owner::named(&*arrival.client.name), id, this) && !is_repeat {
-            let cause =
-                packet.integer(ACCT_TERMINATE_CAUSE).and_then(termination_cause).unwrap_or(LOGOUT);
-            self.terminate(router, &arrival.client, id, &home, cause, |request| {
-                match is_lost {
-                    true => describe_place(wire, arrival, request),
-                    false => arrival.name_user(request),
-                }
-                // We have guessed the session, and its server may know better.
-                packet
-                    .first(ACCT_SESSION_ID)
-                    .filter(|_| !has_class)
-                    .into_iter()
-                    .for_each(|id| _ = request.put(avp::ACCT_SESSION_ID, id));
-            });
-        }
-    }
-
-    /// Returns whether that was the session's last. A PDP context can have secondary ones, and a
-    /// Wi-Fi login several associations.
-    fn close(&mut self, owner: Owner, id: &str, this: u32) -> bool {
-        let open = self.sessions.detail_mut(owner, id).map(|visit| &mut visit.open);
-        let is_last =
-            open.is_none_or(|open| (open.retain(|other| *other != this), open.is_empty()).1);
-        if is_last {
-            self.sessions.remove(owner, id);
-        }
-        is_last
-    }
-
-    /// A NAS that logs its user in again without State gets a new session, and goes on counting
-    /// under the old Acct-Session-Id. No Stop will come for the earlier one.
-    fn end_earlier_login(&mut self, router: &mut Router, arrival: &Arrival, new_id: &str) {
-        let (marks, this) =
-            (Marks::of(arrival.packet()), open_id(arrival.packet().first(ACCT_SESSION_ID)));
-        let had_it = |Session { marks: theirs, detail }: &Session<Visit>| {
-            detail.client.name == arrival.client.name
-                && detail.open.contains(&this)
-                && theirs.agree_on(&marks, &OF_NAS)
-                && theirs.agree_on(&marks, &[USER_NAME, CALLING_STATION_ID])
-        };
-        let earlier = self
-            .sessions
-            .find(Owner::named(&*arrival.client.name), &marks, MAX_NAMESAKES, had_it)
-            .into_iter();
-        for id in earlier.filter(|id| **id != *new_id && marks.get(ACCT_SESSION_ID).is_some()) {
-            if let Some(home) = self
-                .sessions
-                .get(Owner::named(&*arrival.client.name), &id)
-                .map(|session| session.detail.home.clone())
-                && self.close(Owner::named(&*arrival.client.name), &id, this)
-            {
-                self.terminate(router, &arrival.client, &id, &home, LOGOUT, |request| {
-                    arrival.name_user(request)
-                });
-            }
-        }
-    }
 }
 
-/// What stands for an Acct-Session-Id among those of a session.
-pub(super) fn open_id(acct_session_id: Option<&[u8]>) -> u32 {
-    digest_of([acct_session_id]) as u32
-}
-
-fn usage_in(stop: Packet<'_>) -> u128 {
+/// What tells a Stop from the next one with the same ids.
+pub(super) fn usage_in(stop: Packet<'_>) -> u128 {
     digest_of(
         [ACCT_SESSION_TIME, ACCT_INPUT_OCTETS, ACCT_OUTPUT_OCTETS, NAS_PORT]
             .map(|kind| stop.first(kind)),
     )
-}
-
-/// For the STR of a session whose login we have not seen, so that its server can tell which it is.
-fn describe_place(wire: &Wire, stop: &Arrival, request: &mut MessageBuilder) {
-    let is_telling = |kind, _: &[u8]| {
-        OF_NAS.contains(&kind) || [USER_NAME, NAS_PORT, CALLING_STATION_ID].contains(&kind)
-    };
-    if stop.write_avps(&wire.dictionary, is_telling, request).is_ok() {
-        request.put(avp::ACCT_DELAY_TIME, stop.packet().integer(ACCT_DELAY_TIME).unwrap_or(0));
-    }
 }
 
 fn translate(wire: &Wire, record: &Record, application: u32) -> Result<MessageBuilder, String> {
@@ -295,7 +172,14 @@ fn translate(wire: &Wire, record: &Record, application: u32) -> Result<MessageBu
         ACCT_DELAY_TIME => restart.is_none(),
         _ => kind != CLASS || !ours.contains(&Some(value)),
     };
-    arrival.write_avps(&wire.dictionary, wanted, &mut request)?;
+    let nas = restart.as_ref().and_then(|restart| restart.nas.as_deref());
+    arrival.write_avps(&wire.dictionary, wanted, nas, &mut request)?;
+    // The 64-bit sum cannot show that the NAS counts its wraps, and has had none.
+    for kind in [ACCT_INPUT_GIGAWORDS, ACCT_OUTPUT_GIGAWORDS] {
+        if packet.integer(kind) == Some(0) {
+            carry(kind, &[0; 4], &mut request);
+        }
+    }
     Ok(request)
 }
 

@@ -5,47 +5,45 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use hashlink::LruCache;
-
 use super::clients::{Source, Target};
-use super::records::{Record, acknowledge};
+use super::records::{Class, Record, acknowledge};
 use super::{Arrival, NasSide, Visit};
 use crate::diameter::{MessageBuilder, avp};
-use crate::fair_map::Owner;
-use crate::gateway::sessions::{Marks, Session};
+use crate::fair_map::FairMap;
+use crate::gateway::sessions::Session;
 use crate::gateway::wire::Wire;
 use crate::radius::Packet;
-use crate::radius::attribute::{EVENT_TIMESTAMP, OF_NAS};
+use crate::radius::attribute::{CALLED_STATION_ID, EVENT_TIMESTAMP};
 use crate::routing::Router;
+use crate::session::Place;
 
 const MAX_UNFINISHED: usize = 1024;
 /// One that comes after a longer silence is a new restart.
 const REPEAT_SECONDS: i64 = 120;
 
-/// Its Session-Id and Acct-Status-Type.
-type Key = (Arc<str>, u32);
+/// Its Session-Id, Acct-Status-Type and Called-Station-Id.
+type Key = (Arc<str>, u32, Vec<u8>);
 
 /// Those that some realm has yet to store. The NAS's repeat goes to these realms alone, and with
 /// the time of its first try.
-pub(super) struct Restarts(LruCache<Key, Unfinished>);
-
-impl Default for Restarts {
-    fn default() -> Self {
-        Self(LruCache::new(MAX_UNFINISHED))
-    }
-}
+#[derive(Default)]
+pub(super) struct Restarts(FairMap<Key, Unfinished>);
 
 struct Unfinished {
     at: i64,
     heard_at: i64,
     stated: Option<u32>,
     realms: Vec<Target>,
+    nas: Option<Arc<Place>>,
 }
 
 pub(super) struct Restart {
     key: Key,
     /// In Unix seconds, by our clock.
     at: i64,
+    /// Where the sessions from its source address were, if they were all on one NAS. It stands in
+    /// for the names that the request itself lacks.
+    pub nas: Option<Arc<Place>>,
 }
 
 impl Restart {
@@ -71,43 +69,65 @@ impl NasSide {
         (status, session_id): (u32, Arc<str>),
         named: Option<Target>,
     ) {
-        let (key, stated) =
-            ((session_id.clone(), status), arrival.packet().integer(EVENT_TIMESTAMP));
-        let earlier = self.restarts.0.remove(&key).filter(|earlier| {
+        let (packet, owner) = (arrival.packet(), arrival.client.owner);
+        let called = packet.first(CALLED_STATION_ID).unwrap_or_default().to_vec();
+        let (key, stated) = ((session_id.clone(), status, called), packet.integer(EVENT_TIMESTAMP));
+        let earlier = self.restarts.0.remove(owner, &key).filter(|earlier| {
             wire.date - earlier.heard_at <= REPEAT_SECONDS && earlier.stated == stated
         });
-        let (at, realms) =
-            earlier.map(|earlier| (earlier.at, earlier.realms)).unwrap_or_else(|| {
-                let at = arrival.event_time(wire.date);
-                let visited = self
-                    .sessions_before(arrival, at)
-                    .map(|(_, visit)| (visit.home.realm.clone(), Source::Login));
-                let mut known = BTreeSet::new();
-                (
-                    at,
-                    named
-                        .into_iter()
-                        .chain(visited)
-                        .filter(|(realm, _)| known.insert(realm.to_ascii_lowercase()))
-                        .collect(),
-                )
-            });
+        let Unfinished { at, realms, nas, .. } =
+            earlier.unwrap_or_else(|| self.begin_restart(arrival, named, wire.date));
         if realms.is_empty() {
             tracing::debug!(client = %arrival.client.name, "a NAS has restarted, and no realm has a session on it");
             return acknowledge(wire, arrival);
         }
-        self.restarts.0.insert(
-            key.clone(),
-            Unfinished { at, heard_at: wire.date, stated, realms: realms.clone() },
-        );
+        let unfinished = Unfinished {
+            at,
+            heard_at: wire.date,
+            stated,
+            realms: realms.clone(),
+            nas: nas.clone(),
+        };
+        self.restarts.0.insert_within(MAX_UNFINISHED, owner, key.clone(), unfinished);
         for realm in realms {
-            let (arrival, restart) = (arrival.clone(), Some(Restart { key: key.clone(), at }));
+            let (arrival, restart) =
+                (arrival.clone(), Some(Restart { key: key.clone(), at, nas: nas.clone() }));
             let (session_id, login_id) = (session_id.clone(), session_id.clone());
-            self.send_record(
-                wire,
-                router,
-                Record { arrival, status, session_id, login_id, realm, restart },
-            );
+            let record = Record {
+                arrival,
+                status,
+                session_id,
+                login_id,
+                realm,
+                class: Class::Absent,
+                restart,
+            };
+            self.send_record(wire, router, record);
+        }
+    }
+
+    /// Finds out which realms must hear of a restart.
+    fn begin_restart(&self, arrival: &Arrival, named: Option<Target>, date: i64) -> Unfinished {
+        let at = arrival.event_time(date);
+        let (mut realms, mut places) = (Vec::from_iter(named), BTreeSet::new());
+        let mut known: BTreeSet<_> =
+            realms.iter().map(|(realm, _)| realm.to_ascii_lowercase()).collect();
+        for (_, session) in self.sessions_before(arrival, at) {
+            let (realm, place) = (&session.detail.home.realm, session.marks.place());
+            if known.insert(realm.to_ascii_lowercase()) {
+                realms.push((realm.clone(), Source::Login));
+            }
+            places.insert((place.nas_address, place.nas_name));
+        }
+        let only = places.pop_first().filter(|_| places.is_empty());
+        let nas =
+            only.map(|(nas_address, nas_name)| Place { nas_address, nas_name, ..Place::default() });
+        Unfinished {
+            at,
+            heard_at: date,
+            stated: None,
+            realms,
+            nas: nas.filter(Place::names_nas).map(Arc::new),
         }
     }
 
@@ -118,37 +138,42 @@ impl NasSide {
         restart: &Restart,
         realm: &str,
     ) -> bool {
-        let ended =
-            self.sessions_before(arrival, restart.at).filter(|(_, visit)| visit.home.is(realm));
-        let ended: Vec<_> = ended.map(|(id, _)| id.clone()).collect();
-        ended
-            .iter()
-            .for_each(|id| _ = self.sessions.remove(Owner::named(&*arrival.client.name), id));
-        let unfinished =
-            self.restarts.0.peek_mut(&restart.key).filter(|unfinished| unfinished.at == restart.at);
+        let owner = arrival.client.owner;
+        let ended = self
+            .sessions_before(arrival, restart.at)
+            .filter(|(_, session)| session.detail.home.is(realm));
+        for id in ended.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+            self.sessions.remove(owner, &id);
+        }
+        let unfinished = self
+            .restarts
+            .0
+            .get_mut(owner, &restart.key)
+            .filter(|unfinished| unfinished.at == restart.at);
         let is_done = unfinished.is_some_and(|Unfinished { realms, .. }| {
             (realms.retain(|(other, _)| **other != *realm), realms.is_empty()).1
         });
-        is_done && self.restarts.0.remove(&restart.key).is_some()
+        is_done && self.restarts.0.remove(owner, &restart.key).is_some()
     }
 
     fn sessions_before(
         &self,
         restart: &Arrival,
         at: i64,
-    ) -> impl Iterator<Item = (&Arc<str>, &Visit)> {
-        let marks = Marks::of(restart.packet());
-        let is_named = |marks: &Marks| marks.share_any(marks, &OF_NAS);
-        let on_it = move |Session { marks: theirs, detail }: &Session<Visit>| {
-            let is_same_nas = match is_named(&marks) && is_named(theirs) {
-                true => theirs.share_any(&marks, &OF_NAS) && theirs.agree_on(&marks, &OF_NAS),
-                false => detail.address == restart.from.ip(),
-            };
-            detail.client.name == restart.client.name && detail.since <= at && is_same_nas
+    ) -> impl Iterator<Item = (&Arc<str>, &Session<Visit>)> {
+        let nas = Place::of_attributes(|kind| restart.packet().first(kind));
+        let is_ended = move |session: &Session<Visit>| {
+            let place = session.marks.place();
+            // Where one of the two names no NAS, the source address must do.
+            let is_comparable =
+                nas.names_nas() && place.names_nas() || session.detail.address == restart.from.ip();
+            is_comparable && place.is_ended_by_restart_of(&nas)
         };
         self.sessions
             .iter()
-            .filter(move |(_, _, session)| on_it(session))
-            .map(|(_, id, session)| (id, &session.detail))
+            .filter(move |(owner, _, session)| {
+                *owner == restart.client.owner && session.detail.since <= at && is_ended(session)
+            })
+            .map(|(_, id, session)| (id, session))
     }
 }

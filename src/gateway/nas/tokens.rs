@@ -4,10 +4,11 @@
 use std::sync::Arc;
 
 use aws_lc_rs::digest;
-use hashlink::LruCache;
 
+use super::Client;
 use crate::diameter::name::is_identity;
 use crate::diameter::{application, identifiers};
+use crate::fair_map::{FairMap, Owner};
 use crate::radius::{MAX_VALUE_LEN, Packet, attribute};
 
 const PREFIX: &[u8] = b"Diameter/";
@@ -15,12 +16,28 @@ const PREFIX: &[u8] = b"Diameter/";
 pub(super) const REALM_PREFIX: &[u8] = b"Diameter-Realm/";
 /// Ends the Session-Id of an EAP session, since its accounting does not show the application.
 const OF_EAP: &str = ";eap";
+const TAG_PREFIX: &str = ";c";
+const TAG_DIGITS: usize = 8;
 const MAX_LONG_STATES: usize = 50_000;
 const MAX_LONG_STATE_LEN: usize = 2048;
 
-pub(super) fn new_session_id(host: &str, application: u32) -> Arc<str> {
-    let id = identifiers::session_id(host);
-    if application == application::EAP { id + OF_EAP } else { id }.into()
+/// The part of a Session-Id that says which client it was made for. It is no secret. It only keeps
+/// a client that has seen another's Class or State from using that as its own, at any gateway.
+pub(super) fn tag_of(client: &str) -> String {
+    let digest = digest::digest(&digest::SHA256, client.to_ascii_lowercase().as_bytes());
+    format!("{TAG_PREFIX}{}", hex::encode(&digest.as_ref()[..TAG_DIGITS / 2]))
+}
+
+/// `None` for a Session-Id that an earlier release has made.
+pub(super) fn tag_in(session_id: &str) -> Option<&str> {
+    let rest = session_id.strip_suffix(OF_EAP).unwrap_or(session_id);
+    let tag = rest.get(rest.len().checked_sub(TAG_PREFIX.len() + TAG_DIGITS)?..)?;
+    tag.starts_with(TAG_PREFIX).then_some(tag)
+}
+
+pub(super) fn new_session_id(client: &Client, application: u32) -> Arc<str> {
+    let kind = if application == application::EAP { OF_EAP } else { "" };
+    [&identifiers::session_id(&client.origin.host), &client.tag, kind].concat().into()
 }
 
 pub(super) fn application_of(session_id: &str) -> u32 {
@@ -64,17 +81,12 @@ pub(super) struct State<'a> {
 }
 
 /// States that no attribute can hold, by the digest that the client gets in their place.
-pub(super) struct LongStates(LruCache<Vec<u8>, Vec<u8>>);
-
-impl Default for LongStates {
-    fn default() -> Self {
-        Self(LruCache::new(MAX_LONG_STATES))
-    }
-}
+#[derive(Default)]
+pub(super) struct LongStates(FairMap<Vec<u8>, Vec<u8>>);
 
 impl LongStates {
     /// One that is too long even to be kept stays too long, and fails its packet.
-    pub fn write(&mut self, state: &State<'_>) -> Vec<u8> {
+    pub fn write(&mut self, owner: Owner, state: &State<'_>) -> Vec<u8> {
         let State { host, realm, session_id, of_server } = state;
         let names = [host.unwrap_or_default(), realm, session_id].join("/");
         let mut value = [PREFIX, names.as_bytes()].concat();
@@ -84,13 +96,17 @@ impl LongStates {
         }
         let short =
             [PREFIX, hex::encode(digest::digest(&digest::SHA256, &value)).as_bytes()].concat();
-        self.0.insert(short.clone(), value);
+        self.0.insert_within(MAX_LONG_STATES, owner, short.clone(), value);
         short
     }
 
     /// `None` for a State that is not ours, and an error for one that is ours no longer.
-    pub fn read<'a>(&'a self, value: &'a [u8]) -> Option<Result<State<'a>, &'static str>> {
-        let value = self.0.peek(value).map_or(value, Vec::as_slice).strip_prefix(PREFIX)?;
+    pub fn read<'a>(
+        &'a self,
+        owner: Owner,
+        value: &'a [u8],
+    ) -> Option<Result<State<'a>, &'static str>> {
+        let value = self.0.get(owner, value).map_or(value, Vec::as_slice).strip_prefix(PREFIX)?;
         let mut halves = value.splitn(2, |byte| *byte == 0);
         let state = (|| {
             let mut names = as_session_id(halves.next()?)?.splitn(3, '/');

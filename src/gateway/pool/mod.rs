@@ -104,11 +104,7 @@ impl Pools {
     fn take(&mut self, wire: &mut Wire, router: &mut Router, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.get_mut(id) else { return };
         let (header, message) = (Header::of(bytes), Message::from_checked(bytes.to_vec()));
-        let local = || Local {
-            origin: link.pool.origin.clone(),
-            applications: advertised(),
-            addresses: Vec::new(),
-        };
+        let local = || Local::new(link.pool.origin.clone(), advertised());
         let answer = match (header.command, header.application) {
             _ if !header.is_request() => return link.answer_dynamic(wire, &message),
             (command::CAPABILITIES_EXCHANGE, _) => local().cea(bytes, &internal_connection(), None),

@@ -10,9 +10,12 @@ use crate::diameter::values::origin_aaa_protocol::RADIUS;
 use crate::diameter::{Message, application, avp};
 use crate::fair_map::Owner;
 use crate::gateway::Destination;
-use crate::gateway::sessions::{Marks, OF_ONE_LOGIN, Session};
-use crate::radius::attribute::{ACCT_SESSION_ID, CHARGEABLE_USER_IDENTITY, FRAMED_IP_ADDRESS};
+use crate::gateway::sessions::{Marks, Session};
+use crate::radius::attribute::{
+    ACCT_SESSION_ID, CHARGEABLE_USER_IDENTITY, FRAMED_IP_ADDRESS, USER_NAME,
+};
 use crate::radius::{Code, Packet};
+use crate::session::{Accounts, Candidate, Record, choose};
 
 /// How many of a user's latest logins a record of an unknown session is held against.
 const MAX_NAMESAKES: usize = 8;
@@ -149,13 +152,33 @@ impl Link {
     /// A NAS that returns no Class has its records under another Session-Id than its login.
     fn take_login_of(&mut self, owner: Owner, record: &Message, marks: &Marks) -> Option<Marks> {
         record.get(avp::ORIGIN_AAA_PROTOCOL).filter(|protocol| *protocol == RADIUS)?;
-        let fits = |Session { marks: theirs, detail }: &Session<Stay>| {
+        let described = Record { place: marks.place(), ..Record::of(record.avps(), 0)? };
+        let mut logins = self.sessions.related(owner, marks, MAX_NAMESAKES);
+        logins.retain(|(_, Session { marks: theirs, detail })| {
             detail.is_of(record)
                 && detail.is_accepted
                 && !detail.has_records
-                && theirs.agree_on(marks, &OF_ONE_LOGIN)
-        };
-        let login = self.sessions.find(owner, marks, MAX_NAMESAKES, fits).into_iter().next()?;
+                && theirs.agree_on(marks, &[USER_NAME])
+        });
+        let known: Vec<_> = (logins.iter())
+            .map(|(_, login)| {
+                (
+                    login.marks.place(),
+                    Accounts::expecting(login.marks.get(ACCT_SESSION_ID).unwrap_or_default()),
+                )
+            })
+            .collect();
+        // A pool does not keep the time of a login, so any may have come before the record.
+        let candidates = known.iter().map(|(place, accounts)| Candidate {
+            is_named: false,
+            place,
+            accounts,
+            addresses: &[],
+            has_leases: false,
+            started_ms: i64::MIN / 2,
+            ended_ms: None,
+        });
+        let login = logins[choose(&described, &candidates.collect::<Vec<_>>())?].0.clone();
         self.sessions.remove(owner, &login).map(|session| session.marks)
     }
 }

@@ -16,10 +16,11 @@ use crate::home::handover::Search;
 use crate::home::leases::Returned;
 use crate::home::login::{self, Claim, reject};
 use crate::home::outcome::{Context, Failure};
+use crate::home::sessions::known_session;
 use crate::home::subscriber::local_name;
 use crate::home::swx::Asking;
 use crate::routing::Request;
-use crate::store::{Access, Session, Store, Subscriber};
+use crate::store::{Access, Expected, Session, Store, Subscriber};
 
 pub(in crate::home) struct Inquiry {
     pub request: Request,
@@ -123,11 +124,13 @@ impl Desk {
         let names: Vec<_> = batch.iter().filter_map(|inquiry| name_in(inquiry)).collect();
         let sessions =
             batch.iter().filter_map(|inquiry| inquiry.request.message().get(avp::SESSION_ID));
-        context.tables.expect(
-            &names.iter().map(String::as_str).collect::<Vec<_>>(),
-            &sessions.collect::<Vec<_>>(),
-            &[],
-        )
+        let admits = batch.iter().any(|inquiry| matches!(inquiry.errand, Errand::Admit(..)));
+        context.tables.expect(&Expected {
+            names: names.iter().map(String::as_str).collect(),
+            continued: sessions.collect(),
+            touches_leases: admits && !context.policy.pools.is_empty(),
+            ..Expected::default()
+        })
     }
 
     /// A refusal is a finding like any other.
@@ -136,7 +139,11 @@ impl Desk {
         match self.attend(
             inquiry,
             &mut user,
-            &Context { from_dhcp: inquiry.from_dhcp.as_deref(), ..*context },
+            &Context {
+                request: Some(&inquiry.request),
+                from_dhcp: inquiry.from_dhcp.as_deref(),
+                ..*context
+            },
         ) {
             Err(Failure::Refused(refused)) => {
                 Ok(Report::Found(Finding::Denied(Denial { user, ..refused.into_denial() })))
@@ -153,7 +160,7 @@ impl Desk {
         context: &Context<'_>,
     ) -> Result<Report, Failure> {
         let (request, message) = (&inquiry.request, inquiry.request.message());
-        let known = login::known_session(message, context)?;
+        let known = known_session(request, context)?;
         let visit = Visit { request, known: known.as_ref(), context };
         let finding = match &inquiry.errand {
             Errand::Ask(Question::Password { user: name, proof }) => {

@@ -1,6 +1,7 @@
 //! Which of a subscriber's one-time passwords is next: RFC 2289 sections 7 and 9.
 
 use crate::eap::otp::{Anchor, Challenge, Ticket};
+use crate::home::guesses;
 use crate::home::login::{self, reject};
 use crate::home::outcome::{Context, Failure};
 use crate::store::{OtpState, Subscriber};
@@ -15,7 +16,7 @@ pub(super) fn challenge(user: &str, context: &Context<'_>) -> Result<Challenge, 
         return Err(reject("the one-time passwords are used up; begin again with a new seed"));
     }
     // A right password that is turned away unseen would stay good for whoever has overheard it.
-    if login::is_paused(&subscriber, context) {
+    if guesses::is_paused(&subscriber, context) {
         return Err(reject("too many wrong passwords in a row"));
     }
     if now_ms < state.held_until_ms {

@@ -10,9 +10,10 @@ use super::{EapCounts, EapPolicy, Fetched};
 use crate::diameter::{Avps, Message, MessageBuilder, avp, result};
 use crate::dictionary::Refusal;
 use crate::eap::{self, Conversation, Denial, Finding, Reply};
-use crate::home::sessions::{check_session_id, kept_text};
+use crate::home::sessions::check_session_id;
 use crate::home::{handover, worker};
 use crate::routing::{Originate, Request};
+use crate::session::kept_text;
 use crate::text::Printable;
 use crate::throttle::{Throttle, warn_throttled};
 

@@ -86,13 +86,13 @@ pub(in crate::home) fn confirm_home_address(
     };
     match until {
         // The subscriber may have logged in elsewhere after the reservation had run out.
-        Some(_) if lease.ends > context.now.as_second() && !lease.tenure.nas.client.is_empty() => {
+        Some(_) if lease.ends > context.now.as_second() && !lease.sender.is_empty() => {
             return Ok(false);
         }
         Some(ends) => context.tables.put_lease(&Lease {
             session: holder.to_owned(),
             ends,
-            tenure: Default::default(),
+            sender: String::new(),
             ..lease
         })?,
         None if lease.session == holder => release(&lease, context)?,

@@ -2,18 +2,19 @@
 
 use super::courier::{Binding, Setback};
 use super::placement::is_ours_to_give;
-use super::{Flight, is_co_located};
+use super::{Flight, anchored_session, is_co_located};
 use crate::diameter::values::auth_session_state::{NO_STATE_MAINTAINED, STATE_MAINTAINED};
 use crate::diameter::values::re_auth_request_type::AUTHORIZE_AUTHENTICATE;
 use crate::diameter::{Avps, MessageBuilder, application, avp, result};
 use crate::dictionary::Refusal;
 use crate::home::grant::{free_session_from_server, seconds};
 use crate::home::leases::confirm_home_address;
-use crate::home::login::known_session;
 use crate::home::outcome::{Context, Failure, Outcome};
+use crate::home::sessions::{check_room, known_session};
 use crate::mip::avps::Host;
 use crate::routing::Request;
-use crate::store::{Anchor, Nas, Session};
+use crate::session::{Place, sender_name};
+use crate::store::{Anchor, Session};
 
 impl Flight {
     pub(super) fn conclude(&self, request: &Request, context: &Context<'_>) -> Outcome {
@@ -57,6 +58,15 @@ impl Flight {
             );
             return Err(Refusal::new(result::MIP_REPLY_FAILURE, reason).into());
         }
+        // Another registration or login may have been concluded since this one began.
+        let former_anchor = tables.anchor_of(&self.subscriber)?;
+        let former = anchored_session(former_anchor.as_ref(), &self.subscriber, context)?;
+        if let Some(cap) = self.cap.filter(|_| former.is_none())
+            && let Err(failure) = check_room(&self.subscriber, cap, context)
+        {
+            self.release_reservation(context)?;
+            return Err(failure);
+        }
         let authorized_until = now + i64::from(self.lifetime);
         let ends = authorized_until + i64::from(seconds(context.policy.settings.grace));
         match self.address.filter(|_| self.is_leased && candidate.is_ours) {
@@ -73,22 +83,18 @@ impl Flight {
                 return Err(Refusal::new(result::RESOURCES_EXCEEDED, reason).into());
             }
         }
-        // Another registration may have been concluded since this one began.
-        let former = tables.anchor_of(&self.subscriber)?;
         let anchor = Anchor {
             session: session_id.clone(),
             agent_address: *agent_address,
             foreign_server: candidate.foreign_server.clone(),
         };
-        if former.as_ref() != Some(&anchor) {
+        if former_anchor.as_ref() != Some(&anchor) {
             tables.put_anchor(&self.subscriber, &anchor)?;
         }
-        let former =
-            former.map(|former| tables.session(&former.session, now)).transpose()?.flatten();
-        let former = former.filter(|former| former.is_live(now));
+        let agent = sender_name(&candidate.agent.realm, &candidate.agent.identity);
         if let Some(former) = &former {
-            if former.id != *session_id {
-                tables.end_session(&former.id, now, None)?;
+            if former.id != *session_id || former.sender != agent {
+                tables.withdraw_session(former, now)?;
                 self.replaced.set(Some(former.clone()));
             }
             if let Some(left) = former.address.filter(|left| Some(*left) != *address) {
@@ -99,6 +105,7 @@ impl Flight {
         let (message, via) = (request.message(), request.peer().map(str::to_owned));
         let session = |id: &str, client: Host, via, earlier: Option<Session>| Session {
             id: id.to_owned(),
+            sender: sender_name(&client.realm, &client.identity),
             subscriber: self.subscriber.clone(),
             application: application::MOBILE_IPV4,
             origin_host: client.identity,
@@ -109,24 +116,25 @@ impl Flight {
                 .filter(|earlier| earlier.id == id && earlier.is_live(now))
                 .map_or(context.now.as_millisecond(), |earlier| earlier.started_ms),
             authorized_until,
+            placed_ms: context.now.as_millisecond(),
             timeout_at: authorized_until,
+            granted_until: ends,
             ends,
             opened_by: message.header().end_to_end,
             ..Session::default()
         };
         if !is_co_located(message) {
             let (id, sender) = (message.get(avp::SESSION_ID), Host::origin_of(message.avps()));
-            let earlier = known_session(message, context)?;
-            tables.put_session(session(
-                id.unwrap_or_default(),
-                sender.unwrap_or_default(),
-                via,
-                earlier,
-            ))?;
+            let earlier = known_session(request, context)?;
+            tables.put_session(Session {
+                is_proved: request.sender().is_from_its_realm(),
+                ..session(id.unwrap_or_default(), sender.unwrap_or_default(), via, earlier)
+            })?;
         }
         Ok(tables.put_session(Session {
-            counted: self.is_capped,
-            nas: Nas { address: Some((*agent_address).into()), ..Nas::default() },
+            is_proved: is_co_located(message) && request.sender().is_from_its_realm(),
+            is_indexed: self.cap.is_some(),
+            place: Place { nas_address: Some((*agent_address).into()), ..Place::default() },
             ..session(session_id, candidate.agent.clone(), candidate.via.clone(), former)
         })?)
     }

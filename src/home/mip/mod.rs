@@ -11,9 +11,10 @@ mod settings;
 use std::cell::Cell;
 use std::net::Ipv4Addr;
 
-use super::grant::{Replies, check_room, check_standing, seconds};
-use super::login::{known_session, subscriber_called};
+use super::grant::{Replies, check_standing, seconds};
+use super::login::subscriber_called;
 use super::outcome::{Context, Failure, Outcome};
+use super::sessions::{check_room, known_session};
 use super::worker::Task;
 use crate::diameter::{AvpWriter, Message, avp, result};
 use crate::dictionary::Refusal;
@@ -41,7 +42,7 @@ pub(super) struct Flight {
     /// For a home agent of our own realm.
     address: Option<Ipv4Addr>,
     is_leased: bool,
-    is_capped: bool,
+    cap: Option<u32>,
     /// Of the authorisation and of the keys, in seconds.
     lifetime: u32,
     replay: Replay,
@@ -89,7 +90,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     let subscriber = subscriber_called(message.get(avp::USER_NAME).unwrap_or_default(), context)?;
     let (proof, aaa_key) = claim.verify(&subscriber)?;
     let profile = check_standing(&subscriber, context)?;
-    known_session(message, context)?;
+    known_session(request, context)?;
 
     let distrusted = request.sender().untrusted_agent(&settings.trusted_agents);
     let keys_for_sender = feature::MN_FA_KEY | feature::FA_HA_KEY;
@@ -99,10 +100,9 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
 
     let anchor = context.tables.anchor_of(&subscriber.name)?;
     let last_session = anchor.as_ref().map_or(String::new(), |anchor| anchor.session.clone());
-    let session =
-        anchor.as_ref().map(|_| context.tables.session(&last_session, now)).transpose()?;
-    let earlier = anchor.zip(session.flatten().filter(|session| session.is_live(now)));
-    let cap = subscriber.max_sessions.or(profile.max_sessions);
+    let earlier = anchored_session(anchor.as_ref(), &subscriber.name, context)?;
+    let earlier = anchor.zip(earlier);
+    let cap = profile.cap_of(&subscriber);
     if let Some(cap) = cap.filter(|_| earlier.is_none() && !proof.deregisters) {
         check_room(&subscriber.name, cap, context)?;
     }
@@ -125,6 +125,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
     let lifetime = replies.get(avp::AUTHORIZATION_LIFETIME).unwrap_or(seconds(settings.lifetime));
     let limits = [
         lease,
+        replies.get(avp::SESSION_TIMEOUT).filter(|timeout| *timeout > 0),
         seconds_left(&subscriber, now),
         message.get(avp::AUTHORIZATION_LIFETIME).filter(|hint| *hint > 0),
     ];
@@ -141,7 +142,7 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         candidates: candidates.into_iter(),
         address,
         is_leased: lease.is_some(),
-        is_capped: cap.is_some(),
+        cap,
         lifetime: limits.into_iter().flatten().fold(lifetime, u32::min).max(1),
         replay,
         filter_rules: filter_rules.into_bytes(),
@@ -150,6 +151,19 @@ fn authorize(request: &Request, context: &Context<'_>) -> Result<Flight, Failure
         replaced: Cell::default(),
         subscriber: subscriber.name,
     })
+}
+
+/// The subscriber's live session with the home agent of its anchor.
+fn anchored_session(
+    anchor: Option<&Anchor>,
+    subscriber: &str,
+    context: &Context<'_>,
+) -> anyhow::Result<Option<Session>> {
+    let (Some(anchor), now) = (anchor, context.now.as_second()) else { return Ok(None) };
+    let with_id = context.tables.sessions_with_id(&anchor.session, now)?;
+    Ok(with_id.into_iter().find(|session| {
+        session.is_live(now) && session.subscriber == subscriber && session.is_with_home_agent()
+    }))
 }
 
 fn seconds_left(subscriber: &Subscriber, now: i64) -> Option<u32> {

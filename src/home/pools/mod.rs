@@ -17,7 +17,7 @@ use crate::dhcp::Source;
 use crate::diameter::name::Pattern;
 use crate::diameter::result;
 use crate::dictionary::Refusal;
-use crate::store::{Lease, Span, Tables, Tenure, number_of};
+use crate::store::{Lease, Span, Tables, number_of};
 
 pub(super) use fixed::{FixedPrefixes, PrefixConflict, check_fixed_prefixes, fixed_prefixes};
 pub(super) use settings::PoolSettings;
@@ -53,6 +53,8 @@ impl Kind {
 pub(super) struct Pool {
     pub name: String,
     pub lease: Duration,
+    /// How long a new session keeps its addresses without a record, if its client sends records.
+    pub offer_time: Option<Duration>,
     /// In place of a stock of addresses.
     pub dhcp: Option<Arc<Source>>,
     pub stocks: Vec<Stock>,
@@ -99,12 +101,13 @@ impl Pool {
             .any(|span| span.overlaps(&Span { lowest, highest, length: prefix.prefix_len() }))
     }
 
-    /// Whether it is for those who name no pool, on this APN and at this client.
-    pub fn serves(&self, apn: &str, tenure: &Tenure, realm: &str) -> bool {
+    /// Whether it is for those who name no pool, on this APN and at this sender of `realm`'s server.
+    pub fn serves(&self, apn: &[u8], sender: &str, realm: &str) -> bool {
         let Self { apns, clients, .. } = self;
         apns.len() + clients.len() > 0
-            && (apns.is_empty() || apns.iter().any(|known| known.eq_ignore_ascii_case(apn)))
-            && (clients.is_empty() || tenure.is_among(clients, realm))
+            && (apns.is_empty()
+                || apns.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(apn)))
+            && (clients.is_empty() || is_among(sender, clients, realm))
     }
 
     pub fn usage(&self, tables: &Tables<'_>, now: i64) -> anyhow::Result<Vec<Usage>> {
@@ -132,8 +135,7 @@ impl Pool {
     ) -> Result<IpNet, Failure> {
         let is_free =
             |lease: &&Lease| lease.ends <= context.now.as_second() && stock.contains(lease.prefix);
-        match earlier.iter().filter(is_free).max_by_key(|lease| (lease.ends, lease.tenure.since_ms))
-        {
+        match earlier.iter().filter(is_free).max_by_key(|lease| lease.ends) {
             Some(last) if !is_fixed(last.prefix.addr(), context)? => Ok(last.prefix),
             _ => self.longest_free(stock, context)?.ok_or_else(|| {
                 let what = if stock.kind == Kind::Address { "address" } else { "prefix" };
@@ -154,7 +156,7 @@ impl Pool {
             subscriber,
             session: String::new(),
             ends,
-            tenure: Default::default(),
+            sender: String::new(),
             dhcp: None,
         }
     }
@@ -182,6 +184,15 @@ impl Pool {
         }
         Ok(None)
     }
+}
+
+/// Whether a sender is one of `clients`. A RADIUS client of our own `realm` also goes by its name in
+/// the configuration.
+pub(super) fn is_among(sender: &str, clients: &[Pattern], realm: &str) -> bool {
+    let name = sender.split_once(' ').map_or("", |(_, name)| name);
+    let short = name.split_once(".radius.").filter(|(_, of)| of.eq_ignore_ascii_case(realm));
+    Pattern::any_matches(clients, name)
+        || short.is_some_and(|(short, _)| Pattern::any_matches(clients, short))
 }
 
 pub(super) fn as_prefix(address: Ipv4Addr) -> IpNet {

@@ -35,6 +35,8 @@ pub(crate) struct PoolSettings {
     exclude: Vec<Gap>,
     #[serde(default = "an_hour", deserialize_with = "duration")]
     lease: Duration,
+    #[serde(default, deserialize_with = "duration")]
+    offer_time: Option<Duration>,
     #[serde(default, deserialize_with = "one_or_many")]
     apns: Vec<String>,
     #[serde(default, deserialize_with = "one_or_many")]
@@ -131,6 +133,7 @@ impl Pool {
         Self {
             name: given.name.clone(),
             lease: given.lease,
+            offer_time: given.offer_time,
             dhcp: given.dhcp.clone().map(Arc::new),
             stocks: stocks.into_iter().flatten().collect(),
             apns: given.apns.clone(),

@@ -10,7 +10,7 @@ mod to_avps;
 mod tunnels;
 
 pub(crate) use causes::{error_cause_of, result_of_error_cause, termination_cause};
-pub(crate) use restrictions::{confines_traffic, unreadable_limit};
+pub(crate) use restrictions::unreadable_limit;
 pub(crate) use to_attributes::write_attributes;
 pub(crate) use to_avps::{carry, write_avps, write_time_limit};
 pub(crate) use tunnels::Tunnels;

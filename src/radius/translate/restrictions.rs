@@ -40,7 +40,7 @@ const OF_SERVICE: [AvpId; 15] = [
 ];
 
 /// Whether the attribute filters the user's traffic, or confines it to a tunnel or a VLAN.
-pub(crate) fn confines_traffic(kind: u8) -> bool {
+fn confines_traffic(kind: u8) -> bool {
     matches!(
         kind,
         FILTER_ID | NAS_FILTER_RULE | EGRESS_VLAN_ID | INGRESS_FILTERS | EGRESS_VLAN_NAME

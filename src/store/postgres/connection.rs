@@ -24,9 +24,12 @@ use crate::store::value::{Row, Value, Visit};
 use crate::store::{Access, User, migrations_after};
 
 /// Applied in order. The table `caliper_schema` counts those that the database has had.
-const MIGRATIONS: &[&str] = &[include_str!("../migrations/postgres/001-first.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../migrations/postgres/001-first.sql"),
+    include_str!("../migrations/postgres/002-senders.sql"),
+];
 /// The oldest schema whose servers can work beside ours, as they must while a realm is upgraded.
-const OLDEST_BESIDE_US: i64 = 1;
+const OLDEST_BESIDE_US: i64 = 2;
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// Bounds the memory of a pipeline.
 const MAX_QUEUED_VALUES: usize = 1 << 16;
@@ -58,8 +61,11 @@ impl Connection {
             false => describe(error),
         })?;
         let task = tokio::spawn(driver).abort_handle();
-        let connection =
-            Self { client, task, statements: RefCell::default(), patience: user.patience() };
+        // A migration may rewrite large tables, so it runs before a server's limits are set.
+        let patience = User::Command.patience();
+        let mut connection = Self { client, task, statements: RefCell::default(), patience };
+        connection.prepare_database(user).await?;
+        connection.patience = user.patience();
         // A server that freezes must not keep its locks, nor one that has given up its place in line.
         if user == User::Server {
             connection
@@ -68,12 +74,28 @@ impl Connection {
             // A plan that is made while a table is small is kept when it has grown.
             connection.run("SET enable_seqscan = off; SET jit = off").await?;
         }
-        connection.check_settings().await?;
-        if user == User::Server {
-            connection.check_standby().await?;
-        }
-        connection.migrate().await?;
         Ok(connection)
+    }
+
+    /// Checks the database, and brings its schema up to date.
+    async fn prepare_database(&self, user: User) -> anyhow::Result<()> {
+        let checks = async {
+            self.check_settings().await?;
+            if user == User::Server {
+                self.check_standby().await?;
+            }
+            self.schema_version().await
+        };
+        let patience = user.patience();
+        let version = tokio::time::timeout(patience, checks).await;
+        let version = version
+            .ok()
+            .with_context(|| format!("the database did not reply within {patience:?}"))??;
+        if migrations_after(version, MIGRATIONS)?.is_empty() {
+            Ok(())
+        } else {
+            self.migrate().await
+        }
     }
 
     async fn check_settings(&self) -> anyhow::Result<()> {
@@ -102,9 +124,6 @@ impl Connection {
     }
 
     async fn migrate(&self) -> anyhow::Result<()> {
-        if migrations_after(self.schema_version().await?, MIGRATIONS)?.is_empty() {
-            return Ok(());
-        }
         self.run(&format!(
             "BEGIN; SELECT pg_advisory_xact_lock({})",
             lock_key((Subject::Schema, ""))

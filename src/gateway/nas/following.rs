@@ -1,0 +1,181 @@
+//! Follows the clients' sessions through their records, so that the gateway can name a session in
+//! a Disconnect-Request and send an STR at its end. docs/sessions.md has the model.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::records::{Class, Record, usage_in};
+use super::{Arrival, Home, NasSide, Visit};
+use crate::diameter::values::termination_cause::LOGOUT;
+use crate::diameter::{Avps, avp};
+use crate::gateway::sessions::{Marks, Session};
+use crate::gateway::wire::Wire;
+use crate::radius::attribute::{ACCT_TERMINATE_CAUSE, USER_NAME};
+use crate::radius::translate::termination_cause;
+use crate::routing::Router;
+use crate::session::{self, Accounts, Candidate, Event, Progress};
+
+/// How many of the latest sessions with its user, device, address or id a record is held against.
+const MAX_CANDIDATES: usize = 16;
+const MAX_STOPS: usize = 20_000;
+
+impl NasSide {
+    /// The session that a record without our Class belongs to. `derived_id` is the record's own.
+    pub(super) fn login_of(
+        &self,
+        arrival: &Arrival,
+        derived_id: &str,
+        date: i64,
+    ) -> Option<Arc<str>> {
+        let record = session::Record::of_packet(arrival.packet(), 1000 * date)?;
+        let marks = Marks::of(arrival.packet());
+        let mut related = self.sessions.related(arrival.client.owner, &marks, MAX_CANDIDATES);
+        // The name in a record may be one that the Accept has given, and not that of the login.
+        let is_possible = |session: &Session<Visit>| {
+            session.marks.agree_on(&marks, &[USER_NAME]) || session.detail.is_renamed
+        };
+        related.retain(|(_, session)| is_possible(session));
+        let described: Vec<_> = related
+            .iter()
+            .map(|(_, session)| {
+                (
+                    session.marks.place(),
+                    session.detail.address_given.map(|given| IpNet::V4(given.into())),
+                )
+            })
+            .collect();
+        let candidates =
+            related.iter().zip(&described).map(|((id, session), (place, address))| Candidate {
+                is_named: ***id == *derived_id,
+                place,
+                accounts: &session.detail.accounts,
+                addresses: address.as_slice(),
+                // The STR for a guess frees no address.
+                has_leases: false,
+                started_ms: 1000 * session.detail.since,
+                ended_ms: None,
+            });
+        session::choose(&record, &candidates.collect::<Vec<_>>()).map(|at| related[at].0.clone())
+    }
+
+    /// Takes a record that its realm has stored. The STR goes out before a Stop is acknowledged, so
+    /// that it is ahead of the user's next login.
+    pub(super) fn follow_session(
+        &mut self,
+        wire: &Wire,
+        router: &mut Router,
+        sent: &Record,
+        answer: Avps<'_>,
+    ) {
+        let Record { arrival, session_id, login_id: id, realm: (realm, _), class, .. } = sent;
+        let (packet, owner) = (arrival.packet(), arrival.client.owner);
+        let Some(record) = session::Record::of_packet(packet, 1000 * wire.date)
+            .filter(|_| *class != Class::Foreign)
+        else {
+            return;
+        };
+        let known = self.sessions.get(owner, id).map(|session| &session.detail);
+        let home = known.map_or_else(
+            || Home {
+                answered_as: Home::other_realm(realm, answer),
+                ..Home::of_realm(realm.clone())
+            },
+            |visit| visit.home.clone(),
+        );
+        let mut accounts = known.map_or_else(Accounts::default, |visit| visit.accounts.clone());
+        if let Some(since) = known.map(|visit| visit.since)
+            && *class == Class::Own
+            && !accounts.runs(&record.account)
+        {
+            self.end_earlier_login(router, arrival, &record, (id, since));
+        }
+        if record.event == Event::Start {
+            self.stops.remove(owner, session_id);
+        }
+        let is_repeat = record.event == Event::Stop && *class == Class::Absent && {
+            let earlier = self.stops.insert_within(
+                MAX_STOPS,
+                owner,
+                session_id.clone(),
+                (usage_in(packet), realm.clone()),
+            );
+            earlier.is_some_and(|(usage, _)| usage == usage_in(packet))
+        };
+        match accounts.apply(&record) {
+            Progress::Stale => {}
+            Progress::Running => {
+                if id != session_id {
+                    self.logins_by_record.note(owner, session_id, Marks::default(), |_| id.clone());
+                }
+                let since = arrival.event_time(wire.date);
+                self.sessions.note(owner, id, Marks::of(packet), |earlier| Visit {
+                    accounts,
+                    ..arrival.visit(home, earlier, since)
+                });
+            }
+            Progress::OneStopped => {
+                self.logins_by_record.remove(owner, session_id);
+                self.sessions
+                    .detail_mut(owner, id)
+                    .into_iter()
+                    .for_each(|visit| visit.accounts.clone_from(&accounts));
+            }
+            Progress::AllStopped if is_repeat => {}
+            Progress::AllStopped => {
+                self.logins_by_record.remove(owner, session_id);
+                self.sessions.remove(owner, id);
+                let cause = packet.integer(ACCT_TERMINATE_CAUSE).and_then(termination_cause);
+                home.terminate(router, &arrival.client, id, cause.unwrap_or(LOGOUT), |request| {
+                    arrival.name_user(request);
+                    // We have guessed the session, and its server may know better.
+                    if *class == Class::Absent && !record.account.is_empty() {
+                        request.put(avp::ACCT_SESSION_ID, &record.account);
+                    }
+                });
+            }
+        }
+    }
+
+    /// A NAS that logs its user in again without State gets a new session, and goes on counting
+    /// under the old Acct-Session-Id. No Stop will come for the earlier one. `later` has the id
+    /// of the new session, and when it began.
+    fn end_earlier_login(
+        &mut self,
+        router: &mut Router,
+        arrival: &Arrival,
+        record: &session::Record,
+        later: (&str, i64),
+    ) {
+        let (marks, owner) = (Marks::of(arrival.packet()), arrival.client.owner);
+        let has_had_it = |(id, session): &(&Arc<str>, &Session<Visit>)| {
+            let is_same_party = || {
+                let place = session.marks.place();
+                place.is_same_device(&record.place)
+                    || place.nas_agrees(&record.place)
+                        && place.device_agrees(&record.place)
+                        && session.marks.agree_on(&marks, &[USER_NAME])
+            };
+            ***id != *later.0
+                && session.detail.since <= later.1
+                && !record.account.is_empty()
+                && session.detail.accounts.runs(&record.account)
+                && is_same_party()
+        };
+        let related = self.sessions.related(owner, &marks, MAX_CANDIDATES);
+        let earlier: Vec<_> =
+            related.into_iter().filter(has_had_it).map(|(id, _)| id.clone()).collect();
+        for id in earlier {
+            let Some(visit) = self.sessions.detail_mut(owner, &id) else { continue };
+            visit.accounts.stop(&record.account, record.at);
+            if !visit.accounts.is_online()
+                && let Some(ended) = self.sessions.remove(owner, &id)
+            {
+                ended.detail.home.terminate(router, &arrival.client, &id, LOGOUT, |request| {
+                    arrival.name_user(request);
+                    request.put(avp::ACCT_SESSION_ID, &record.account);
+                });
+            }
+        }
+    }
+}
