@@ -405,7 +405,10 @@ impl Router {
         self.tap_own(&transaction, &answer);
         let from = Avps::of_message(&answer).get(avp::ORIGIN_HOST).unwrap_or_default().to_owned();
         match transaction.course.apply_to_answer(&mut answer, &from) {
-            Err(refusal) => self.fail(transaction, &refusal),
+            Err(refusal) => {
+                self.end_session(None, &transaction, &answer);
+                self.fail(transaction, &refusal);
+            }
             Ok(()) => {
                 let (requester, request) = transaction.owed();
                 self.send_answer(requester, request, &answer);

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use super::decision::Draft;
 use super::pending::{Course, Requester, Waiter, cost};
-use super::protection::Stage;
+use super::protection::{Side, Stage};
 use super::requests::Sender;
 use super::router::Router;
 use super::sender::VerifiedSender;
@@ -73,6 +73,8 @@ struct Unanswered {
     via: Option<String>,
     /// For a proxy's STR, the course of the request that opened the session.
     course: Option<Course>,
+    /// Whether that request went by way of the protector, so that each transmission must too.
+    is_for_protector: bool,
     repeats: u32,
     /// Whether another server of the realm may share the sessions of the Destination-Host.
     tries_other_servers: bool,
@@ -343,10 +345,19 @@ impl Router {
 
     /// The waiter for an STR that a proxy sends in its client's name. It is made of what the
     /// proxy's rules have already changed, so its repeats do not pass them again.
-    pub(super) fn repeat_for_client(&mut self, request: &[u8], course: &Course) -> Waiter {
+    pub(super) fn repeat_for_client(
+        &mut self,
+        request: &[u8],
+        course: &Course,
+        is_for_protector: bool,
+    ) -> Waiter {
         // A reload may number the members anew.
         let course = Some(Course { source: None, ..course.clone() });
-        self.repeats.add(Unanswered { course, ..self.unanswered(request) }, None, self.peers.now)
+        self.repeats.add(
+            Unanswered { course, is_for_protector, ..self.unanswered(request) },
+            None,
+            self.peers.now,
+        )
     }
 
     fn unanswered(&self, request: &[u8]) -> Unanswered {
@@ -355,6 +366,7 @@ impl Router {
             request: request.to_vec(),
             via: None,
             course: None,
+            is_for_protector: false,
             repeats: 0,
             tries_other_servers: Header::of(request).command == command::SESSION_TERMINATION
                 && Avps::of_message(request).get(avp::DESTINATION_HOST).is_some(),
@@ -377,13 +389,19 @@ impl Router {
                 edit::remove(&mut request, &[avp::DESTINATION_HOST.into()]);
             }
             let (via, course) = (unanswered.via.clone(), unanswered.course.clone());
-            let number = unanswered.number;
+            let (number, is_for_protector) = (unanswered.number, unanswered.is_for_protector);
             *self.repeats.in_flight.entry(key.realm).or_default() += 1;
             let repeat =
                 Transmission { key, number, is_repeat: true, is_for_any_server, caller: None };
             let waiter = Waiter::Repeat(Box::new(repeat));
             match course {
                 None => self.route_own_via(via.as_deref(), waiter, &request),
+                Some(course) if is_for_protector => {
+                    let mut draft =
+                        Draft { course, ..Draft::new(Sender::default(), self.deadline) };
+                    let requester = Requester::Program(waiter);
+                    self.take_aside(Side::Departure, None, requester, &mut draft, &request);
+                }
                 Some(course) => {
                     let sender = Sender { stage: Stage::Sealed, ..Sender::default() };
                     let draft = Draft { course, ..Draft::new(sender, self.deadline) };

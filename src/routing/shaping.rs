@@ -5,6 +5,7 @@ use super::choice::Hop;
 use super::decision::Draft;
 use super::envelope::{is_in_realm, same_name, session_of};
 use super::pending::{Requester, Transaction};
+use super::protection::Side;
 use super::requests::Sender;
 use super::router::Router;
 use crate::diameter::values::auth_session_state::NO_STATE_MAINTAINED;
@@ -97,7 +98,7 @@ impl Router {
         }
         match verdict {
             Err(refusal) => {
-                self.end_session(Hop { peer, link }, &transaction, answer);
+                self.end_session(Some(Hop { peer, link }), &transaction, answer);
                 self.fail(transaction, &refusal);
             }
             _ => {
@@ -191,7 +192,8 @@ impl Router {
     }
 
     /// The client will not use the session that the server has just granted: section 6.2.2.
-    fn end_session(&mut self, hop: Hop, refused: &Transaction, answer: &[u8]) {
+    /// The STR leaves as the request did: by `hop`, or without one, by way of the protector.
+    pub(super) fn end_session(&mut self, hop: Option<Hop>, refused: &Transaction, answer: &[u8]) {
         let request = &refused.request;
         let (header, asked, granted) =
             (Header::of(request), Avps::of_message(request), Avps::of_message(answer));
@@ -224,8 +226,12 @@ impl Router {
         let mut draft = Draft::new(Sender::default(), self.deadline);
         draft.course = refused.course.clone();
         let termination = termination.into_bytes();
-        let waiter = self.repeat_for_client(&termination, &refused.course);
-        let transaction = self.begin(Requester::Program(waiter), &mut draft, &termination);
+        let waiter = self.repeat_for_client(&termination, &refused.course, hop.is_none());
+        let requester = Requester::Program(waiter);
+        let Some(hop) = hop else {
+            return self.take_aside(Side::Departure, None, requester, &mut draft, &termination);
+        };
+        let transaction = self.begin(requester, &mut draft, &termination);
         self.forward(hop, transaction);
     }
 }

@@ -179,3 +179,20 @@ fn a_rule_lets_no_unprotected_request_of_a_required_realm_into_ours() {
     let forged = login_to("old.example", &rig.nas, |_| {});
     assert_refused(&rig.deliver(&forged), 5021, "requests from visited.example must be protected");
 }
+
+#[test]
+fn a_protected_success_that_a_rule_refuses_is_ended_by_a_protected_str_which_is_repeated() {
+    let refusing = "require = 'home.example'\n[[route]]\nrealm = 'home.example'\naction = 'proxy'\n\
+         peers = ['relay.broker.example']\n\
+         [[route.rule]]\non = 'answer'\ncommand = 'AA'\nreject = 5003\n";
+    let mut rig = Rig::new(refusing, REQUIRED);
+    assert_eq!(rig.log_in().result_code(), Some(result::AUTHORIZATION_REJECTED));
+    let is_protected_str = |request: &Message| {
+        request.header().command == command::SESSION_TERMINATION && is_signed(request)
+    };
+    assert!(is_protected_str(&rig.near.serve(result::TOO_BUSY)));
+    let (repeat, answer) =
+        std::iter::repeat_with(|| rig.relay()).find(|(seen, _)| !is_setup(seen)).unwrap();
+    assert!(is_protected_str(&repeat));
+    assert_eq!(answer.result_code(), SUCCESS);
+}
