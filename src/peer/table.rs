@@ -22,6 +22,9 @@ use crate::transport::{Certificate, ConnectionInfo, Endpoint};
 /// Until a peer has been reached once, the wait starts here and doubles up to Tc, so that
 /// nodes can be started in any order.
 pub(super) const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// How far from our certificate's expiry a peer may close its link for that reason, in seconds.
+/// This allows for its clock.
+const EXPIRY_MARGIN: u64 = 60;
 
 slotmap::new_key_type! {
     pub(crate) struct PeerId;
@@ -80,6 +83,9 @@ pub(crate) struct Peer {
     pub(super) watchdog: Option<Watchdog>,
     /// Whether its last open link ended without a DPR: RFC 3539's DOWN.
     pub(super) failed: bool,
+    /// Whether the certificate that we presented on its open link is expiring, so that it may close
+    /// the link without having failed.
+    pub(super) may_close: bool,
     pub(super) held_off: bool,
     /// Set while it finishes its requests before our DPR.
     pub leaving: Option<Leaving>,
@@ -206,6 +212,7 @@ impl Peers {
             awaited: None,
             watchdog: None,
             failed: false,
+            may_close: false,
             held_off: false,
             leaving: None,
             before_claim: None,
@@ -288,7 +295,15 @@ impl Peers {
 
     /// Ends the links whose peer's certificate has expired. Such a peer has not failed, and may
     /// have a new certificate by now, so it is dialled at once and need not prove itself again.
+    /// The same goes for a peer that closes its link because our own certificate has expired.
     pub fn end_expired_links(&mut self, date: jiff::Timestamp) {
+        for link in self.links.all.values().filter(|link| link.open) {
+            if let Some(expiry) = link.info.own_expiry
+                && let Some(peer) = link.peer.and_then(|id| self.all.get_mut(id))
+            {
+                peer.may_close = expiry.as_second().abs_diff(date.as_second()) <= EXPIRY_MARGIN;
+            }
+        }
         for (link, certificate) in self.certificates() {
             let Err(reason) = certificate.check_expiry(date) else { continue };
             let Some(id) = self.links.all.get(link).and_then(|link| link.peer) else { continue };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::machine::{Action, Event, State};
+use super::table::FIRST_RETRY;
 use super::watchdog::{Verdict, Watchdog};
 use super::{Dial, LinkId, PeerId, Peers, Remote, Security};
 use crate::diameter::values::disconnect_cause;
@@ -164,6 +165,9 @@ impl Peers {
         peer.watchdog = None;
         if before.is_open() {
             peer.failed = peer.state == State::Closed;
+            if std::mem::take(&mut peer.may_close) && peer.failed {
+                (peer.failed, peer.early_retry) = (false, Some(FIRST_RETRY));
+            }
         }
         match peer.state {
             State::ROpen | State::IOpen => self.open(id),

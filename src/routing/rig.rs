@@ -92,6 +92,7 @@ pub fn connection() -> ConnectionInfo {
         local: vec![[127, 0, 0, 9].into()],
         remote: ([127, 0, 0, 1], 9).into(),
         certificate: None,
+        own_expiry: None,
         verified_with: 0,
     }
 }

@@ -25,6 +25,8 @@ pub(crate) struct ConnectionInfo {
     pub remote: SocketAddr,
     /// The peer's, already verified against our authorities. `None` in clear text.
     pub certificate: Option<Certificate>,
+    /// The last second in which the chain that we presented is valid. `None` in clear text.
+    pub own_expiry: Option<Timestamp>,
     /// Which loading of our credentials verified it.
     pub verified_with: u64,
     /// Whether one message may overtake another, on another SCTP stream.
@@ -99,6 +101,7 @@ impl Connection {
         let loaded = stack.credentials()?.current();
         let (stream, certificate) = loaded.handshake(socket, &role, info.remote.ip()).await?;
         info.verified_with = loaded.serial;
+        info.own_expiry = loaded.own_expiry();
         info.certificate = Some(certificate);
         Ok(Self { layers: Layers::Tls(Box::new(stream)), info })
     }
@@ -168,6 +171,7 @@ fn describe(socket: &Socket, tls: bool) -> io::Result<ConnectionInfo> {
         local,
         remote,
         certificate: None,
+        own_expiry: None,
         verified_with: 0,
         reorders: keeps_messages_whole,
         message_size: if keeps_messages_whole {

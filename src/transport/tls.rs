@@ -134,6 +134,10 @@ impl Credentials {
 }
 
 impl Loaded {
+    pub fn own_expiry(&self) -> Option<Timestamp> {
+        self.identity.certificates().map(|cert| cert.expires()).min()
+    }
+
     /// Runs the handshake with the peer at `remote`, and gives that peer's certificate.
     pub async fn handshake(
         &self,

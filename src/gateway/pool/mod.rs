@@ -204,6 +204,7 @@ fn internal_connection() -> ConnectionInfo {
         local: vec![Ipv4Addr::UNSPECIFIED.into()],
         remote: (Ipv4Addr::UNSPECIFIED, 0).into(),
         certificate: None,
+        own_expiry: None,
         verified_with: 0,
         reorders: false,
         message_size: usize::MAX,

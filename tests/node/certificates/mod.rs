@@ -307,6 +307,23 @@ fn a_peer_that_has_renewed_in_time_is_dialled_again_as_soon_as_its_old_certifica
 }
 
 #[test]
+fn a_node_that_has_renewed_in_time_dials_again_as_soon_as_its_own_old_certificate_expires() {
+    let lab = Lab::default();
+    let [ours, theirs] = [RELAY, SERVER].map(|name| lab.certify("certs", name));
+    lab.caliper(&format!("pki renew {RELAY} --validity {SHORT_LIFE:?} --dir certs"));
+    let server = lab.node(SERVER, TLS_PORT, &format!("{theirs}{ANYONE}"));
+    let slow = dialling(&server, SERVER).replace("100ms", "1h");
+    let relay = lab.node(RELAY, &[], &format!("{ours}[timers]\nwatchdog = '1h'\n{slow}"));
+    let old = server.wait_for_peer(RELAY, "open")["certificate_expires"].clone();
+    lab.caliper(&format!("pki renew {RELAY} --dir certs"));
+    lab.caliper(&format!("reload --admin {}", relay.admin));
+    wait_until("a link with the new certificate", || {
+        server.peer(RELAY)["certificate_expires"].as_str() > old.as_str()
+    });
+    relay.wait_for_peer(SERVER, "open");
+}
+
+#[test]
 fn a_common_name_names_a_host_only_with_the_setting_and_only_without_subject_alt_name() {
     let lab = Lab::default();
     let [ours, theirs, _] = [RELAY, SERVER, NAS].map(|name| lab.certify("certs", name));
