@@ -14,20 +14,24 @@ use crate::node::{Loaded, Node};
 pub(super) struct Check {
     #[command(flatten)]
     file: ConfigFile,
+    /// Only warn if a peer would refuse our certificate, as a node does when it starts or reloads
+    #[arg(long)]
+    lenient: bool,
 }
 
 impl Check {
     pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
-        let loaded =
-            match self.file.load().and_then(Loaded::new).and_then(Loaded::check_own_certificates) {
-                Ok(checked) => checked,
-                Err(error) => {
-                    output.report_json_only(
-                        &json!({ "valid": false, "error": format!("{error:#}") }),
-                    )?;
-                    return Err(error);
-                }
-            };
+        let judge = |loaded: Loaded| {
+            if self.lenient { Ok(loaded) } else { loaded.check_own_certificates() }
+        };
+        let loaded = match self.file.load().and_then(Loaded::new).and_then(judge) {
+            Ok(checked) => checked,
+            Err(error) => {
+                output
+                    .report_json_only(&json!({ "valid": false, "error": format!("{error:#}") }))?;
+                return Err(error);
+            }
+        };
         let (settings, warnings) = (&loaded.settings, loaded.warnings());
         warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
         let (identity, peers, routes) =

@@ -30,6 +30,8 @@ pub(super) fn decrypt_pkcs8(
     let is_affordable = match &info.encryption_algorithm.pbes2().ok_or_else(unknown)?.kdf {
         Kdf::Pbkdf2(given) => given.iteration_count <= MAX_PBKDF2_ITERATIONS,
         Kdf::Scrypt(given) => {
+            // RFC 7914 section 2. The library panics on zero.
+            ensure!(given.cost_parameter.is_power_of_two(), "its scrypt parameters are damaged");
             let width = u64::from(given.block_size) * u64::from(given.parallelization);
             given.cost_parameter.saturating_mul(width) <= MAX_SCRYPT_COST
         }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
+use jiff::Timestamp;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use zeroize::Zeroizing;
@@ -74,9 +75,14 @@ impl Identity {
                 continue;
             };
             let public_key = signing_key.public_key().context("the key has no public part")?;
-            // A renewed certificate may have been added to the file beside the old one.
+            // A renewed certificate may have been added to the file beside the old one, and
+            // may not be valid yet.
+            let now = Timestamp::now();
+            let rank = |cert: &&Cert| {
+                ((cert.valid_from()..=cert.expires()).contains(&now), cert.expires())
+            };
             let with_key = certs.iter().filter(|cert| cert.public_key() == &*public_key);
-            let Some(leaf) = with_key.rev().max_by_key(|cert| cert.expires()).cloned() else {
+            let Some(leaf) = with_key.rev().max_by_key(rank).cloned() else {
                 continue;
             };
             certs.retain(|cert| *cert != leaf);

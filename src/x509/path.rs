@@ -20,6 +20,8 @@ const MAX_USER_NAMES: usize = 8;
 pub(crate) enum Purpose {
     TlsServer,
     TlsClient,
+    /// Our own end of an EAP method, as a supplicant judges it.
+    EapServer,
     /// The peer of EAP-TLS. A name without a realm stands for a user of this one.
     EapPeer {
         realm: Arc<str>,
@@ -111,7 +113,9 @@ impl CertPath {
                 .is_none_or(|given| usage(given) || given.any && any_counts)
         };
         let (is_allowed, needed) = match purpose {
-            Purpose::TlsServer => (allows(|usage| usage.server_auth, is_trusted), "serverAuth"),
+            Purpose::TlsServer | Purpose::EapServer => {
+                (allows(|usage| usage.server_auth, is_trusted), "serverAuth")
+            }
             Purpose::TlsClient => (allows(|usage| usage.client_auth, is_trusted), "clientAuth"),
             // RFC 5216 section 5.3.
             Purpose::EapPeer { .. } => (allows(|usage| usage.client_auth, true), "clientAuth"),
@@ -184,7 +188,10 @@ impl CertPath {
 }
 
 fn check_leaf(cert: &Cert, purpose: &Purpose) -> Result<(), Distrust> {
-    if cert.is_authority() {
+    // `openssl req -x509` marks a self-signed certificate as a CA's, and a supplicant that is told
+    // to trust it does not mind.
+    let is_pinned = *purpose == Purpose::EapServer && cert.is_root();
+    if cert.is_authority() && !is_pinned {
         return Err(Distrust::AuthorityAsLeaf);
     }
     // Each of our cipher suites has the holder sign the handshake.

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use super::identity::seems_issued_by;
 use super::path::check_issuer;
 use super::trust::Revocation;
-use super::{CertPath, Distrust, Identity, Purpose, Trust};
+use super::{Cert, CertPath, Distrust, Identity, Purpose, Trust};
 
 #[derive(Clone, Default)]
 pub(crate) struct Review {
@@ -31,7 +31,7 @@ impl Review {
                 .map(drop);
             if verdict.as_ref().is_err_and(Distrust::is_unknown_issuer) {
                 is_trusted = false;
-                verdict = check_as_sent(ours, purpose, now);
+                verdict = self.check_as_sent(ours, purpose, now);
             }
             let fault =
                 verdict.err().map(|problem| format!("a peer would refuse {file}: it {problem}"));
@@ -56,6 +56,34 @@ impl Review {
             }
         }
         is_trusted
+    }
+
+    /// Checks the chain that we send, supposing that the peer trusts whoever has issued its last one.
+    /// A bundle often ends in an outdated root or cross-certificate, which a peer passes over if it
+    /// has its own certificate for that authority. That is only a warning.
+    fn check_as_sent(
+        &mut self,
+        ours: &Identity,
+        purpose: &Purpose,
+        now: Timestamp,
+    ) -> Result<(), Distrust> {
+        let certs = path_as_sent(ours);
+        let Err(problem) = check_chain(&certs, purpose, now) else { return Ok(()) };
+        let is_outdated = matches!(
+            problem.cause(),
+            Distrust::Expired(_) | Distrust::WeakSignature(_) | Distrust::WeakKey(_)
+        );
+        let (true, [_, issuer, _, ..]) = (is_outdated, &certs[..]) else { return Err(problem) };
+        check_chain(&certs[..2], purpose, now)?;
+        let warning = format!(
+            "{} {problem}, so a peer will refuse it unless it has another path from {}",
+            ours.file.display(),
+            issuer.subject()
+        );
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+        Ok(())
     }
 
     /// Finds the authorities in `section`'s `ca` from which no certificate can be accepted.
@@ -86,8 +114,8 @@ impl Review {
     }
 }
 
-/// Checks the chain that we send, supposing that the peer trusts whoever has issued its last one.
-fn check_as_sent(ours: &Identity, purpose: &Purpose, now: Timestamp) -> Result<(), Distrust> {
+/// Our certificate, followed by its issuer among those that we send, and so on upwards.
+fn path_as_sent(ours: &Identity) -> Vec<Cert> {
     let mut certs = vec![ours.leaf.clone()];
     while let Some(top) = certs.last()
         && let Some(issuer) = (ours.chain.iter())
@@ -96,11 +124,15 @@ fn check_as_sent(ours: &Identity, purpose: &Purpose, now: Timestamp) -> Result<(
     {
         certs.push(issuer.clone());
     }
+    certs
+}
+
+fn check_chain(certs: &[Cert], purpose: &Purpose, now: Timestamp) -> Result<(), Distrust> {
     for (position, cert) in certs.iter().enumerate() {
         if !cert.fields().signed.has_accepted_algorithm() && !cert.is_root() {
             return Err(Distrust::WeakSignature(cert.fields().algorithm.clone()).at(position, cert));
         }
     }
     let trusted_from = certs.iter().position(|cert| cert.is_root()).unwrap_or(certs.len()).max(1);
-    CertPath { certs, trusted_from }.check(purpose, now)
+    CertPath { certs: certs.to_vec(), trusted_from }.check(purpose, now)
 }

@@ -201,7 +201,7 @@ impl EapTlsSettings {
 /// `trust` is for the subscribers' certificates, so ours need not lead to it.
 fn review(ours: &Identity, trust: &Trust, stapled: Option<&[u8]>) -> Review {
     let (mut review, file, now) = (Review::default(), ours.file.display(), Timestamp::now());
-    review.add_identity(ours, trust, &[Purpose::TlsServer], now);
+    review.add_identity(ours, trust, &[Purpose::EapServer], now);
     review.add_trust(trust, "home.eap.tls");
     if !ours.leaf.has_extended_key_usage() {
         review

@@ -22,6 +22,10 @@ fn chain(lab: &Lab) -> [Holder; 3] {
 fn assert_serves(lab: &Lab, tls: &str) {
     let relay = lab.node(RELAY, TLS_PORT, &format!("[tls]\n{tls}\n{ANYONE}"));
     assert_eq!(lab.caliper(&format!("check -c {RELAY}.toml")).stderr, "", "{tls}");
+    assert_link_opens(lab, &relay);
+}
+
+fn assert_link_opens(lab: &Lab, relay: &Node) {
     lab.caliper(&format!("send DWR --connect {} --peer {RELAY} --identity {NAS} --cert nas.pem --key nas.key --ca ca.pem", relay.urls[0]));
 }
 
@@ -67,6 +71,8 @@ fn encrypted(key: &KeyPair, password: &str) -> Vec<u8> {
 }
 
 const OURS: &str = "cert = 'ours.pem'\nkey = 'ours.key'\nca = 'ca.pem'";
+/// This EAP server knows no authority for its own certificate.
+const PEAP: &str = "[home.eap]\nmethods = ['peap']\ntls = { cert = 'ours.pem', key = 'ours.key' }";
 
 #[test]
 fn a_chain_works_joined_without_a_line_break_out_of_order_or_with_its_intermediate_in_ca() {
@@ -179,11 +185,9 @@ fn check_fails_for_what_would_make_a_peer_refuse_our_certificate() {
             "it has a CA in its chain, CN=Old, whose certificate expired at 2002",
         ),
     ];
-    // The EAP server knows no authority for its own certificate.
-    let eap = "[home.eap]\nmethods = ['peap']\ntls = { cert = 'ours.pem', key = 'ours.key' }";
     for (holder, issuer, fault) in cases {
         holder.write(&lab, "ours", &[issuer]);
-        for checked in [check(&lab, TLS_PORT, &format!("[tls]\n{OURS}")), check(&lab, &[], eap)] {
+        for checked in [check(&lab, TLS_PORT, &format!("[tls]\n{OURS}")), check(&lab, &[], PEAP)] {
             let said = format!("a peer would refuse ours.pem: {fault}");
             assert!(checked.status == 1 && checked.stderr.contains(&said), "{fault}: {checked:?}");
         }
@@ -196,7 +200,7 @@ fn check_fails_for_what_would_make_a_peer_refuse_our_certificate() {
     let revoked = check(&lab, TLS_PORT, &format!("[tls]\n{OURS}\ncrl = 'sub.crl'"));
     assert!(revoked.status == 1 && revoked.stderr.contains("it is revoked"), "{revoked:?}");
     lab.write("junk.ocsp", "junk");
-    let stapled = check(&lab, &[], &eap.replace(" }", ", ocsp = 'junk.ocsp' }"));
+    let stapled = check(&lab, &[], &PEAP.replace(" }", ", ocsp = 'junk.ocsp' }"));
     assert!(
         stapled.status == 1 && stapled.stderr.contains("its OCSP response cannot be read"),
         "{stapled:?}"
@@ -239,4 +243,91 @@ fn check_warns_of_what_only_some_peers_would_refuse() {
         let checked = check(&lab, TLS_PORT, &format!("[tls]\n{OURS}\n{more}"));
         assert!(checked.status == 0 && checked.stderr.contains(warning), "{checked:?}");
     }
+}
+
+fn copy_of(key: &KeyPair) -> KeyPair {
+    KeyPair::from_pem(&key.serialize_pem()).unwrap()
+}
+
+#[test]
+fn check_only_warns_of_an_expired_cross_certificate_at_the_end_of_a_bundle() {
+    let lab = Lab::default();
+    let [leaf, sub, root] = chain(&lab);
+    let expired =
+        edited(for_authority("Root"), |params| params.not_after = date_time_ymd(2002, 1, 1));
+    let cross = Holder::root(for_authority("Former root")).issue_for(expired, copy_of(&root.key));
+    leaf.write(&lab, "ours", &[&sub, &cross]);
+    let checked = check(&lab, &[], PEAP);
+    let warning = "so a peer will refuse it unless it has another path from CN=Sub";
+    assert!(checked.status == 0 && checked.stderr.contains(warning), "{checked:?}");
+
+    let for_clients = edited(for_host(RELAY), |params| {
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth]
+    });
+    sub.issue(for_clients).write(&lab, "ours", &[&sub, &cross]);
+    assert_eq!(check(&lab, &[], PEAP).status, 1);
+}
+
+#[test]
+fn a_self_signed_certificate_that_is_marked_as_a_ca_passes_check_for_eap_alone() {
+    let lab = Lab::default();
+    let marked = edited(for_host(RELAY), |params| {
+        params.is_ca = IsCa::Ca(rcgen::BasicConstraints::Unconstrained)
+    });
+    let ours = Holder::root(marked);
+    ours.write(&lab, "ours", &[]);
+    ours.write(&lab, "ca", &[]);
+    assert_eq!(check(&lab, &[], PEAP).status, 0);
+    let checked = check(&lab, TLS_PORT, &format!("[tls]\n{OURS}"));
+    assert!(checked.status == 1 && checked.stderr.contains("marked as a CA's"), "{checked:?}");
+}
+
+#[test]
+fn a_renewed_certificate_that_is_not_valid_yet_does_not_displace_the_current_one() {
+    let lab = Lab::default();
+    let [_, sub, _] = chain(&lab);
+    let current =
+        sub.issue(edited(for_host(RELAY), |params| params.not_after = date_time_ymd(2999, 1, 1)));
+    let later = edited(for_host(RELAY), |params| params.not_before = date_time_ymd(2998, 1, 1));
+    current.write(&lab, "ours", &[&sub, &sub.issue_for(later, copy_of(&current.key))]);
+    let relay = lab.node(RELAY, TLS_PORT, &format!("[tls]\n{OURS}\n{ANYONE}"));
+    assert_link_opens(&lab, &relay);
+}
+
+#[test]
+fn the_service_can_reload_a_crl_while_our_own_certificate_has_expired() {
+    let lab = Lab::default();
+    let [_, _, root] = chain(&lab);
+    let expired = edited(for_host(RELAY), |params| params.not_after = date_time_ymd(2002, 1, 1));
+    root.issue(expired).write(&lab, "ours", &[]);
+    let file =
+        lab.configure(RELAY, TLS_PORT, &format!("[tls]\n{OURS}\ncrl = 'root.crl'\n{ANYONE}"));
+    let unit = include_str!("../../../packaging/caliper@.service");
+    let guard = unit.lines().find_map(|line| line.strip_prefix("ExecReload=/usr/bin/caliper "));
+    let guard = guard.unwrap().replace("/etc/caliper/%i.toml", &file);
+    lab.write("root.crl", "junk");
+    assert_eq!(lab.try_caliper(&guard).status, 1);
+    lab.write("root.crl", root.crl(&[]));
+    assert!(lab.caliper(&guard).stderr.contains("warning: a peer would refuse ours.pem"));
+}
+
+#[test]
+fn a_key_whose_scrypt_cost_is_zero_is_refused_in_words() {
+    let lab = Lab::default();
+    chain(&lab)[0].write(&lab, "ours", &[]);
+    let mut scheme =
+        pbes2::Parameters::generate_pbkdf2_sha256_aes256cbc(10, b"some salt", [7; 16]).unwrap();
+    scheme.kdf = pbes2::Kdf::Scrypt(pbes2::ScryptParams {
+        salt: pbes2::Salt::new(b"some salt").unwrap(),
+        cost_parameter: 0,
+        block_size: 8,
+        parallelization: 1,
+        key_length: None,
+    });
+    let encrypted_data = der::asn1::OctetStringRef::new(&[0; 16]).unwrap();
+    let key =
+        pkcs8::EncryptedPrivateKeyInfoRef { encryption_algorithm: scheme.into(), encrypted_data };
+    lab.write("ours.key", key.to_der().unwrap());
+    let checked = check(&lab, &[], &format!("[tls]\n{OURS}\npassword = 'sesame'"));
+    assert!(checked.status == 1 && checked.stderr.contains("scrypt parameters"), "{checked:?}");
 }
