@@ -83,8 +83,8 @@ impl Contender {
             });
         contender.prepare(|store| {
             let Some(percent) = percent else { return };
-            let sql = "INSERT INTO lease VALUES (?1, 32, 'main', ?2, 'server.home.example;1700000000;1234567', ?3, \
-                'home.example nas.home.example', ?1, '', '3436373031323334353637,,,,,', 0, '', '', 1, NULL, NULL)";
+            let sql = "INSERT INTO lease VALUES (?1, 32, 'main', ?2, 'server.home.example;1700000000;1234567', \
+                'home.example nas.home.example', ?3, NULL, NULL)";
             let mut insert = store.prepare(sql).unwrap();
             history(percent).for_each(|(address, user, ends)| _ = insert.execute(params![&mapped(address)[..], user, ends]).unwrap());
             store.execute("INSERT INTO holder SELECT subscriber, address FROM lease", []).unwrap();

@@ -27,13 +27,13 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         request: &kept,
         evidence: request.provenance().and_then(|provenance| provenance.evidence.as_deref()),
     };
-    if matches!(carried_status(message.avps()), Some(ACCOUNTING_ON | ACCOUNTING_OFF)) {
+    if is_restart(message) {
         if tables.add_record_now(&record)? {
             end_after_nas_restart(request, context)?;
         }
     } else {
         let tie = Tie::of(request, context)?;
-        let is_new = if tie.as_ref().is_some_and(Tie::asks_if_new) {
+        let is_new = if tie.as_ref().is_some_and(|tie| tie.asks_if_new(context)) {
             Some(tables.add_record_now(&record)?)
         } else {
             tables.add_record(&record).map(|()| None)?
@@ -55,6 +55,11 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
         answer.copy(avp);
     }
     Ok(answer)
+}
+
+/// Whether the record is an Accounting-On or an Accounting-Off.
+pub(super) fn is_restart(record: &Message) -> bool {
+    matches!(carried_status(record.avps()), Some(ACCOUNTING_ON | ACCOUNTING_OFF))
 }
 
 fn without_secrets(message: &Message) -> Vec<u8> {

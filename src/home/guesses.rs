@@ -3,6 +3,8 @@
 //! Wrong passwords are counted for each sender. A sender that has given too many in a row is heard
 //! once in each pause. If they all came from one device, only that device has to wait.
 
+use std::collections::BTreeMap;
+
 use super::outcome::Context;
 use crate::diameter::avp;
 use crate::session::kept_text;
@@ -10,8 +12,8 @@ use crate::store::{Failures, Subscriber};
 
 /// Wrong passwords are forgotten when this much more than a pause has passed without another.
 const MEMORY_MS: i64 = 3_600_000;
-/// A peer can invent hosts, and an agent can invent realms. So once this many senders' worth of
-/// wrong passwords have come from one realm, or through one peer, all of its senders wait.
+/// A peer can invent hosts, and an agent can invent realms. So all senders of one realm, or behind
+/// one peer, wait once they have together reached this many times the limit of one.
 const SENDERS_OF_REALM: u32 = 4;
 const SENDERS_OF_PEER: u32 = 16;
 /// How many senders' counts a subscriber's row holds. The lowest makes room for a new one.
@@ -22,9 +24,14 @@ fn guesser(context: &Context<'_>) -> Failures {
     let Some(request) = context.request else { return Failures::default() };
     let (sender, station) =
         (request.sender(), request.message().avps().first(avp::CALLING_STATION_ID.id()));
+    // A name or a realm that is only claimed must not slow down those whose it is.
+    let mark = match (sender.is_proved(), sender.is_realm_proved()) {
+        (true, true) => "",
+        (true, false) => "!",
+        (false, _) => "?",
+    };
     Failures {
-        // A name that is only claimed must not slow down the sender whose name it is.
-        sender: if sender.is_proved() { sender.name() } else { format!("?{}", sender.name()) },
+        sender: format!("{mark}{}", sender.name()),
         via: sender.peer().unwrap_or_default().to_ascii_lowercase(),
         station: kept_text(station.map(|station| station.data())).to_owned(),
         ..Failures::default()
@@ -59,19 +66,24 @@ pub(super) fn is_paused(subscriber: &Subscriber, context: &Context<'_>) -> bool 
     }
     let (guesser, since_ms) =
         (guesser(context), context.now.as_millisecond() - throttle.pause.as_millis() as i64);
+    let limit = u64::from(throttle.failures);
+    // No sender and no realm adds more than its own limit, however long it goes on.
     let reach = |senders: u32, is_counted: &dyn Fn(&Failures) -> bool| {
         let counted = || remembered(subscriber, context).filter(|failures| is_counted(failures));
+        let mut by_realm = BTreeMap::<&str, u64>::new();
+        for failures in counted() {
+            *by_realm.entry(realm_of(failures)).or_default() += limit.min(failures.count.into());
+        }
         let sum: u64 =
-            counted().map(|failures| u64::from(failures.count.min(throttle.failures))).sum();
-        sum >= u64::from(senders) * u64::from(throttle.failures)
-            && counted().any(|failures| failures.last_ms > since_ms)
+            by_realm.values().map(|sum| *sum.min(&(limit * u64::from(SENDERS_OF_REALM)))).sum();
+        sum >= u64::from(senders) * limit && counted().any(|failures| failures.last_ms > since_ms)
     };
-    let is_from_peer = !guesser.via.is_empty();
+    let is_of_realm =
+        |failures: &Failures| !failures.via.is_empty() && realm_of(failures) == realm_of(&guesser);
     reach(1, &|failures| concern(failures, &guesser))
-        || is_from_peer
-            && (reach(SENDERS_OF_REALM, &|failures| {
-                !failures.via.is_empty() && realm_of(failures) == realm_of(&guesser)
-            }) || reach(SENDERS_OF_PEER, &|failures| failures.via == guesser.via))
+        || !guesser.via.is_empty()
+            && (reach(SENDERS_OF_REALM, &is_of_realm)
+                || reach(SENDERS_OF_PEER, &|failures| failures.via == guesser.via))
 }
 
 /// Counts a wrong password. `guess` tells it from the next, so that a duplicate which another

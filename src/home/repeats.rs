@@ -1,7 +1,7 @@
 //! When an accounting record is the repeat of a stored one.
 //!
 //! RFC 6733 section 9.4 knows a repeat by its Session-Id and its number. But clients do reuse
-//! numbers, and RADIUS has none. So a record is a repeat only if it has the same sender and says
+//! numbers, and RADIUS has none. So a record is a repeat only if it has the same source and says
 //! nothing new. The digests are stored, so they must stay the same in every release.
 
 use aws_lc_rs::digest;
@@ -84,7 +84,9 @@ impl Digests {
         // Agents may reorder AVPs.
         content.sort_unstable();
         let mut all = Vec::with_capacity(1024);
-        append(&mut all, sender.as_bytes());
+        // A Diameter Session-Id is unique, so a standby host's copy of a record is the same record.
+        let realm = sender.split_once(' ').map_or(sender, |(realm, _)| realm);
+        append(&mut all, if is_of_radius { sender } else { realm }.as_bytes());
         for (vendor, code, data) in content {
             all.extend([vendor, code].map(u32::to_be_bytes).as_flattened());
             append(&mut all, data);

@@ -285,7 +285,9 @@ impl Worker {
         let stored = self.transact(
             Access::Write,
             &states,
-            |_, _| Ok(()),
+            |_, context| {
+                context.tables.expect(&Expected { has_restart: true, ..Expected::default() })
+            },
             |_, (peer, (id, ms)), context, _| {
                 Ok(sessions::end_after_peer_restart(peer, *id, *ms, context)?)
             },
@@ -475,6 +477,7 @@ fn announce(batch: &[Task], Context { policy, tables, .. }: &Context<'_>) -> any
         let ids = if opens { &mut expected.opened } else { &mut expected.continued };
         ids.extend(message.get(avp::SESSION_ID));
         names.extend(user);
+        expected.has_restart |= command == command::ACCOUNTING && accounting::is_restart(message);
         expected.touches_leases = !policy.pools.is_empty();
     }
     expected.opened.extend(batch.iter().filter_map(|task| task.flight.as_ref()?.session_id()));

@@ -93,15 +93,20 @@ impl<T> Backlog<T> {
     }
 }
 
-#[test]
-fn a_realm_that_does_not_answer_neither_holds_up_nor_pushes_out_anothers_reports() {
-    let (mut backlog, now) = (Backlog::default(), Instant::now());
-    for _ in 0..MAX_IN_FLIGHT {
-        backlog.add("silent", 0);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_realm_that_does_not_answer_neither_holds_up_nor_pushes_out_anothers_reports() {
+        let (mut backlog, now) = (Backlog::default(), Instant::now());
+        for _ in 0..MAX_IN_FLIGHT {
+            backlog.add("silent", 0);
+        }
+        assert_eq!(std::iter::from_fn(|| backlog.next(now)).count(), MAX_IN_FLIGHT / 8 * 7);
+        backlog.add("alive", 1);
+        let given_up: Vec<_> = (0..MAX_KEPT).filter_map(|_| backlog.add("silent", 0)).collect();
+        assert_eq!(given_up, [0; MAX_IN_FLIGHT + 1]);
+        assert_eq!((backlog.next(now), backlog.next(now)), (Some(1), None));
     }
-    assert_eq!(std::iter::from_fn(|| backlog.next(now)).count(), MAX_IN_FLIGHT / 8 * 7);
-    backlog.add("alive", 1);
-    let given_up: Vec<_> = (0..MAX_KEPT).filter_map(|_| backlog.add("silent", 0)).collect();
-    assert_eq!(given_up, [0; MAX_IN_FLIGHT + 1]);
-    assert_eq!((backlog.next(now), backlog.next(now)), (Some(1), None));
 }

@@ -183,26 +183,35 @@ impl RedirectCache {
     }
 }
 
-#[test]
-fn one_senders_redirects_push_out_only_its_own() {
-    use super::rig::aar;
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    let (mut cache, now) = (RedirectCache::default(), Instant::now());
-    let (from, [quiet, flooder]) = (PeerId::default(), [1, 2].map(Owner::named));
-    let remembered = (Arc::new(Elsewhere::Hosts(Vec::new())), now + MAX_CACHE_TIME);
-    let mut request = aar(&[]).as_bytes().to_vec();
-    let first = request.clone();
-    cache.remember(from, quiet, Usage::AllSession, &first, remembered.clone());
-    cache.note_move(quiet, &first, "new.example");
-    request.truncate(crate::diameter::HEADER_LEN);
-    crate::diameter::edit::add(&mut request, &[avp::DESTINATION_REALM.into()], b"home.example");
-    for number in 0..MAX_CACHED.max(MAX_MOVES) {
-        let mut request = request.clone();
-        crate::diameter::edit::add(&mut request, &[avp::SESSION_ID.into()], &number.to_be_bytes());
-        cache.remember(from, flooder, Usage::AllSession, &request, remembered.clone());
-        cache.note_move(flooder, &request, "new.example");
+    #[test]
+    fn one_senders_redirects_push_out_only_its_own() {
+        use super::rig::aar;
+
+        let (mut cache, now) = (RedirectCache::default(), Instant::now());
+        let (from, [quiet, flooder]) = (PeerId::default(), [1, 2].map(Owner::named));
+        let remembered = (Arc::new(Elsewhere::Hosts(Vec::new())), now + MAX_CACHE_TIME);
+        let mut request = aar(&[]).as_bytes().to_vec();
+        let first = request.clone();
+        cache.remember(from, quiet, Usage::AllSession, &first, remembered.clone());
+        cache.note_move(quiet, &first, "new.example");
+        request.truncate(crate::diameter::HEADER_LEN);
+        crate::diameter::edit::add(&mut request, &[avp::DESTINATION_REALM.into()], b"home.example");
+        for number in 0..MAX_CACHED.max(MAX_MOVES) {
+            let mut request = request.clone();
+            crate::diameter::edit::add(
+                &mut request,
+                &[avp::SESSION_ID.into()],
+                &number.to_be_bytes(),
+            );
+            cache.remember(from, flooder, Usage::AllSession, &request, remembered.clone());
+            cache.note_move(flooder, &request, "new.example");
+        }
+        assert_eq!((cache.entries.len(), cache.moves.len()), (MAX_CACHED, MAX_MOVES));
+        assert!(cache.recall(from, quiet, &first, now).is_some());
+        assert_eq!(cache.moves_of(quiet, &first), ["new.example"]);
     }
-    assert_eq!((cache.entries.len(), cache.moves.len()), (MAX_CACHED, MAX_MOVES));
-    assert!(cache.recall(from, quiet, &first, now).is_some());
-    assert_eq!(cache.moves_of(quiet, &first), ["new.example"]);
 }

@@ -112,10 +112,16 @@ impl<'a> VerifiedSender<'a> {
         self.speaks_for_realm() || self.is_direct() && self.radius_client.is_none()
     }
 
-    /// Whether it is proved, or has come from a peer that is named within its realm. That is
-    /// enough for its session, which any Diameter node of the realm may end.
-    pub fn is_from_its_realm(&self) -> bool {
-        self.is_proved() || self.peer().is_some_and(|peer| is_in_realm(peer.as_bytes(), self.realm))
+    /// Whether the link speaks for the Origin-Realm, or is that of a peer named within it.
+    pub fn is_realm_proved(&self) -> bool {
+        self.speaks_for_realm()
+            || self.peer().is_some_and(|peer| is_in_realm(peer.as_bytes(), self.realm))
+    }
+
+    /// Whether its client or its realm is proved. Either is enough for a stored session, which any
+    /// Diameter node of the realm may end.
+    pub fn is_proved_for_session(&self) -> bool {
+        self.is_proved() || self.is_realm_proved()
     }
 
     /// Whom the request counts against in a table that all senders share: a RADIUS client of this

@@ -158,11 +158,14 @@ impl Account {
         let State::Stopped { at, seconds } = self.state else { return false };
         match (record.event, record.at.stamp.zip(at.stamp)) {
             (Event::Stop, _) => record.seconds == seconds || seconds == 0,
-            (Event::Start, Some((start, stop))) => start < stop || start == stop && seconds == 0,
+            (Event::Start, Some((start, stop))) => {
+                start < stop || start == stop && !self.has_had_start
+            }
             // A second Start that differs from the first need not come long after the Stop.
             (Event::Start, None) if self.has_had_start && record.is_new => {
                 record.at.ms + ROUNDING_MS < at.ms
             }
+            (Event::Interim, _) if record.seconds <= seconds => !record.began().is_after(at),
             _ => !record.at.is_after(at),
         }
     }
@@ -240,7 +243,7 @@ mod tests {
             (record(Stop, "b", 30, 25), AllStopped),
             (record(Stop, "b", 35, 25), Stale),
             (record(Start, "b", 36, 0), Stale),
-            (record(Interim, "a", 37, 10), Stale),
+            (record(Interim, "a", 60, 19), Stale),
             (record(Start, "a", 100, 0), Running),
         ] {
             assert_eq!(accounts.apply(&record), progress, "{record:?}");

@@ -24,8 +24,21 @@ pub(super) struct Counter {
 }
 
 impl Counter {
+    /// Whether it has taken this very reading lately.
+    pub fn has(&self, sample: &Sample) -> bool {
+        self.samples
+            .iter()
+            .any(|known| (known.seconds, known.octets) == (sample.seconds, sample.octets))
+    }
+
     /// Takes a reading, in any order, and returns what it adds to the total.
     pub fn add(&mut self, sample: Sample) -> u64 {
+        // Without a session time it has no place among the others, and so can show no wrap.
+        if sample.seconds == 0 {
+            let added = sample.octets.saturating_sub(self.total);
+            self.total += added;
+            return added;
+        }
         let at = self.samples.partition_point(|known| known.seconds <= sample.seconds);
         if at == 0 && self.first_offset > 0 {
             return 0;
@@ -58,7 +71,8 @@ impl Counter {
 
 /// Whether a counter has passed 2^32 between two readings. Counters also fall because a NAS has
 /// reset them or has nothing to report, and billing 4 GiB for that would be worse than missing a
-/// wrap. So it must have gone less than half way round, or at most twice as fast as until then.
+/// wrap. So it must have gone less than half way round, or, past its first GiB, at most twice as
+/// fast as until then.
 fn has_wrapped(earlier: &Sample, offset: u64, later: &Sample) -> bool {
     let has_fallen = earlier.may_wrap && (1..earlier.octets).contains(&later.octets);
     if !has_fallen || later.seconds == earlier.seconds {
@@ -67,7 +81,8 @@ fn has_wrapped(earlier: &Sample, offset: u64, later: &Sample) -> bool {
     let gained = u128::from(later.octets + WRAP - earlier.octets);
     let (so_far, elapsed) = (u128::from(offset + earlier.octets), later.seconds - earlier.seconds);
     gained < u128::from(WRAP / 2)
-        || gained * u128::from(earlier.seconds) <= 2 * so_far * u128::from(elapsed)
+        || so_far >= u128::from(WRAP / 4)
+            && gained * u128::from(earlier.seconds) <= 2 * so_far * u128::from(elapsed)
 }
 
 #[cfg(test)]
@@ -100,6 +115,9 @@ mod tests {
     fn a_counter_that_is_reset_is_not_taken_for_one_that_wraps() {
         assert_eq!(total(&[(10, 500), (20, 3)], false), 500);
         assert_eq!(total(&[(10, 4000), (20, 0)], false), 4000);
+        assert_eq!(total(&[(1, 10), (6000, 1)], false), 10);
+        assert_eq!(total(&[(10, 3000), (0, 3500)], false), 3500);
+        assert_eq!(total(&[(0, 3000), (10, 500)], false), 3000);
         assert_eq!(total(&[(10, 4000), (10, 3999)], false), 4000);
         assert_eq!(total(&[(10, 4000), (20, 200)], true), 4000);
     }

@@ -32,10 +32,10 @@ pub(crate) struct Candidate<'a> {
 enum Evidence {
     /// The session has ended, and is of the record's device.
     DeviceOfEnded,
-    /// The session has ended, and has the record's Session-Id or Acct-Session-Id.
-    IdOfEnded,
     /// The record names the session's address or device, but another NAS or port.
     Elsewhere,
+    /// The session has ended, and has the record's Session-Id or Acct-Session-Id.
+    IdOfEnded,
     /// The session has ended without a record, where and when this one's accounting began.
     PlaceOfEnded,
     /// The session awaits its first record, and nothing in this one contradicts it.
@@ -60,7 +60,8 @@ pub(crate) fn choose(record: &Record, candidates: &[Candidate<'_>]) -> Option<us
     let tied: Vec<_> =
         candidates.iter().enumerate().filter(|(at, _)| evidence[*at] == Some(strongest)).collect();
     let waited = |candidate: &Candidate<'_>| record.began().ms - candidate.started_ms;
-    // Between these, a wrong choice frees no address and ends no session that differs.
+    // The nearest in time will do if the choice can do no harm: all have ended anyway, or they have
+    // no leases, and a Stop could not tell them apart.
     let are_alike = tied.iter().all(|(_, candidate)| {
         candidate.ended_ms.is_some()
             || !candidate.has_leases
@@ -76,8 +77,10 @@ pub(crate) fn choose(record: &Record, candidates: &[Candidate<'_>]) -> Option<us
 
 /// Gives each candidate's evidence, without that which another candidate overrules.
 fn weigh(record: &Record, candidates: &[Candidate<'_>]) -> Vec<Option<Evidence>> {
-    let found: Vec<_> =
-        candidates.iter().map(|candidate| (candidate, candidate.evidence(record))).collect();
+    let found: Vec<_> = candidates
+        .iter()
+        .map(|candidate| (candidate, candidate.evidence(record, candidates.len() == 1)))
+        .collect();
     let named = candidates.iter().find(|candidate| candidate.is_named);
     // A NAS that has restarted uses an Acct-Session-Id again. That shows when the record's
     // accounting session has begun after a new login of its device.
@@ -88,8 +91,11 @@ fn weigh(record: &Record, candidates: &[Candidate<'_>]) -> Vec<Option<Evidence>>
                 || record.event == Event::Interim && record.seconds > 0)
             && !record.began().is_surely_before(candidate.started_ms)
     });
+    let is_of_ended = found.iter().any(|(_, evidence)| *evidence == Some(Evidence::IdOfEnded));
     let stands = |candidate: &Candidate<'_>, evidence: Evidence| match evidence {
         _ if candidate.is_named => true,
+        // A session that was replaced, and goes on beside its successor, is no secondary context.
+        Evidence::Address if is_of_ended && candidate.accounts.is_online() => false,
         // Only a later session that is live, and matches well, can outweigh the Session-Id.
         _ if let Some(named) = named => {
             candidate.ended_ms.is_none()
@@ -109,15 +115,16 @@ fn weigh(record: &Record, candidates: &[Candidate<'_>]) -> Vec<Option<Evidence>>
 }
 
 impl Candidate<'_> {
-    fn evidence(&self, record: &Record) -> Option<Evidence> {
+    /// `is_only` says that its user has had no other session lately.
+    fn evidence(&self, record: &Record, is_only: bool) -> Option<Evidence> {
         match self.ended_ms {
             None if self.is_named => Some(Evidence::SessionId),
-            None => self.evidence_while_live(record),
+            None => self.evidence_while_live(record, is_only),
             Some(ended_ms) => self.evidence_after_end(record, ended_ms),
         }
     }
 
-    fn evidence_while_live(&self, record: &Record) -> Option<Evidence> {
+    fn evidence_while_live(&self, record: &Record, is_only: bool) -> Option<Evidence> {
         if self.is_contradicted_by(record) {
             return None;
         }
@@ -126,7 +133,7 @@ impl Candidate<'_> {
             Some(_) if self.accounts.is_past(record) => return Some(Evidence::PastAccount),
             _ => {}
         }
-        if !self.may_begin_with(record) {
+        if !self.may_begin_with(record, is_only) {
             return None;
         }
         if self.has_address_in(record) {
@@ -215,13 +222,14 @@ impl Candidate<'_> {
     }
 
     /// Whether the record can be the session's first, going by the times.
-    fn may_begin_with(&self, record: &Record) -> bool {
+    fn may_begin_with(&self, record: &Record, is_only: bool) -> bool {
         let is_since_login = |ms: i64| ms + ROUNDING_MS >= self.started_ms;
         // A client that logs its user in again may go on counting. But a late Stop of the session
         // before would look the same, and must not free an address that is in use.
         let goes_on = record.event != Event::Stop && record.at.ms > self.started_ms + ROUNDING_MS;
+        let has_no_rival = is_only && self.has_address_in(record);
         is_since_login(record.at.ms)
-            && (!self.has_leases || is_since_login(record.began().ms) || goes_on)
+            && (!self.has_leases || is_since_login(record.began().ms) || goes_on || has_no_rival)
     }
 
     fn has_address_in(&self, record: &Record) -> bool {

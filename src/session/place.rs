@@ -55,6 +55,26 @@ fn is_same_station(ours: &str, theirs: &str) -> bool {
     ours == theirs || mac_address(ours).is_some_and(|ours| mac_address(theirs) == Some(ours))
 }
 
+/// A Called-Station-Id as the name of an access point or an APN, in one spelling, and an SSID that
+/// may be empty: RFC 3580 section 3.20. An APN loses its operator's part: TS 23.003 clause 9.1.
+fn split_called(called: &[u8]) -> (String, String) {
+    let text = String::from_utf8_lossy(called).to_lowercase();
+    // A MAC address has twelve digits, and two or five marks between them or none.
+    let as_mac = [17, 14, 12].into_iter().find_map(|length| {
+        let (start, rest) = text.split_at_checked(length)?;
+        Some((
+            hex::encode(mac_address(start)?),
+            rest.strip_prefix(':').or(rest.is_empty().then_some(""))?,
+        ))
+    });
+    let (name, ssid) = as_mac.unwrap_or_else(|| {
+        let (name, ssid) = text.split_once(':').unwrap_or((&text, ""));
+        let network = name.strip_suffix(".gprs").and_then(|name| name.rsplit_once(".mnc"));
+        (network.map_or(name, |(network, _)| network).to_owned(), ssid)
+    });
+    (name, ssid.to_owned())
+}
+
 impl Place {
     pub fn of(request: Avps<'_>) -> Self {
         Self::from_values(request.firsts([
@@ -164,11 +184,10 @@ impl Place {
     pub fn is_ended_by_restart_of(&self, restarted: &Self) -> bool {
         let is_on_nas = self.nas_agrees(restarted)
             && (self.shares_nas_with(restarted) || !self.names_nas() || !restarted.names_nas());
-        // An access point may add a colon and the SSID in logins only: RFC 3580 section 3.20.
-        let is_called = match self.called.split_at_checked(restarted.called.len()) {
-            _ if self.called.is_empty() || restarted.called.is_empty() => true,
-            Some((start, [] | [b':', ..])) => start.eq_ignore_ascii_case(&restarted.called),
-            _ => false,
+        let is_called = self.called.is_empty() || restarted.called.is_empty() || {
+            let [(our_name, our_ssid), (name, ssid)] =
+                [self, restarted].map(|place| split_called(&place.called));
+            our_name == name && (our_ssid == ssid || our_ssid.is_empty() || ssid.is_empty())
         };
         is_on_nas && is_called
     }
@@ -224,6 +243,10 @@ mod tests {
             (at("10.0.0.1", "", "internet"), at("10.0.0.1", "", "mms"), false),
             (at("10.0.0.1", "", "mms2"), at("10.0.0.1", "", "mms"), false),
             (at("10.0.0.1", "", "AA-BB:eduroam"), at("10.0.0.1", "", "aa-bb"), true),
+            (at("", "", "AA-BB-CC-00-00-01:ssid"), at("", "", "aabbcc000001"), true),
+            (at("", "", "aa:bb:cc:00:00:01:one"), at("", "", "AA-BB-CC-00-00-01:two"), false),
+            (at("", "", "aa:bb:cc:00:00:01"), at("", "", "aa:bb:cc:00:00:02"), false),
+            (at("", "", "internet.mnc001.mcc001.gprs"), at("", "", "Internet"), true),
         ] {
             assert_eq!(session.is_ended_by_restart_of(&restarted), is_ended, "{session:?}");
         }

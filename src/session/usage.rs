@@ -6,7 +6,7 @@
 
 use std::hash::{Hash, Hasher};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::counter::{Counter, Sample};
 use super::record::{MAX_TRANSIT_MS, ROUNDING_MS};
@@ -17,6 +17,10 @@ use crate::radius::attribute::{ACCT_INPUT_GIGAWORDS, ACCT_OUTPUT_GIGAWORDS};
 
 /// How many of the latest accounting sessions a record is held against.
 const MAX_CANDIDATES: usize = 64;
+
+/// A NAS takes longer than this to restart. A shorter gap between two records may come from
+/// rounding, or from a session time that starts a little after the Start.
+const MIN_RESTART_MS: i64 = 10_000;
 
 /// A stored record, as far as usage needs it.
 pub(crate) struct Reading<'a> {
@@ -87,6 +91,12 @@ impl<'a> Reading<'a> {
         })
     }
 
+    /// Its Accounting-Record-Number, unless a gateway has made that up.
+    fn number(&self) -> Option<u32> {
+        let is_of_radius = self.request.get(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS);
+        self.request.get(avp::ACCOUNTING_RECORD_NUMBER).filter(|_| !is_of_radius)
+    }
+
     fn client(&self) -> &str {
         radius_client_of(self.request).unwrap_or_default()
     }
@@ -114,6 +124,8 @@ pub(crate) struct Ledger {
     by_key: HashMap<Key, Vec<usize>>,
     /// The runs of a RADIUS sender and an Acct-Session-Id, oldest first.
     by_account: HashMap<(String, Vec<u8>), Vec<usize>>,
+    /// The ids, the number and the usage of each event record, so that a copy adds nothing.
+    events: HashSet<(Key, Option<u32>, [u64; 3])>,
 }
 
 /// One run of the counters, from a Start to a Stop.
@@ -131,6 +143,8 @@ struct Run {
     counters: [Counter; 2],
     has_start: bool,
     has_stopped: bool,
+    /// The number of its Stop, if its client numbers records.
+    stop_number: Option<u32>,
     /// The time of a Start that has come after its other records, and may have begun the next run.
     next_start: Option<Moment>,
 }
@@ -139,7 +153,10 @@ impl Ledger {
     /// Takes the records in the order of their arrival. Returns whether this one is the first of
     /// an accounting session, and the seconds, octets in and octets out that it adds.
     pub fn add(&mut self, reading: &Reading<'_>) -> (bool, [u64; 3]) {
-        let Some(record) = &reading.record else { return (true, reading.values()) };
+        let Some(record) = &reading.record else {
+            let is_new = self.events.insert((reading.key(), reading.number(), reading.values()));
+            return (is_new, if is_new { reading.values() } else { [0; 3] });
+        };
         let with_key = self.by_key.entry(reading.key()).or_default();
         let with_account = (reading.radius_sender())
             .map(|sender| self.by_account.entry((sender, record.account.clone())).or_default());
@@ -208,12 +225,20 @@ impl Run {
         let (is_stop, has_fallen) = (record.event == Event::Stop, values[0] < self.furthest[0]);
         if is_stop && self.has_stopped {
             // A run has one Stop. It may be sent again, and even be brought up to date for that.
-            if values == self.furthest && self.next_start.is_none() {
+            let has_same_number =
+                self.stop_number.is_some() && self.stop_number == reading.number();
+            if has_same_number || values == self.furthest && self.next_start.is_none() {
                 return false;
             }
             if values != self.furthest && (has_fallen || self.next_start.is_some()) {
                 return true;
             }
+        }
+        // An Interim may be stamped anew when it is sent again.
+        let is_seen =
+            reading.octets[0].is_some_and(|input| input.octets > 0 && self.counters[0].has(&input));
+        if !is_stop && self.next_start.is_none() && is_seen {
+            return false;
         }
         let began = record.began();
         let is_other_device = !self.place.device_agrees(&record.place);
@@ -225,7 +250,7 @@ impl Run {
         let is_surely_later = if has_stamps { gap_ms >= 0 } else { gap_ms > MAX_TRANSIT_MS };
         // A clock that is set forward, or a record that has waited somewhere, misleads only one
         // of the two clocks.
-        let both_clocks_say_so = has_stamps && began.ms + ROUNDING_MS >= self.last.ms;
+        let both_clocks_say_so = has_stamps && gap_ms > MIN_RESTART_MS && began.ms > self.last.ms;
         let is_since_next_start = self.next_start.is_some_and(|start| {
             gap_ms >= -ROUNDING_MS
                 && difference_ms(began, start).abs() < difference_ms(began, self.began).abs()
@@ -274,7 +299,10 @@ impl Run {
         if record.event == Event::Start {
             let is_later = is_of_own_client && difference_ms(record.at, self.last) >= 0;
             if is_later && self.has_usage() {
-                self.next_start = Some(record.at);
+                // A first Interim may overtake its Start within the same seconds.
+                if self.has_stopped || difference_ms(record.at, self.began) > ROUNDING_MS {
+                    self.next_start = Some(record.at);
+                }
             } else if is_later {
                 (self.began, self.last) = (record.at, record.at);
             }
@@ -291,6 +319,7 @@ impl Run {
         }
         if record.event == Event::Stop && is_of_own_client && !self.has_stopped {
             (self.has_stopped, self.last) = (true, record.at);
+            self.stop_number = reading.number();
         }
         let [input, output] = [0, 1].map(|direction| {
             reading.octets[direction].map_or(0, |sample| self.counters[direction].add(sample))

@@ -36,15 +36,15 @@ pub(crate) struct StoredRecord {
 /// Times of receipt, in Unix milliseconds.
 pub(crate) type Period = std::ops::Range<i64>;
 
+/// A record that schema 1 has stored takes its variant of that time, and so conflicts with itself.
 macro_rules! insert {
     ($subscriber:literal) => {
         concat!(
             "INSERT INTO accounting (received_ms, session_id, record_number, variant, via, part, request, evidence, subscriber)
-             SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?9, ",
+             VALUES (?1, ?2, ?3, COALESCE((SELECT variant FROM accounting
+                 WHERE session_id = ?2 AND record_number = ?3 AND variant = ?10), ?4), ?5, ?6, ?7, ?9, ",
             $subscriber,
-            " WHERE NOT EXISTS (SELECT 1 FROM accounting
-                 WHERE session_id = ?2 AND record_number = ?3 AND variant = ?10)
-             ON CONFLICT (session_id, record_number, variant) DO NOTHING"
+            ") ON CONFLICT (session_id, record_number, variant) DO NOTHING"
         )
     };
 }

@@ -144,6 +144,13 @@ impl std::fmt::Display for Location {
     }
 }
 
+fn in_use_by_earlier_release(version: i64) -> String {
+    format!(
+        "it has schema {version} and must be upgraded, but an earlier release is still using it; \
+         restart that node with this release first"
+    )
+}
+
 /// Those of `all` that a database of this version has yet to have.
 fn migrations_after(
     version: i64,

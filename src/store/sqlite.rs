@@ -4,13 +4,17 @@ use std::cell::{RefCell, RefMut};
 use std::fs::{DirBuilder, OpenOptions};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
+use anyhow::ensure;
 use rusqlite::types::{Assign, ValueRef};
-use rusqlite::{CachedStatement, Connection, ToSql, TransactionBehavior, params_from_iter};
+use rusqlite::{
+    CachedStatement, Connection, ErrorCode, ToSql, TransactionBehavior, params_from_iter,
+};
 
 use super::tables::Link;
 use super::value::{Row, Value, Visit};
-use super::{Access, User, migrations_after};
+use super::{Access, User, in_use_by_earlier_release, migrations_after};
 
 pub(super) const FILE_NAME: &str = "home.sqlite";
 /// Applied in order. The database's `user_version` counts those that it has had.
@@ -24,6 +28,9 @@ const CACHE_KIB: i64 = 128 << 10;
 const LOG_PAGES: i64 = 10_000;
 /// What the log is cut back to after an import has swollen it.
 const LOG_BYTES: i64 = 64 << 20;
+
+/// How long an upgrade waits for other processes to close the database.
+const UPGRADE_WAIT: Duration = Duration::from_secs(3);
 
 pub(super) struct Sqlite {
     connection: Connection,
@@ -39,6 +46,7 @@ impl Sqlite {
         if !path.exists() {
             OpenOptions::new().append(true).create(true).mode(0o600).open(&path)?;
         }
+        upgrade_alone(&path, user)?;
         let mut connection = Connection::open(&path)?;
         connection.busy_timeout(user.patience())?;
         connection.set_prepared_statement_cache_capacity(64);
@@ -80,6 +88,32 @@ impl Sqlite {
 /// Creates `state_dir` for its owner alone, unless it is there.
 pub(crate) fn create_private_folder(folder: &Path) -> std::io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+/// Upgrades the database of an earlier release, but only while no other process has it open. A node
+/// of that release could not go on with the new schema.
+fn upgrade_alone(path: &Path, user: User) -> anyhow::Result<()> {
+    let started = Instant::now();
+    loop {
+        let mut connection = Connection::open(path)?;
+        connection.busy_timeout(user.patience())?;
+        let version: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if version == 0 || migrations_after(version, MIGRATIONS)?.is_empty() {
+            return Ok(());
+        }
+        connection.busy_timeout(Duration::ZERO)?;
+        connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+        let outcome = migrate(&mut connection);
+        let code =
+            |error: &anyhow::Error| error.downcast_ref::<rusqlite::Error>()?.sqlite_error_code();
+        if outcome.as_ref().err().and_then(code) != Some(ErrorCode::DatabaseBusy) {
+            return outcome;
+        }
+        ensure!(started.elapsed() < UPGRADE_WAIT, in_use_by_earlier_release(version));
+        // The other may be a process of this release, which is trying the same.
+        drop(connection);
+        std::thread::sleep(Duration::from_millis(fastrand::u64(10..100)));
+    }
 }
 
 fn migrate(connection: &mut Connection) -> anyhow::Result<()> {

@@ -41,6 +41,11 @@ pub(super) trait Link {
         Ok(())
     }
 
+    /// Takes the lock for all sessions, alone or beside others that do not want it alone.
+    fn hold_all_sessions(&self, _alone: bool) -> anyhow::Result<()> {
+        Ok(())
+    }
+
     /// Whether others may write during the transaction.
     fn is_shared(&self) -> bool {
         false
@@ -54,6 +59,7 @@ pub(super) enum Subject {
     Subscriber,
     Session,
     Leases,
+    AllSessions,
 }
 
 /// What a transaction will decide about.
@@ -66,6 +72,8 @@ pub(crate) struct Expected<'a> {
     /// The Session-Ids of requests that may concern a session without naming its subscriber.
     pub continued: Vec<&'a str>,
     pub touches_leases: bool,
+    /// Whether a restart will end sessions that cannot be named beforehand.
+    pub has_restart: bool,
 }
 
 pub(crate) struct Tables<'a> {
@@ -129,6 +137,7 @@ impl<'a> Tables<'a> {
         if !self.link.is_shared() {
             return Ok(());
         }
+        self.link.hold_all_sessions(expected.has_restart)?;
         // A session is changed under its subscriber's lock, since that guards the cap.
         let continued = self.read_sessions_with_ids(&expected.continued)?;
         let mut names = expected.names.clone();

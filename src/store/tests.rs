@@ -252,7 +252,13 @@ fn what_was_read_ahead_is_not_given_after_a_write(location: &Location) {
         tables.put_subscribers(&[named("alice")])?;
         tables.put_session(session("old", "alice", 100))?;
         let (names, opened) = (vec!["alice", "nobody"], vec!["new"]);
-        tables.expect(&Expected { names, opened, continued: vec!["old"], touches_leases: true })?;
+        tables.expect(&Expected {
+            names,
+            opened,
+            continued: vec!["old"],
+            touches_leases: true,
+            has_restart: true,
+        })?;
         tables.set_failures("alice", &failures(7))?;
         tables.put_session(Session { is_indexed: true, ..session("new", "alice", 100) })?;
         tables.withdraw_session(&session("old", "alice", 100), 50)?;
@@ -534,7 +540,7 @@ fn writers_that_expect_one_subscriber_take_turns(location: &Location) {
 fn a_newer_schema_is_refused(location: &Location) {
     let mut store = open(location);
     let sql = if store.is_shared() {
-        "UPDATE caliper_schema SET version = 99, oldest = 2"
+        "UPDATE caliper_schema SET version = 99, oldest = 3"
     } else {
         "PRAGMA user_version = 99"
     };
@@ -558,7 +564,7 @@ fn postgres_that_is_away_is_told_from_one_that_refuses_and_is_found_again() {
     let mut database = Postgres::start(&["synchronous_commit=off".to_owned()]);
     let location = at(&database.url());
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| drop(open(&location))))));
-    assert_eq!(database.sql("SELECT version FROM caliper_schema"), "1");
+    assert_eq!(database.sql("SELECT version FROM caliper_schema"), "2");
     let mut store = open(&location);
     store.write(|tables| tables.put_subscribers(&[named("alice")])).unwrap();
 

@@ -140,3 +140,68 @@ fn an_accept_to_authenticate_only_has_the_restrictions_too() {
         (Some("walled"), Some(60))
     );
 }
+
+#[test]
+fn a_port_that_its_device_has_left_without_a_stop_is_told_once_the_next_has_started() {
+    let (home, coa) = with_disconnects();
+    for (port, account) in [(1, "first"), (2, "second")] {
+        let accept = home.ask_from("127.0.0.2", &login("al", "one").number(kind::NAS_PORT, port));
+        home.ask_from(
+            "127.0.0.2",
+            &record(status::START, "one", account, &accept).number(kind::NAS_PORT, port),
+        );
+    }
+    let disconnect = coa.serve(|request| request.reply(code::DISCONNECT_ACK));
+    assert_eq!(disconnect.text(kind::ACCT_SESSION_ID), Some("first"));
+}
+
+#[test]
+fn neither_a_repeat_nor_a_start_with_the_time_of_its_stop_resumes_a_session() {
+    let home = Home::new("", CAPPED);
+    for kinds in [&[status::START, status::STOP, status::START][..], &[status::STOP, status::START]]
+    {
+        let accept = home.ask(&login("al", "one"));
+        for status in kinds {
+            let record = record(*status, "one", "1", &accept).number(kind::EVENT_TIMESTAMP, 1000);
+            home.ask(
+                &record
+                    .number(kind::ACCT_SESSION_TIME, if *status == status::STOP { 60 } else { 0 }),
+            );
+        }
+        assert!(home.json("sessions").is_empty(), "{kinds:?}");
+    }
+}
+
+#[test]
+fn a_stop_just_after_a_renewal_ends_the_session() {
+    let home = Home::new("authorization_lifetime = '1h'", CAPPED);
+    let accept = home.ask(&login("al", "one"));
+    let began = std::time::Instant::now();
+    support::wait_until("a second of renewals", || {
+        home.ask(&login("al", "one").echoing(kind::STATE, &accept));
+        began.elapsed().as_millis() > 1100
+    });
+    home.ask(&record(status::STOP, "one", "1", &accept).number(kind::ACCT_DELAY_TIME, 1));
+    assert!(home.json("sessions").is_empty());
+}
+
+#[test]
+fn a_session_without_class_can_be_disconnected_after_a_restart_once_it_has_sent_a_record() {
+    for station in [Some("one"), None] {
+        let (mut home, coa) = with_disconnects();
+        let describe = |packet: Packet| {
+            station
+                .into_iter()
+                .fold(packet, |packet, station| packet.with(kind::CALLING_STATION_ID, station))
+        };
+        home.ask_from("127.0.0.2", &describe(Packet::login("al", "x")));
+        home.node = home.lab.run(FILE);
+        home.ask_from("127.0.0.2", &describe(Packet::record(status::INTERIM, "al", "1")));
+        let command = format!("disconnect al --admin {}", home.node.admin);
+        let disconnect = std::thread::scope(|scope| {
+            scope.spawn(|| home.lab.caliper(&command));
+            coa.serve(|request| request.reply(code::DISCONNECT_ACK))
+        });
+        assert_eq!(disconnect.text(kind::ACCT_SESSION_ID), Some("1"));
+    }
+}

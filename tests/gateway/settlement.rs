@@ -201,3 +201,24 @@ fn a_counter_that_wraps_is_billed_whole_unless_the_nas_sends_gigawords() {
         assert_eq!(home.bill(), [1, billed]);
     }
 }
+
+#[test]
+fn an_interim_that_is_stamped_anew_after_its_stop_adds_nothing() {
+    let home = Home::new("", "name\n");
+    for (time, status, seconds) in
+        [(1060, status::INTERIM, 60), (1100, status::STOP, 100), (1300, status::INTERIM, 60)]
+    {
+        home.ask(&at(time, status, seconds));
+    }
+    assert_eq!(totals(&home), [1, 100]);
+}
+
+#[test]
+fn an_interim_in_the_second_of_its_start_is_not_billed_twice() {
+    let home = Home::new("", "name\n");
+    home.ask(&at(1000, status::START, 0));
+    let first = Packet::record(status::INTERIM, "al", "1").number(kind::EVENT_TIMESTAMP, 1000);
+    home.ask(&first.number(kind::ACCT_SESSION_TIME, 0).number(kind::ACCT_INPUT_OCTETS, 5));
+    home.ask(&at(1002, status::STOP, 1));
+    assert_eq!(home.bill(), [1, 10]);
+}

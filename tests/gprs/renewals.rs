@@ -102,7 +102,9 @@ fn accounting_on_for_one_apn_ends_only_its_leases() {
 fn a_stop_or_restart_that_names_no_nas_ends_the_lease_of_a_login_that_did() {
     let rig = Rig::new(POOL);
     for end in [
-        Packet::record(status::STOP, "alice", "a").with(ADDRESS, FIRST),
+        Packet::record(status::STOP, "alice", "a")
+            .with(ADDRESS, FIRST)
+            .number(kind::ACCT_SESSION_TIME, 60),
         Packet::request(code::ACCOUNTING_REQUEST).number(kind::ACCT_STATUS_TYPE, status::ON),
     ] {
         assert_eq!(rig.address(&login("alice").with(kind::NAS_IP_ADDRESS, [192, 0, 2, 7])), FIRST);
@@ -117,6 +119,8 @@ fn an_offer_that_a_client_with_accounting_does_not_take_up_is_soon_free() {
     // Nothing shows yet that this client sends accounting.
     assert_eq!(rig.address(&login("alice")), FIRST);
     rig.session("bob", "b");
+    // A device that is online and logs in again sends no new Start.
+    rig.ask(&login("bob"));
     let offered = rig.ask(&login("carol"));
     assert_eq!(offered.integer(TIMEOUT), Some(3600));
     wait_until("the offer to run out", || leases(&rig.lab) == ["alice 10.64.0.1", "bob 10.64.0.2"]);

@@ -184,3 +184,93 @@ fn a_peers_restart_is_noticed_across_our_own() {
     let _link = open_with_state(&home, 8);
     wait_until("the sessions to end", || holders(&lab).iter().all(Vec::is_empty));
 }
+
+#[test]
+fn only_a_host_of_its_own_realm_replaces_a_devices_session_and_the_first_host_is_told() {
+    let lab = Lab::default();
+    let home = start(&lab, "");
+    lab.caliper(&format!("subscriber add alice --update --max-sessions 1 -c {FILE}"));
+    let mut nas = Wire::open(home.address(), NAS);
+    let mut first = nas.aar("s");
+    first
+        .put(avp::USER_NAME, "alice")
+        .put(avp::USER_PASSWORD, b"x")
+        .put(avp::CALLING_STATION_ID, "phone");
+    assert_eq!(nas.ask(&first.build().unwrap()).result_code(), Some(result::SUCCESS));
+    for (host, code) in
+        [(RIVAL, result::RESOURCES_EXCEEDED), ("next.visited.example", result::SUCCESS)]
+    {
+        let login = "AAR User-Name=alice User-Password=x Calling-Station-Id=phone Origin-Realm=visited.example";
+        let sent = lab.try_caliper(&format!(
+            "send --json --connect {} --identity {host} {login}",
+            home.urls[0]
+        ));
+        assert_eq!(sent.json()[0]["result_code"], code);
+    }
+    assert_eq!(nas.serve(result::SUCCESS).header().command, command::ABORT_SESSION);
+}
+
+#[test]
+fn one_realm_behind_a_broker_cannot_pause_the_logins_of_another() {
+    let lab = Lab::default();
+    let home = start(&lab, "");
+    let mut broker = Wire::open(home.address(), "broker.other.example");
+    let counts: Vec<_> = (0..20)
+        .map(|number| {
+            let now = jiff::Timestamp::now().as_millisecond();
+            let sender = format!("?bad.example host{number}.bad.example");
+            serde_json::json!({ "sender": sender, "via": "broker.other.example", "count": 9, "last_ms": now })
+        })
+        .collect();
+    // A patient guesser comes to these counts in an hour.
+    let store = rusqlite::Connection::open(lab.dir().join("state/home.sqlite")).unwrap();
+    store
+        .execute(
+            "UPDATE subscriber SET failures_by_sender = ?1",
+            [serde_json::json!(counts).to_string()],
+        )
+        .unwrap();
+    assert_eq!(
+        ["new.bad.example", "nas.good.example"].map(|host| log_in(
+            &mut broker,
+            host,
+            "s",
+            "alice",
+            "x"
+        )),
+        [result::AUTHENTICATION_REJECTED, result::SUCCESS]
+    );
+}
+
+#[test]
+fn a_diameter_record_that_is_sent_again_with_more_or_by_a_standby_is_billed_once() {
+    let lab = Lab::default();
+    let home = start(&lab, "");
+    for (host, avps) in [
+        (NAS, "Session-Id=e Accounting-Record-Type=EVENT_RECORD Accounting-Input-Octets=1000"),
+        (
+            "standby.visited.example",
+            "Session-Id=e Accounting-Record-Type=EVENT_RECORD Accounting-Input-Octets=1000",
+        ),
+        (
+            NAS,
+            "Session-Id=e Accounting-Record-Type=EVENT_RECORD Accounting-Input-Octets=1000 NAS-Port=1",
+        ),
+        (
+            NAS,
+            "Session-Id=s Accounting-Record-Type=STOP_RECORD Acct-Session-Time=100 Accounting-Input-Octets=20 NAS-Port=1",
+        ),
+        (
+            NAS,
+            "Session-Id=s Accounting-Record-Type=STOP_RECORD Acct-Session-Time=90 Accounting-Input-Octets=10",
+        ),
+    ] {
+        lab.caliper(&format!(
+            "send --connect {} --identity {host} ACR Accounting-Record-Number=1 {avps}",
+            home.urls[0]
+        ));
+    }
+    let rows = lab.caliper(&format!("report --by year --json -c {FILE}")).json();
+    let total = |field| rows.iter().map(|row| row[field].as_u64().unwrap()).sum::<u64>();
+    assert_eq!(["records", "sessions", "input_octets"].map(total), [4, 2, 1020]);
+}

@@ -218,7 +218,10 @@ fn either_server_serves_any_session_and_a_duplicate_at_the_other_is_applied_once
         );
     }
     assert_eq!(
-        (stored(&pair.lab), pair.database.sql("SELECT failures FROM subscriber")),
+        (
+            stored(&pair.lab),
+            pair.database.sql("SELECT failures_by_sender::json -> 0 -> 'count' FROM subscriber")
+        ),
         (vec![7], "1".to_owned())
     );
 

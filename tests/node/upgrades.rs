@@ -194,3 +194,47 @@ fn sessions_that_are_open_across_the_upgrade_end_and_are_billed_in_postgres() {
     database.sql(include_str!("../fixtures/schema-1-radius.sql"));
     assert_open_sessions_end_and_are_billed(&lab, &format!("store = '{}'", database.url()));
 }
+
+#[test]
+fn a_store_that_an_earlier_release_has_open_is_not_upgraded_under_it() {
+    let lab = Lab::default();
+    let path = lab.write("state/home.sqlite", include_bytes!("../fixtures/schema-1.sqlite"));
+    let (file, earlier) = (configure(&lab, ""), rusqlite::Connection::open(path).unwrap());
+    earlier.pragma_update(None, "journal_mode", "WAL").unwrap();
+    let version = || earlier.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0));
+    assert_eq!(version().unwrap(), 1);
+    let outcome = lab.try_caliper(&format!("report -c {file}"));
+    assert!(
+        outcome.status == 1 && outcome.stderr.contains("an earlier release is still using it"),
+        "{outcome:?}"
+    );
+    assert_eq!(version().unwrap(), 1);
+    drop(earlier);
+    std::thread::scope(|scope| {
+        (0..3).for_each(|_| drop(scope.spawn(|| lab.caliper(&format!("report -c {file}")))));
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run tests/interop/run"]
+fn a_command_does_not_upgrade_postgres_under_an_earlier_release() {
+    let (lab, database) = (Lab::default(), Postgres::start(&[]));
+    database.sql(include_str!("../fixtures/schema-1.sql"));
+    let file = configure(&lab, &format!("store = '{}'", database.url()));
+    let url = format!("{}?application_name=caliper", database.url());
+    let _earlier =
+        crate::support::process::Process::spawn(std::process::Command::new("psql").args([
+            "-X",
+            "-c",
+            "SELECT pg_sleep(600)",
+            &url,
+        ]));
+    crate::support::wait_until("its connection", || {
+        database.sql("SELECT COUNT(*) FROM pg_stat_activity WHERE application_name = 'caliper'")
+            == "1"
+    });
+    let outcome = lab.try_caliper(&format!("report -c {file}"));
+    assert!(outcome.stderr.contains("an earlier release is still using it"), "{outcome:?}");
+    lab.run(&file);
+    assert_eq!(database.sql("SELECT version FROM caliper_schema"), "2");
+}

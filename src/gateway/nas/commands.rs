@@ -53,6 +53,8 @@ impl NasSide {
         naming: Naming,
     ) -> Result<(Prepared, Owner), Refusal> {
         let named = message.get(avp::SESSION_ID).unwrap_or_default();
+        let named = self.described_session(message, named).unwrap_or(named.into());
+        let named = &*named;
         let [from, to] = [avp::ORIGIN_REALM, avp::DESTINATION_REALM]
             .map(|key| message.get(key).unwrap_or_default());
         // Only its home may end or change a session.

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::records::{Class, Record, usage_in};
-use super::{Arrival, Home, NasSide, Visit};
+use super::{Arrival, Home, NasSide, Visit, tokens};
+use crate::diameter::name::split_nai;
 use crate::diameter::values::termination_cause::LOGOUT;
-use crate::diameter::{Avps, avp};
+use crate::diameter::{Avps, Message, avp};
 use crate::gateway::sessions::{Marks, Session};
 use crate::gateway::wire::Wire;
-use crate::radius::attribute::{ACCT_TERMINATE_CAUSE, USER_NAME};
+use crate::radius::MAX_VALUE_LEN;
+use crate::radius::attribute::{ACCT_TERMINATE_CAUSE, CALLING_STATION_ID, USER_NAME};
 use crate::radius::translate::termination_cause;
 use crate::routing::Router;
 use crate::session::{self, Accounts, Candidate, Event, Progress};
@@ -57,6 +59,42 @@ impl NasSide {
                 ended_ms: None,
             });
         session::choose(&record, &candidates.collect::<Vec<_>>()).map(|at| related[at].0.clone())
+    }
+
+    /// Finds the session of an ASR or RAR whose login we have forgotten, and whose client returns no
+    /// Class. We know that one by its records alone, under another Session-Id, which this gives.
+    pub(super) fn described_session(&self, request: &Message, id: &str) -> Option<Arc<str>> {
+        let client = self.clients.tagged(tokens::tag_in(id)?)?;
+        if self.sessions.get(client.owner, id).is_some() {
+            return None;
+        }
+        let [account, station] =
+            request.avps().firsts([avp::ACCT_SESSION_ID.id(), avp::CALLING_STATION_ID.id()]);
+        let user = request.get(avp::USER_NAME).map(|user| split_nai(user).0);
+        let with_realm =
+            user.zip(request.get(avp::ORIGIN_REALM)).map(|(user, realm)| format!("{user}@{realm}"));
+        // With EAP the records may have another name, so the device counts for more.
+        let names = match station {
+            Some(station) => vec![(CALLING_STATION_ID, station)],
+            None => [user, with_realm.as_deref()]
+                .into_iter()
+                .flatten()
+                .map(|name| (USER_NAME, name.as_bytes()))
+                .collect(),
+        };
+        let mut found = Vec::new();
+        for name in names.into_iter().filter(|(_, value)| value.len() <= MAX_VALUE_LEN) {
+            found.extend(self.sessions.related(
+                client.owner,
+                &Marks::from_attributes([name].into_iter()),
+                MAX_CANDIDATES,
+            ));
+        }
+        found.retain(|(id, session)| {
+            tokens::tag_in(id).is_none()
+                && account.is_none_or(|account| session.detail.accounts.runs(account))
+        });
+        found.pop().filter(|_| found.is_empty()).map(|(id, _)| id.clone())
     }
 
     /// Takes a record that its realm has stored. The STR goes out before a Stop is acknowledged, so

@@ -139,7 +139,7 @@ impl<'a> Plan<'a> {
         Session {
             id: id.to_owned(),
             sender: self.lineage.sender.clone(),
-            is_proved: sender.is_from_its_realm(),
+            is_proved: sender.is_proved_for_session(),
             subscriber: login.subscriber.name.clone(),
             application: message.header().application,
             origin_host: name(sender.host()),

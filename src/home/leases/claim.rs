@@ -33,9 +33,11 @@ pub(in crate::home) struct Claim<'a> {
     doubtful_until: Option<i64>,
     /// Whether its session goes on, and has had addresses until now.
     is_renewal: bool,
+    /// Whether the device is online already, so that no Start need follow.
+    is_online: bool,
     is_from_ggsn: bool,
     /// Whether a GGSN names an address that is not its session's.
-    is_astray: bool,
+    names_wrong_address: bool,
 }
 
 #[derive(Default)]
@@ -103,7 +105,7 @@ impl<'a> Claim<'a> {
         let is_contradicted =
             |lease: &Lease| named.iter().any(|other| Kind::of(*other) == Kind::of(lease.prefix));
         let is_from_ggsn = may_be_ggsn(login);
-        let is_astray = is_from_ggsn
+        let names_wrong_address = is_from_ggsn
             && !is_among(sender, &policy.settings.hint_clients, &policy.realm)
             && !named.iter().any(is_own)
             && held
@@ -121,8 +123,9 @@ impl<'a> Claim<'a> {
             others,
             doubtful_until,
             is_renewal,
+            is_online: holder.is_some_and(|holder| holder.accounts.is_online()),
             is_from_ggsn,
-            is_astray,
+            names_wrong_address,
         }))
     }
 
@@ -138,7 +141,7 @@ impl<'a> Claim<'a> {
         has_fixed: impl Fn(Kind) -> bool,
         context: &Context<'_>,
     ) -> Result<Option<Allotment>, Failure> {
-        if self.is_astray {
+        if self.names_wrong_address {
             return Ok(None);
         }
         let mut allotment = match self.pool {
@@ -204,12 +207,15 @@ impl<'a> Claim<'a> {
                 return Err(failure);
             }
         }
-        let offer_time =
-            match pool.offer_time.map(seconds).filter(|offer| *offer < time && !self.is_renewal) {
-                Some(offer) if context.tables.sends_accounting(&self.sender)? => Some(offer),
-                _ => None,
-            };
-        // The client's time begins a little after ours.
+        let offer_time = match pool
+            .offer_time
+            .map(seconds)
+            .filter(|offer| *offer < time && !self.is_renewal && !self.is_online)
+        {
+            Some(offer) if context.tables.sends_accounting(&self.sender)? => Some(offer),
+            _ => None,
+        };
+        // The client starts counting when the Accept reaches it, so the lease gets a second more.
         let ends = context.now.as_second() + i64::from(offer_time.unwrap_or(time)) + 1;
         let mut given = Vec::new();
         for lease in chosen {

@@ -127,12 +127,12 @@ impl Flight {
             let (id, sender) = (message.get(avp::SESSION_ID), Host::origin_of(message.avps()));
             let earlier = known_session(request, context)?;
             tables.put_session(Session {
-                is_proved: request.sender().is_from_its_realm(),
+                is_proved: request.sender().is_proved_for_session(),
                 ..session(id.unwrap_or_default(), sender.unwrap_or_default(), via, earlier)
             })?;
         }
         Ok(tables.put_session(Session {
-            is_proved: is_co_located(message) && request.sender().is_from_its_realm(),
+            is_proved: is_co_located(message) && request.sender().is_proved_for_session(),
             is_indexed: self.cap.is_some(),
             place: Place { nas_address: Some((*agent_address).into()), ..Place::default() },
             ..session(session_id, candidate.agent.clone(), candidate.via.clone(), former)

@@ -8,6 +8,8 @@ use crate::routing::Request;
 use crate::session::Place;
 use crate::store::Session;
 
+const REPLACED: &str = "its device has logged in elsewhere";
+
 /// The subscriber's live sessions, if they leave no room for another.
 fn sessions_at_cap(
     subscriber: &str,
@@ -44,28 +46,53 @@ pub(super) fn find_room(
     context: &Context<'_>,
 ) -> Result<Option<Session>, Failure> {
     let Some(sessions) = sessions_at_cap(subscriber, cap, context)? else { return Ok(None) };
+    let sender = request.sender().name();
     let is_left = |earlier: &Session| {
         earlier.place.is_same_device(place)
-            && earlier.origin_realm.eq_ignore_ascii_case(request.sender().realm())
-            && earlier.believes(request)
+            && if earlier.sender == sender {
+                earlier.believes(request)
+            } else {
+                earlier.yields_to(request)
+            }
     };
     let left = sessions.into_iter().filter(is_left);
     let nearest = left.min_by_key(|earlier| (!earlier.place.agrees(place), earlier.placed_ms));
     nearest.map(Some).ok_or_else(|| too_many_sessions(cap))
 }
 
-/// Ends a session that its device has left for `successor`. It keeps its leases until its Stop.
+/// Ends a session whose device has gone on to `successor`, and tells its client to disconnect it.
 ///
-/// Another client is told at once. The same client is told only if its records go on, because it
-/// could take a Disconnect-Request to mean the device's new session.
-pub(super) fn displace(
+/// But a RADIUS client that has both sessions may go on counting the old one's Acct-Session-Id in
+/// the new. It is told only once that is ruled out, by [`abort_left_behind`].
+pub(super) fn end_replaced(
     left: &Session,
     successor: &Session,
     context: &Context<'_>,
 ) -> anyhow::Result<()> {
-    if left.sender != successor.sender {
-        abort(left.clone(), &[], "its device has logged in elsewhere", context);
+    let now = context.now.as_second();
+    if left.is_live(now) && (left.sender != successor.sender || left.client.is_empty()) {
+        abort(left.clone(), &[], REPLACED, context);
     }
-    let ends = left.ends.min(context.now.as_second());
-    context.tables.put_session(Session { ends, ..left.clone() })
+    context.tables.put_session(Session { ends: left.ends.min(now), ..left.clone() })
+}
+
+/// For a session whose first record has come. If its device has left another port or access point
+/// of the same RADIUS client without a Stop, that is told to disconnect it.
+pub(super) fn abort_left_behind(session: &Session, context: &Context<'_>) -> anyhow::Result<()> {
+    if !session.is_indexed || session.client.is_empty() {
+        return Ok(());
+    }
+    let now = context.now.as_second();
+    for left in context.tables.sessions_of(&session.subscriber, now)? {
+        let is_replaced = left.sender == session.sender
+            && (session.started_ms / 1000..=now).contains(&left.ends)
+            && left.place.is_same_device(&session.place)
+            && !left.place.agrees(&session.place);
+        for account in
+            left.accounts.running().filter(|account| is_replaced && !session.accounts.runs(account))
+        {
+            abort(left.clone(), account, REPLACED, context);
+        }
+    }
+    Ok(())
 }

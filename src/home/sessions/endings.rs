@@ -39,11 +39,9 @@ fn session_to_end(request: &Request, context: &Context<'_>) -> anyhow::Result<Op
     let (sender, now) = (request.sender(), context.now.as_second());
     let id = request.message().get(avp::SESSION_ID).unwrap_or_default();
     let mut found = context.tables.session(&sender.name(), id, now)?;
-    let may_be_proxy =
-        sender.radius_client().is_none() && (sender.speaks_for_realm() || !sender.is_direct());
-    if found.is_none() && may_be_proxy {
+    if found.is_none() && sender.radius_client().is_none() {
         let mut of_realm = context.tables.sessions_with_id(id, now)?;
-        of_realm.retain(|session| session.origin_realm.eq_ignore_ascii_case(sender.realm()));
+        of_realm.retain(|session| session.yields_to(request));
         found = of_realm.pop().filter(|_| of_realm.is_empty());
     }
     Ok(found.filter(|session| session.believes(request)))
@@ -83,7 +81,7 @@ fn end_for_gateway(
     if !is_guess && !session.accounts.is_online() {
         return session.stop(context);
     }
-    // That is not enough to free an address.
+    // The gateway has only guessed, or the records disagree, so the leases are left to run out.
     session.ends = session.ends.min(now);
     context.tables.put_session(session)
 }

@@ -5,7 +5,7 @@
 
 use ipnet::IpNet;
 
-use super::caps::{displace, find_room};
+use super::caps::{end_replaced, find_room};
 use crate::home::grant::Login;
 use crate::home::outcome::{Context, Failure};
 use crate::home::pools::as_prefix;
@@ -22,8 +22,8 @@ enum Relation {
     Continues,
     /// Its device has left that session, and takes its addresses along.
     Replaces,
-    /// The same, but the client may go on using the addresses on another APN.
-    Displaces,
+    /// The same at the cap, but the addresses are for another APN and stay with the old session.
+    ReplacesOnOtherApn,
 }
 
 /// A login's place among its subscriber's sessions.
@@ -54,11 +54,15 @@ impl Lineage {
             earlier: None,
         };
         let known = login.known.filter(|known| known.subscriber == *subscriber);
-        let may_have_leases = !context.policy.pools.is_empty()
-            || !lineage.named.is_empty()
-            || known.is_some_and(|known| known.lease_count > 0);
-        if may_have_leases {
+        let has_pools = !context.policy.pools.is_empty();
+        if has_pools {
             context.tables.hold_leases()?;
+        }
+        // Leases outlast a reload that removes their pool.
+        if has_pools
+            || !lineage.named.is_empty()
+            || known.is_some_and(|known| known.lease_count > 0)
+        {
             lineage.leases = context.tables.leases_of(subscriber)?;
         }
         let mut elsewhere = Vec::new();
@@ -93,7 +97,8 @@ impl Lineage {
         {
             let is_on_other_apn =
                 left.sender == lineage.sender && left.place.is_on_other_apn(&lineage.place);
-            let relation = if is_on_other_apn { Relation::Displaces } else { Relation::Replaces };
+            let relation =
+                if is_on_other_apn { Relation::ReplacesOnOtherApn } else { Relation::Replaces };
             lineage.earlier = Some((left, relation));
         }
         Ok(lineage)
@@ -160,7 +165,7 @@ impl Lineage {
     /// The session whose leases the login takes over.
     pub fn former_holder(&self) -> Option<&Session> {
         let (earlier, relation) = self.earlier.as_ref()?;
-        (*relation != Relation::Displaces).then_some(earlier)
+        (*relation != Relation::ReplacesOnOtherApn).then_some(earlier)
     }
 
     /// Ends the earlier session, now that `session` has been granted.
@@ -174,7 +179,7 @@ impl Lineage {
                     Session { ends: 0, granted_until: 0, leased_until: 0, ..earlier.clone() };
                 context.tables.put_session(forgotten)
             }
-            Some((earlier, _)) => displace(earlier, session, context),
+            Some((earlier, _)) => end_replaced(earlier, session, context),
         }
     }
 }

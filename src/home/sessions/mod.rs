@@ -70,7 +70,15 @@ impl Session {
     /// Whether a request that has this session's names is believed. One whose link proves nothing
     /// cannot touch a session whose link did.
     fn believes(&self, request: &Request) -> bool {
-        !self.is_proved || request.sender().is_from_its_realm()
+        !self.is_proved || request.sender().is_proved_for_session()
+    }
+
+    /// Whether a request of another sender may end it. That must be one of its realm. If the
+    /// session has come through an agent that proves nothing, any such agent is believed.
+    fn yields_to(&self, request: &Request) -> bool {
+        let sender = request.sender();
+        self.origin_realm.eq_ignore_ascii_case(sender.realm())
+            && (sender.is_realm_proved() || !self.is_proved && !sender.is_direct())
     }
 
     /// Whether it is the one with a mobile node's home agent, and not with a foreign agent.

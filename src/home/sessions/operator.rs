@@ -27,6 +27,16 @@ impl Session {
             .put(avp::DESTINATION_REALM, &self.origin_realm)
             .put(avp::DESTINATION_HOST, &self.origin_host)
             .put(avp::AUTH_APPLICATION_ID, self.application);
+        // A gateway that has forgotten the login can find the session by these.
+        if !self.client.is_empty() {
+            // The visited network may know an EAP user only by an outer identity.
+            if !self.is_of_eap {
+                request.put(avp::USER_NAME, &self.subscriber);
+            }
+            if !self.place.station.is_empty() {
+                request.put(avp::CALLING_STATION_ID, &self.place.station);
+            }
+        }
         if demand == Demand::Reauthorize {
             request.put(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY);
         }

@@ -1,8 +1,9 @@
 //! What a Start, an Interim or a Stop does to its session.
 
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
-use super::caps::{check_room, displace, find_room};
+use super::caps::{abort_left_behind, check_room, end_replaced, find_room};
 use super::{LONGEST_MEMORY, abort};
 use crate::diameter::{application, avp};
 use crate::eap::aka;
@@ -69,11 +70,14 @@ impl Tie {
     }
 
     /// Whether [`apply`](Self::apply) must know if the record is new, which costs a round trip.
-    pub fn asks_if_new(&self) -> bool {
-        match self.record.event {
-            Event::Start => self.session.accounts.stopped_at(&self.record.account).is_some(),
-            Event::Interim => false,
-            Event::Stop => !self.is_named,
+    pub fn asks_if_new(&self, context: &Context<'_>) -> bool {
+        let Self { record, session, is_named } = self;
+        match record.event {
+            Event::Stop => !is_named,
+            _ => {
+                !session.is_live(context.now.as_second())
+                    || session.accounts.stopped_at(&record.account).is_some()
+            }
         }
     }
 
@@ -85,8 +89,8 @@ impl Tie {
         context: &Context<'_>,
     ) -> anyhow::Result<()> {
         let Self { mut record, session: before, .. } = self;
-        // The repeat of an earlier session's Stop may well fit the user's next.
-        if record.event == Event::Stop && is_new == Some(false) {
+        // A repeat brings no session back, and that of a Stop may well fit the user's next session.
+        if is_new == Some(false) {
             return Ok(());
         }
         record.is_new = is_new == Some(true);
@@ -95,7 +99,8 @@ impl Tie {
             // The client has renewed the session since this Stop, so the device has come back.
             Progress::AllStopped
                 if before.is_live(now)
-                    && (before.started_ms..before.placed_ms).contains(&record.at.ms) => {}
+                    && before.started_ms <= record.at.ms
+                    && record.at.is_surely_before(before.placed_ms) => {}
             Progress::AllStopped => return session.stop(context),
             Progress::Stale | Progress::OneStopped => {}
             Progress::Running if before.is_live(now) => {
@@ -154,14 +159,15 @@ fn candidates(
 /// What was last leased to each of these sessions.
 fn leased_to(sessions: &[Session], context: &Context<'_>) -> anyhow::Result<Vec<Vec<IpNet>>> {
     let holders = sessions.iter().filter(|session| session.lease_count > 0);
-    let mut leases: Vec<Lease> = Vec::new();
-    for name in
-        holders.map(|session| &session.subscriber).collect::<std::collections::BTreeSet<_>>()
-    {
-        leases.extend(context.tables.leases_of(name)?);
+    let mut by_session = HashMap::<String, Vec<Lease>>::default();
+    for name in holders.map(|session| &session.subscriber).collect::<HashSet<_>>() {
+        for lease in context.tables.leases_of(name)? {
+            by_session.entry(lease.session.clone()).or_default().push(lease);
+        }
     }
     let of_session = |session: &Session| {
-        leases.iter().filter(|lease| session.has(lease)).map(|lease| lease.prefix).collect()
+        let with_id = by_session.get(&session.id).into_iter().flatten();
+        with_id.filter(|lease| session.has(lease)).map(|lease| lease.prefix).collect()
     };
     Ok(sessions.iter().map(of_session).collect())
 }
@@ -177,6 +183,7 @@ fn go_on(
     let ends = session.granted_until.min(context.now.as_second() + LONGEST_MEMORY);
     if !before.accounts.is_online() {
         leases::note_accounting(session, context)?;
+        abort_left_behind(session, context)?;
         // Its addresses may have been only offered until now.
         if ends > session.ends && leases::take_up(session, &session.leases(context)?, context)? {
             session.ends = ends;
@@ -219,6 +226,12 @@ fn resume_or_abort(
     request: &Request,
     context: &Context<'_>,
 ) -> anyhow::Result<()> {
+    // Its client may have renewed it under a new Session-Id and kept this one. Without a cap or a
+    // lease we could not find that session, and nothing is at stake.
+    let has_run_out = (1..=context.now.as_second()).contains(&session.granted_until);
+    if has_run_out && !session.is_indexed {
+        return Ok(());
+    }
     note_place(session, record);
     if let Err(reason) = resume(session, record, request, context)? {
         // The ASR retraces the record's path, whose gateway knows the session by the record's id.
@@ -258,7 +271,8 @@ fn resume(
         (Some(cap), Event::Start) => find_room(request, name, &session.place, cap, context),
         (Some(cap), _) => check_room(name, cap, context).map(|()| None),
     };
-    // With no login to prove it, that must be one of the same sender, and the earlier of the two.
+    // A record proves less than a login. It ends only a session of its own sender, and only one that
+    // was there before the record's event.
     let may_end = |left: &Session| {
         left.sender == session.sender && !record.at.is_surely_before(left.placed_ms)
     };
@@ -270,7 +284,7 @@ fn resume(
     if !leases::take_up(session, &session.leases(context)?, context)? {
         return Ok(Err("its address is no longer its own"));
     }
-    left.iter().try_for_each(|left| displace(left, session, context))?;
+    left.iter().try_for_each(|left| end_replaced(left, session, context))?;
     session.ends = session.granted_until.min(now + LONGEST_MEMORY);
     session.is_indexed = cap.is_some() || session.lease_count > 0;
     session.closed_by = None;

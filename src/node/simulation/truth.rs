@@ -63,6 +63,8 @@ pub struct Run {
     pub client: usize,
     pub account: u32,
     pub began: i64,
+    /// By how much rounding leaves its session times short: 0 or 1.
+    pub lag: i64,
     /// Octets in a second, in and out. The second may be enough to wrap a counter.
     pub rates: [u64; 2],
     /// The session times of its acknowledged Interims and Stop.
@@ -105,8 +107,14 @@ impl Run {
 
     /// The seconds, octets in and octets out that its acknowledged records tell of.
     pub fn reported_usage(&self) -> [u64; 3] {
-        let seconds = u64::from(self.acknowledged.iter().copied().max().unwrap_or(0));
-        [seconds, seconds * self.rates[0], seconds * self.rates[1]]
+        let Some(seconds) = self.acknowledged.iter().copied().max() else { return [0; 3] };
+        let [input, output] = self.octets_after(seconds);
+        [seconds.into(), input, output]
+    }
+
+    /// Its counters, in and out. A few octets pass before the first second is over.
+    fn octets_after(&self, seconds: u32) -> [u64; 2] {
+        self.rates.map(|rate| 100 + rate * u64::from(seconds))
     }
 
     /// Whether its output counter has gone so far between two records that a wrap cannot be told.
@@ -120,7 +128,7 @@ impl Run {
 
 impl Record {
     pub fn seconds(&self, run: &Run) -> u32 {
-        (self.happened - run.began) as u32
+        (self.happened - run.began - run.lag).max(0) as u32
     }
 
     /// Writes it as `client` would after `delay` seconds.
@@ -157,8 +165,7 @@ impl Record {
             (ACCT_INPUT_OCTETS, ACCT_INPUT_GIGAWORDS),
             (ACCT_OUTPUT_OCTETS, ACCT_OUTPUT_GIGAWORDS),
         ];
-        for ((low, high), rate) in kinds.into_iter().zip(run.rates) {
-            let octets = rate * u64::from(self.seconds(run));
+        for ((low, high), octets) in kinds.into_iter().zip(run.octets_after(self.seconds(run))) {
             packet.put_integer(low, octets as u32);
             if client.sends_gigawords {
                 packet.put_integer(high, (octets >> 32) as u32);

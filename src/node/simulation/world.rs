@@ -250,8 +250,8 @@ impl World {
             Some(renewed)
                 if (renewed.address, &renewed.prefix) == (visit.address, &visit.prefix) =>
             {
-                // A Stop of the second before could not be told from one that follows the renewal.
-                let is_settled = self.runs[visit.run].began < self.now - 1;
+                // A Stop of the last seconds could not be told from one that follows the renewal.
+                let is_settled = self.runs[visit.run].began < self.now - 3;
                 let is_known = renewed.is_known && is_settled || visit.is_known;
                 self.devices[device].visit = Some(Visit { run: visit.run, is_known, ..renewed });
             }
@@ -271,6 +271,7 @@ impl World {
             client: visit.client,
             account: client.last_account,
             began: self.now,
+            lag: self.rng.i64(0..2),
             rates: [self.rng.u64(1..5000), self.rng.u64(if is_heavy { HEAVY } else { 1..5000 })],
             acknowledged: Vec::new(),
             is_ambiguous: false,
@@ -288,6 +289,10 @@ impl World {
         self.devices[device].visit = Some(Visit { run: self.runs.len(), ..visit });
         self.runs.push(run);
         self.report(device, status::START, false);
+        // Some report again as soon as they have learnt the address.
+        if self.rng.u8(..5) == 0 {
+            self.send_interims(device);
+        }
     }
 
     fn stop(&mut self, device: usize) {

@@ -174,22 +174,27 @@ impl Report {
     }
 }
 
-#[test]
-fn one_peers_reports_leave_room_for_anothers() {
-    let (mut reports, now) = (Reports::default(), Instant::now());
-    let report = |member| Report {
-        sender: Ok(MemberId(member)),
-        scope: Scope::Host,
-        application: 1,
-        sequence: 1,
-        percentage: 50,
-        expires: now + FADE,
-        mix: [0; _],
-    };
-    for number in 0..MAX_REPORTS.1 {
-        reports.update(&number.to_be_bytes(), report(0));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_peers_reports_leave_room_for_anothers() {
+        let (mut reports, now) = (Reports::default(), Instant::now());
+        let report = |member| Report {
+            sender: Ok(MemberId(member)),
+            scope: Scope::Host,
+            application: 1,
+            sequence: 1,
+            percentage: 50,
+            expires: now + FADE,
+            mix: [0; _],
+        };
+        for number in 0..MAX_REPORTS.1 {
+            reports.update(&number.to_be_bytes(), report(0));
+        }
+        reports.update(b"quiet", report(1));
+        assert_eq!(reports.count, MAX_REPORTS.0 + 1);
+        assert_eq!(reports.reduction(Scope::Host, b"quiet", 1, now), 0.5);
     }
-    reports.update(b"quiet", report(1));
-    assert_eq!(reports.count, MAX_REPORTS.0 + 1);
-    assert_eq!(reports.reduction(Scope::Host, b"quiet", 1, now), 0.5);
 }

@@ -21,7 +21,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{PostgresUrl, Unreachable};
 use crate::store::tables::{Link, Subject};
 use crate::store::value::{Row, Value, Visit};
-use crate::store::{Access, User, migrations_after};
+use crate::store::{Access, User, in_use_by_earlier_release, migrations_after};
 
 /// Applied in order. The table `caliper_schema` counts those that the database has had.
 const MIGRATIONS: &[&str] = &[
@@ -92,10 +92,17 @@ impl Connection {
             .ok()
             .with_context(|| format!("the database did not reply within {patience:?}"))??;
         if migrations_after(version, MIGRATIONS)?.is_empty() {
-            Ok(())
-        } else {
-            self.migrate().await
+            return Ok(());
         }
+        // A server that starts takes over from the earlier ones. A command would only stop them.
+        if version > 0 && user == User::Command {
+            let sql = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid <> pg_backend_pid()
+                AND datname = current_database() AND application_name = current_setting('application_name'))";
+            let is_in_use: bool =
+                self.within_time(self.client.query_one(sql, &[])).await?.try_get(0)?;
+            ensure!(!is_in_use, in_use_by_earlier_release(version));
+        }
+        self.migrate().await
     }
 
     async fn check_settings(&self) -> anyhow::Result<()> {
@@ -320,6 +327,15 @@ impl Link for Transaction<'_> {
             keys.map(lock_key).collect::<std::collections::BTreeSet<_>>().into_iter().collect();
         let sql = "SELECT COUNT(pg_advisory_xact_lock(key)) FROM unnest(?1::BIGINT[]) AS key";
         self.stream(sql, &[&keys], &mut |_| Ok(()))
+    }
+
+    fn hold_all_sessions(&self, alone: bool) -> anyhow::Result<()> {
+        let sql = if alone {
+            "SELECT pg_advisory_xact_lock(?1)"
+        } else {
+            "SELECT pg_advisory_xact_lock_shared(?1)"
+        };
+        self.queue(sql, &[Value::Integer(lock_key((Subject::AllSessions, "")))])
     }
 
     fn is_shared(&self) -> bool {

@@ -18,7 +18,7 @@ ALTER TABLE session
 UPDATE session SET
     sender = origin_realm || ' ' || CASE WHEN client = '' THEN lower(origin_host) ELSE client END,
     placed_ms = started_ms,
-    granted_until = ends;
+    granted_until = CASE WHEN client <> '' AND closed_by IS NOT NULL THEN authorized_until ELSE ends END;
 
 ALTER TABLE session ADD PRIMARY KEY (id, sender);
 
@@ -28,7 +28,8 @@ UPDATE session SET
     imsi = decode(split_part(held.device, ',', 2), 'hex'),
     nsapi = decode(split_part(held.device, ',', 3), 'hex'),
     accounts = CASE
-        WHEN held.is_started = 1 THEN replace(held.account, '*', '2a') || ',running+'
+        WHEN held.account = '*' THEN ''
+        WHEN held.is_started = 1 THEN held.account || ',running+'
         WHEN held.account <> '' THEN held.account || ',expected'
         ELSE ''
     END,

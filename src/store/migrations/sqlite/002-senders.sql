@@ -60,7 +60,8 @@ INSERT INTO lease
 SELECT address, length, pool, subscriber, session, client, ends, dhcp_client, dhcp_server
 FROM lease_1;
 
--- A session's leases all had the same device and Acct-Session-Id. An id of * stood for several.
+-- A session's leases all had the same device and Acct-Session-Id. An id of * stood for several,
+-- which are not known. A RADIUS session that a Stop has ended can be resumed.
 INSERT INTO session
 SELECT old.id,
     old.origin_realm || ' ' || iif(old.client = '', lower(old.origin_host), old.client),
@@ -70,11 +71,13 @@ SELECT old.id,
     coalesce(unhex(held.device ->> 1), x''), coalesce(unhex(held.device ->> 2), x''),
     old.started_ms,
     CASE
-        WHEN held.is_started THEN replace(held.account, '*', '2a') || ',running+'
+        WHEN held.account = '*' THEN ''
+        WHEN held.is_started THEN held.account || ',running+'
         WHEN held.account <> '' THEN held.account || ',expected'
         ELSE ''
     END,
-    old.address, old.started_ms, old.authorized_until, old.timeout_at, old.ends, old.ends,
+    old.address, old.started_ms, old.authorized_until, old.timeout_at,
+    iif(old.client <> '' AND old.closed_by IS NOT NULL, old.authorized_until, old.ends), old.ends,
     coalesce(held.count, 0), coalesce(held.ends, 0),
     old.counted OR held.count IS NOT NULL, old.is_of_eap, old.opened_by, old.closed_by
 FROM session_1 AS old LEFT JOIN (
