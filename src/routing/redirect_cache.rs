@@ -186,11 +186,10 @@ impl RedirectCache {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::routing::rig::aar;
 
     #[test]
     fn one_senders_redirects_push_out_only_its_own() {
-        use super::rig::aar;
-
         let (mut cache, now) = (RedirectCache::default(), Instant::now());
         let (from, [quiet, flooder]) = (PeerId::default(), [1, 2].map(Owner::named));
         let remembered = (Arc::new(Elsewhere::Hosts(Vec::new())), now + MAX_CACHE_TIME);
