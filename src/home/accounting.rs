@@ -11,7 +11,8 @@ use crate::routing::Request;
 use crate::store::NewRecord;
 
 pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
-    let (message, tables, sender) = (request.message(), context.tables, request.sender().name());
+    let (message, tables, verified) = (request.message(), context.tables, request.sender());
+    let sender = verified.name();
     let kept = without_secrets(message);
     let digests = Digests::of(message.avps(), Avps::of_message(&kept), &sender);
     let record = NewRecord {
@@ -32,7 +33,7 @@ pub(super) fn serve(request: &Request, context: &Context<'_>) -> Outcome {
             end_after_nas_restart(request, context)?;
         }
     } else {
-        let tie = Tie::of(request, context)?;
+        let tie = Tie::of(request, verified, &sender, context)?;
         let is_new = if tie.as_ref().is_some_and(|tie| tie.asks_if_new(context)) {
             Some(tables.add_record_now(&record)?)
         } else {

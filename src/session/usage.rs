@@ -97,6 +97,10 @@ impl<'a> Reading<'a> {
         self.request.get(avp::ACCOUNTING_RECORD_NUMBER).filter(|_| !is_of_radius)
     }
 
+    fn has_time(&self) -> bool {
+        self.request.get(avp::ACCT_SESSION_TIME).is_some()
+    }
+
     fn client(&self) -> &str {
         radius_client_of(self.request).unwrap_or_default()
     }
@@ -242,7 +246,11 @@ impl Run {
         }
         let began = record.began();
         let is_other_device = !self.place.device_agrees(&record.place);
-        if record.seconds == 0 || !self.has_usage() && !is_other_device {
+        // A session time of 0 may only mean that the NAS does not give it. It is believed of another
+        // device, and in an Interim whose counters have not risen.
+        let has_time = record.seconds > 0
+            || reading.has_time() && (is_other_device || !is_stop && values[1] <= self.furthest[1]);
+        if !has_time || !self.has_usage() && !is_other_device {
             return false;
         }
         let gap_ms = difference_ms(began, self.last);
@@ -250,7 +258,8 @@ impl Run {
         let is_surely_later = if has_stamps { gap_ms >= 0 } else { gap_ms > MAX_TRANSIT_MS };
         // A clock that is set forward, or a record that has waited somewhere, misleads only one
         // of the two clocks.
-        let both_clocks_say_so = has_stamps && gap_ms > MIN_RESTART_MS && began.ms > self.last.ms;
+        let both_clocks_say_so =
+            record.seconds > 0 && has_stamps && gap_ms > MIN_RESTART_MS && began.ms > self.last.ms;
         let is_since_next_start = self.next_start.is_some_and(|start| {
             gap_ms >= -ROUNDING_MS
                 && difference_ms(began, start).abs() < difference_ms(began, self.began).abs()

@@ -205,19 +205,15 @@ impl Tables<'_> {
             return Ok(None);
         }
         self.write_new_sessions()?;
-        let sql = select!("WHERE id >= ?1 ORDER BY id, sender LIMIT 1");
-        match self.find(sql, &values![id], Session::read)? {
-            Some(next) if next.id == id && next.sender == sender => Ok(Some(next)),
-            Some(next) if next.id == id => {
-                let sql = select!("WHERE id = ?1 AND sender = ?2");
-                self.find(sql, &values![id, sender], Session::read)
-            }
-            next => {
-                self.new_sessions.borrow_mut().gap =
-                    (!self.link.is_shared()).then(|| (id.to_owned(), next.map(|next| next.id)));
-                Ok(None)
-            }
+        let sql = "SELECT id FROM session WHERE id >= ?1 ORDER BY id LIMIT 1";
+        let next: Option<String> = self.find(sql, &values![id], |row| row.next())?;
+        if next.as_deref() == Some(id) {
+            let sql = select!("WHERE id = ?1 AND sender = ?2");
+            return self.find(sql, &values![id, sender], Session::read);
         }
+        self.new_sessions.borrow_mut().gap =
+            (!self.link.is_shared()).then(|| (id.to_owned(), next));
+        Ok(None)
     }
 
     /// The sessions of all senders that have one with this id. They may have ended.

@@ -18,6 +18,7 @@ use crate::radius::codes::cause::UNSUPPORTED_ATTRIBUTE;
 use crate::radius::translate::{result_of_error_cause, write_attributes};
 use crate::radius::{Code, PacketBuilder};
 use crate::routing::Request;
+use crate::session::Place;
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 /// Three tries, within the time that a server gives its request by default.
@@ -66,11 +67,17 @@ impl NasSide {
                 Some((&*login.detail, self.sessions.get(owner, &login.detail)?))
             });
         let by_id = self.sessions.get_of_all_owners(named).map(|(_, session)| (named, session));
-        let mut found = by_record.chain(by_id).filter(|(_, session)| is_theirs(&session.detail));
+        let mut found: Vec<_> =
+            by_record.chain(by_id).filter(|(_, session)| is_theirs(&session.detail)).collect();
+        // Without Class, two clients' records can come to the same Session-Id.
+        if let Some(station) = message.get(avp::CALLING_STATION_ID).filter(|_| found.len() > 1) {
+            let device = Place { station: station.to_owned(), ..Place::default() };
+            found.retain(|(_, session)| session.marks.place().device_agrees(&device));
+        }
+        let mut found = found.into_iter();
         let (session_id, session) = found.next().ok_or_else(|| {
             Refusal::new(result::UNKNOWN_SESSION_ID, "the gateway knows no such session")
         })?;
-        // Without Class, two clients' records can come to the same Session-Id.
         if found.any(|(_, other)| other.detail.client.owner != session.detail.client.owner) {
             return Err(Refusal::new(
                 result::UNABLE_TO_COMPLY,

@@ -13,13 +13,16 @@ use crate::diameter::{Avps, Message, avp};
 use crate::gateway::sessions::{Marks, Session};
 use crate::gateway::wire::Wire;
 use crate::radius::MAX_VALUE_LEN;
-use crate::radius::attribute::{ACCT_TERMINATE_CAUSE, CALLING_STATION_ID, USER_NAME};
+use crate::radius::attribute::{
+    ACCT_SESSION_ID, ACCT_STATUS_TYPE, ACCT_TERMINATE_CAUSE, CALLING_STATION_ID, USER_NAME,
+};
+use crate::radius::codes::status;
 use crate::radius::translate::termination_cause;
 use crate::routing::Router;
 use crate::session::{self, Accounts, Candidate, Event, Progress};
 
 /// How many of the latest sessions with its user, device, address or id a record is held against.
-const MAX_CANDIDATES: usize = 16;
+const MAX_CANDIDATES: usize = 8;
 const MAX_STOPS: usize = 20_000;
 
 impl NasSide {
@@ -30,9 +33,19 @@ impl NasSide {
         derived_id: &str,
         date: i64,
     ) -> Option<Arc<str>> {
-        let record = session::Record::of_packet(arrival.packet(), 1000 * date)?;
-        let marks = Marks::of(arrival.packet());
-        let mut related = self.sessions.related(arrival.client.owner, &marks, MAX_CANDIDATES);
+        let (packet, owner) = (arrival.packet(), arrival.client.owner);
+        // Most records are Interims of a session that an earlier record has been matched to.
+        if packet.integer(ACCT_STATUS_TYPE) == Some(status::INTERIM_UPDATE)
+            && let Some(known) = self.logins_by_record.get(owner, derived_id)
+            && let Some(login) = self.sessions.get(owner, &known.detail)
+            && login.detail.accounts.runs(packet.first(ACCT_SESSION_ID).unwrap_or_default())
+            && login.marks.get(CALLING_STATION_ID) == packet.first(CALLING_STATION_ID)
+        {
+            return Some(known.detail.clone());
+        }
+        let record = session::Record::of_packet(packet, 1000 * date)?;
+        let marks = Marks::of(packet);
+        let mut related = self.sessions.related(owner, &marks, MAX_CANDIDATES);
         // The name in a record may be one that the Accept has given, and not that of the login.
         let is_possible = |session: &Session<Visit>| {
             session.marks.agree_on(&marks, &[USER_NAME]) || session.detail.is_renamed

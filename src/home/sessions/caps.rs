@@ -50,7 +50,7 @@ pub(super) fn find_room(
     let is_left = |earlier: &Session| {
         earlier.place.is_same_device(place)
             && if earlier.sender == sender {
-                earlier.believes(request)
+                earlier.believes(request.sender())
             } else {
                 earlier.yields_to(request)
             }

@@ -44,7 +44,7 @@ fn session_to_end(request: &Request, context: &Context<'_>) -> anyhow::Result<Op
         of_realm.retain(|session| session.yields_to(request));
         found = of_realm.pop().filter(|_| of_realm.is_empty());
     }
-    Ok(found.filter(|session| session.believes(request)))
+    Ok(found.filter(|session| session.believes(request.sender())))
 }
 
 /// A gateway sends an STR when it believes that a RADIUS session is over. Where the session's
@@ -107,7 +107,7 @@ pub(in crate::home) fn end_after_nas_restart(
     let (avps, sender) = (event.message().avps(), event.sender().name());
     let (nas, at) = (Place::of(avps), Moment::of(avps, context.now.as_millisecond()));
     let ended = end_all(&sender, at, context, |session| {
-        session.believes(event) && session.place.is_ended_by_restart_of(&nas)
+        session.believes(event.sender()) && session.place.is_ended_by_restart_of(&nas)
     })?;
     if ended > 0 {
         let client = event.sender().radius_client().unwrap_or_default().to_ascii_lowercase();

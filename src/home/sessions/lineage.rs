@@ -71,7 +71,7 @@ impl Lineage {
             holders.retain(|session| {
                 session.lease_count > 0
                     && session.sender == lineage.sender
-                    && session.believes(request)
+                    && session.believes(request.sender())
             });
             (lineage.similar, elsewhere) =
                 holders.into_iter().partition(|session| session.place.agrees(&lineage.place));
@@ -113,6 +113,9 @@ impl Lineage {
         elsewhere: &[Session],
         context: &Context<'_>,
     ) -> Option<(Session, Relation)> {
+        if self.similar.is_empty() && elsewhere.is_empty() {
+            return None;
+        }
         let (now, now_ms) = (context.now.as_second(), context.now.as_millisecond());
         let account = Record::account_in(login.request.message().avps());
         let has_named = |session: &&Session| {

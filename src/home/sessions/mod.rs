@@ -10,7 +10,7 @@ mod records;
 use super::outcome::{Context, Failure};
 use crate::diameter::{Message, application, avp, result};
 use crate::dictionary::Refusal;
-use crate::routing::Request;
+use crate::routing::{Request, VerifiedSender};
 use crate::store::{Lease, Session};
 
 pub(super) use caps::check_room;
@@ -41,7 +41,7 @@ pub(super) fn known_session(
 ) -> Result<Option<Session>, Failure> {
     let id = request.message().get(avp::SESSION_ID).unwrap_or_default();
     let known = context.tables.session(&request.sender().name(), id, context.now.as_second())?;
-    if known.as_ref().is_some_and(|session| !session.believes(request)) {
+    if known.as_ref().is_some_and(|session| !session.believes(request.sender())) {
         let reason = "the session belongs to another client";
         return Err(Refusal::new(result::AUTHORIZATION_REJECTED, reason).into());
     }
@@ -69,8 +69,8 @@ pub(super) struct Abort {
 impl Session {
     /// Whether a request that has this session's names is believed. One whose link proves nothing
     /// cannot touch a session whose link did.
-    fn believes(&self, request: &Request) -> bool {
-        !self.is_proved || request.sender().is_proved_for_session()
+    fn believes(&self, sender: VerifiedSender<'_>) -> bool {
+        !self.is_proved || sender.is_proved_for_session()
     }
 
     /// Whether a request of another sender may end it. That must be one of its realm. If the

@@ -11,7 +11,7 @@ use crate::home::grant::check_standing;
 use crate::home::leases;
 use crate::home::outcome::{Context, Failure};
 use crate::home::subscriber::local_name;
-use crate::routing::Request;
+use crate::routing::{Request, VerifiedSender};
 use crate::session::{Candidate, Event, Progress, Record, choose};
 use crate::store::{Lease, Session, Subscriber};
 
@@ -24,11 +24,16 @@ pub(in crate::home) struct Tie {
 }
 
 impl Tie {
-    /// `None` for a record that can change no session.
-    pub fn of(request: &Request, context: &Context<'_>) -> anyhow::Result<Option<Self>> {
+    /// `None` for a record that can change no session. `sender` is the name of `verified`.
+    pub fn of(
+        request: &Request,
+        verified: VerifiedSender<'_>,
+        sender: &str,
+        context: &Context<'_>,
+    ) -> anyhow::Result<Option<Self>> {
         let (message, now) = (request.message(), context.now.as_second());
         // A Diameter client ends a session with an STR, so its records matter only to leases.
-        let is_of_radius = request.sender().radius_client().is_some();
+        let is_of_radius = verified.radius_client().is_some();
         let may_concern_lease = !context.policy.pools.is_empty()
             && message.header().application != application::MOBILE_IPV4
             && message.get(avp::ACCOUNTING_SUB_SESSION_ID).is_none();
@@ -38,14 +43,13 @@ impl Tie {
         let Some(record) = Record::of(message.avps(), context.now.as_millisecond()) else {
             return Ok(None);
         };
-        let (sender, id) =
-            (request.sender().name(), message.get(avp::SESSION_ID).unwrap_or_default());
+        let id = message.get(avp::SESSION_ID).unwrap_or_default();
         let is_followed = |session: &Session| {
             session.sender == sender
-                && session.believes(request)
+                && session.believes(verified)
                 && (is_of_radius || session.lease_count > 0)
         };
-        let named = match context.tables.session(&sender, id, now)? {
+        let named = match context.tables.session(sender, id, now)? {
             Some(session) if !is_followed(&session) => return Ok(None),
             Some(session) if session.is_live(now) => {
                 return Ok(Some(Self { record, session, is_named: true }));
@@ -54,6 +58,9 @@ impl Tie {
         };
         let mut sessions = candidates(request, &record, named, context)?;
         sessions.retain(is_followed);
+        if sessions.is_empty() {
+            return Ok(None);
+        }
         let leased = leased_to(&sessions, context)?;
         let described = sessions.iter().zip(&leased).map(|(session, leased)| Candidate {
             is_named: session.id == id,
