@@ -296,7 +296,7 @@ impl Run {
         let is_in_order = match (self.has_stopped, record.event) {
             (true, _) if is_further => was_running && began_together,
             (true, Event::Stop) => began_together && reading.values() == self.furthest,
-            (true, _) => was_running,
+            (true, _) => was_running || began_together,
             (false, _) => is_further && was_running || began_together,
         };
         is_in_order && self.includes(record, reading)
