@@ -75,6 +75,7 @@ impl Context {
         Credentials { user, proof }: &Credentials,
         named: &Attributes,
     ) -> Result<(Grant, Option<String>), Denial> {
+        self.ggsn.wait_for_accounting_on().await;
         let ([v4, v6], place, asked) =
             (self.wants_of_radius().map(u8::from), self.sgsn().place, Instant::now());
         let fill = |request: &mut PacketBuilder<'_>| {

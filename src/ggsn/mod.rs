@@ -40,6 +40,9 @@ pub(crate) use table::ContextStatus;
 
 /// For the last accounting records, when the node stops.
 const FAREWELL: Duration = Duration::from_secs(10);
+/// How long after the start a login waits for Accounting-On to be acknowledged. Any later copy of
+/// that has an Acct-Delay-Time, which puts it before the login.
+const ACCOUNTING_ON_PATIENCE: Duration = Duration::from_secs(1);
 const RESTARTS_FILE: &str = "ggsn-restarts";
 
 pub(crate) struct Ggsn {
@@ -55,6 +58,9 @@ pub(crate) struct Ggsn {
     /// Each context, and each record not yet acknowledged, has a receiver of its channel.
     places: watch::Sender<()>,
     unreported: watch::Sender<()>,
+    /// The same for each Accounting-On or Off that is not yet acknowledged.
+    unannounced: watch::Sender<()>,
+    started: Instant,
     complaints: Mutex<[Throttle; 2]>,
 }
 
@@ -118,7 +124,7 @@ impl Ggsn {
                 })
                 .ok(),
         };
-        let (tasks, places, unreported, complaints) = Default::default();
+        let (tasks, places, unreported, unannounced, complaints) = Default::default();
         let ggsn = Arc::new(Self {
             control: bind((settings.listen, settings.control_port).into())?,
             user: bind((settings.listen, settings.user_port).into())?,
@@ -130,14 +136,16 @@ impl Ggsn {
             tasks,
             places,
             unreported,
+            unannounced,
+            started: Instant::now(),
             complaints,
         });
+        ggsn.announce(ACCOUNTING_ON);
         ggsn.spawn(ggsn.clone().serve_control());
         ggsn.spawn(ggsn.clone().serve_user_plane());
         disconnects
             .into_iter()
             .for_each(|socket| ggsn.spawn(ggsn.clone().serve_disconnects(socket)));
-        ggsn.announce(ACCOUNTING_ON);
         Ok(ggsn)
     }
 
@@ -216,7 +224,18 @@ impl Ggsn {
     fn announce(self: &Arc<Self>, status: u32) {
         for apn in self.regime().apns.clone() {
             let record = self.report(apn.clone(), attributes::of_restart(status, &apn));
-            self.spawn(record);
+            let owed = self.unannounced.subscribe();
+            self.spawn(async move {
+                record.await;
+                drop(owed);
+            });
         }
+    }
+
+    /// Holds a login back, so that it cannot overtake Accounting-On, which would end its session.
+    async fn wait_for_accounting_on(&self) {
+        let deadline = self.started + ACCOUNTING_ON_PATIENCE;
+        // An accounting server that is silent must not stop logins.
+        let _ = tokio::time::timeout_at(deadline.into(), self.unannounced.closed()).await;
     }
 }

@@ -64,6 +64,16 @@ fn prefix(address: &str, length: u8) -> Vec<u8> {
 }
 
 #[test]
+fn a_login_does_not_overtake_accounting_on_but_waits_only_a_second_for_it() {
+    let before_start = std::time::Instant::now();
+    let rig = Rig::new("");
+    let (unanswered, _) = rig.acct.receive();
+    assert_eq!(unanswered.integer(kind::ACCT_STATUS_TYPE), Some(status::ON));
+    assert_eq!(rig.activate(1, DYNAMIC_V4, with_address).cause(), 128);
+    assert!(before_start.elapsed() >= std::time::Duration::from_secs(1));
+}
+
+#[test]
 fn a_static_address_is_taken_if_the_accept_leaves_the_choice_to_the_mobile() {
     let rig = Rig::new("");
     let answered_with = |address: [u8; 4]| {
