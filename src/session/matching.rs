@@ -92,6 +92,11 @@ fn weigh(record: &Record, candidates: &[Candidate<'_>]) -> Vec<Option<Evidence>>
             && !record.began().is_surely_before(candidate.started_ms)
     });
     let is_of_ended = found.iter().any(|(_, evidence)| *evidence == Some(Evidence::IdOfEnded));
+    let has_later_login_ended = |candidate: &Candidate<'_>| {
+        found.iter().any(|(ended, evidence)| {
+            *evidence == Some(Evidence::PlaceOfEnded) && ended.started_ms > candidate.started_ms
+        })
+    };
     let stands = |candidate: &Candidate<'_>, evidence: Evidence| match evidence {
         _ if candidate.is_named => true,
         // A session that was replaced, and goes on beside its successor, is no secondary context.
@@ -102,6 +107,8 @@ fn weigh(record: &Record, candidates: &[Candidate<'_>]) -> Vec<Option<Evidence>>
                 && candidate.started_ms >= named.started_ms
                 && evidence != Evidence::NoContradiction
         }
+        // The device has logged in again since, and may be using that login's address.
+        Evidence::Device if has_later_login_ended(candidate) => false,
         Evidence::PastAccount | Evidence::OpenAccount if has_new_login => {
             let is_expected = candidate.accounts.state_of(&record.account) == Some(State::Expected);
             is_expected || !record.began().is_surely_after(candidate.started_ms)

@@ -239,21 +239,32 @@ impl Run {
             }
         }
         // An Interim may be stamped anew when it is sent again.
-        let is_seen =
-            reading.octets[0].is_some_and(|input| input.octets > 0 && self.counters[0].has(&input));
+        let is_seen = reading.octets[0]
+            .is_some_and(|input| input.octets > 0 && self.counters[0].has(&input))
+            || values == self.furthest && difference_ms(record.at, self.last) <= MIN_RESTART_MS;
         if !is_stop && self.next_start.is_none() && is_seen {
             return false;
         }
         let began = record.began();
         let is_other_device = !self.place.device_agrees(&record.place);
         // A session time of 0 may only mean that the NAS does not give it. It is believed of another
-        // device, and in an Interim whose counters have not risen.
-        let has_time = record.seconds > 0
-            || reading.has_time() && (is_other_device || !is_stop && values[1] <= self.furthest[1]);
+        // device, in an Interim whose counters have not risen, and in a Stop whose counters have both
+        // fallen but not to 0.
+        let counters_fit_new_run = if is_stop {
+            [1, 2].into_iter().all(|at| (1..self.furthest[at]).contains(&values[at]))
+        } else {
+            values[1] <= self.furthest[1]
+        };
+        let has_time =
+            record.seconds > 0 || reading.has_time() && (is_other_device || counters_fit_new_run);
         if !has_time || !self.has_usage() && !is_other_device {
             return false;
         }
         let gap_ms = difference_ms(began, self.last);
+        // A run that has counted nothing has nothing to count twice.
+        if is_other_device && self.furthest == [0; 3] && gap_ms >= 0 {
+            return true;
+        }
         let has_stamps = began.stamp.is_some() && self.last.stamp.is_some();
         let is_surely_later = if has_stamps { gap_ms >= 0 } else { gap_ms > MAX_TRANSIT_MS };
         // A clock that is set forward, or a record that has waited somewhere, misleads only one
@@ -319,6 +330,11 @@ impl Run {
             return [0; 3];
         }
         let values = reading.values();
+        // A record that seems to have begun after the run's last may be of a session that we cannot
+        // tell from it. A fall of its counters is then no sign of a wrap.
+        let may_be_of_later_run = self.has_usage()
+            && record.began().is_surely_after(self.last.ms)
+            && difference_ms(record.began(), self.last) > MAX_TRANSIT_MS;
         let added_seconds = values[0].saturating_sub(self.furthest[0]);
         if values > self.furthest {
             // The counters go on rising, so no Stop or Start before this was the run's end.
@@ -331,7 +347,10 @@ impl Run {
             self.stop_number = reading.number();
         }
         let [input, output] = [0, 1].map(|direction| {
-            reading.octets[direction].map_or(0, |sample| self.counters[direction].add(sample))
+            reading.octets[direction].map_or(0, |sample| {
+                let may_wrap = sample.may_wrap && !may_be_of_later_run;
+                self.counters[direction].add(Sample { may_wrap, ..sample })
+            })
         });
         [added_seconds, input, output]
     }

@@ -77,6 +77,14 @@ fn sessions_records_and_leases_agree_with_the_truth_on_sqlite() {
     simulate(seeds(0..200), |folder| Location::Sqlite(folder.to_owned()));
 }
 
+/// Each has a rare order of events. They hold only while the simulation draws its numbers as now.
+#[test]
+fn the_seeds_that_have_found_faults_pass() {
+    for seed in [379, 671, 2891, 3204, 3268, 3310, 3408, 4060] {
+        simulate(seed..seed + 1, |folder| Location::Sqlite(folder.to_owned()));
+    }
+}
+
 #[test]
 #[ignore = "needs PostgreSQL; run tests/interop/run"]
 fn sessions_records_and_leases_agree_with_the_truth_on_postgres() {
