@@ -330,11 +330,6 @@ impl Run {
             return [0; 3];
         }
         let values = reading.values();
-        // A record that seems to have begun after the run's last may be of a session that we cannot
-        // tell from it. A fall of its counters is then no sign of a wrap.
-        let may_be_of_later_run = self.has_usage()
-            && record.began().is_surely_after(self.last.ms)
-            && difference_ms(record.began(), self.last) > MAX_TRANSIT_MS;
         let added_seconds = values[0].saturating_sub(self.furthest[0]);
         if values > self.furthest {
             // The counters go on rising, so no Stop or Start before this was the run's end.
@@ -347,10 +342,7 @@ impl Run {
             self.stop_number = reading.number();
         }
         let [input, output] = [0, 1].map(|direction| {
-            reading.octets[direction].map_or(0, |sample| {
-                let may_wrap = sample.may_wrap && !may_be_of_later_run;
-                self.counters[direction].add(Sample { may_wrap, ..sample })
-            })
+            reading.octets[direction].map_or(0, |sample| self.counters[direction].add(sample))
         });
         [added_seconds, input, output]
     }
